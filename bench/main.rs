@@ -1,0 +1,38 @@
+//! `lullfs-bench`: the experiments behind every figure in the docs.
+
+mod report;
+
+use clap::{Parser, Subcommand};
+
+use report::Report;
+
+/// Measures lullfs.
+#[derive(Parser)]
+#[command(name = "lullfs-bench", version)]
+struct Arguments {
+    /// Print JSON instead of tables.
+    #[arg(long, global = true)]
+    json: bool,
+    #[command(subcommand)]
+    experiment: Experiment,
+}
+
+#[derive(Subcommand)]
+enum Experiment {}
+
+impl Experiment {
+    fn run(self) -> anyhow::Result<Report> {
+        match self {}
+    }
+}
+
+fn main() -> std::process::ExitCode {
+    let arguments = Arguments::parse();
+    match arguments.experiment.run().and_then(|report| report.print(arguments.json)) {
+        Ok(()) => std::process::ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("lullfs-bench: {error:#}");
+            std::process::ExitCode::FAILURE
+        }
+    }
+}

@@ -1,0 +1,150 @@
+//! What a running engine reports. The field names are those of `lullfs status --json`.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct EngineStatus {
+    /// `plain`.
+    pub volume: String,
+    pub size_bytes: u64,
+    pub foreground: ForegroundStatus,
+    pub gaps: GapStatus,
+    pub idle: IdleStatus,
+    pub tasks: BTreeMap<String, TaskStatus>,
+    /// The first of `error_count` damaged ranges, unrepaired ones before the others.
+    pub errors: Vec<DamageReport>,
+    pub error_count: u64,
+    /// How many of them are not repaired.
+    pub unrepaired_count: u64,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ForegroundStatus {
+    /// The estimated share that background work has lately added to the mean response time.
+    pub slowdown: f64,
+    /// The same since the mount began.
+    pub slowdown_since_mount: f64,
+    /// The `slowdown` option.
+    pub target: f64,
+    /// The target in force: above `target` while a deadline needs it.
+    pub allowed: f64,
+    pub requests: u64,
+    pub mean_response_ms: f64,
+    /// The order in force, which is `clook` while one that needs predictions has none.
+    pub order: String,
+    /// The limit on requests in flight that is in force.
+    pub depth: u32,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct GapStatus {
+    pub enabled: bool,
+    /// Why not, when not.
+    pub reason: Option<String>,
+    /// The share of recent reads that ended at the predicted angle.
+    pub accuracy: Option<f64>,
+    /// The margin kept for a late seek.
+    pub conservatism_ms: Option<f64>,
+    pub filled: u64,
+    /// Filled gaps that cost the foreground a turn.
+    pub missed: u64,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct IdleStatus {
+    /// `learning`, `body`, `tail` or `tail+bursty`.
+    pub policy: String,
+    pub wait_ms: f64,
+    /// None for a window that stays open until the foreground returns.
+    pub window_ms: Option<f64>,
+    pub read_bytes: u64,
+    /// The share of long enough idle periods that are used.
+    pub share: f64,
+    /// The coefficient of variation of the idle periods.
+    pub variability: f64,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum TaskState {
+    /// No pass is under way.
+    #[default]
+    Idle,
+    Running,
+    Paused,
+}
+
+/// How the latest pass ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum PassEnd {
+    Complete,
+    Cancelled,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct TaskStatus {
+    pub state: TaskState,
+    /// Of the present pass, or else the latest.
+    pub done_bytes: u64,
+    pub total_bytes: u64,
+    /// Completed passes.
+    pub passes: u64,
+    pub eta_seconds: Option<u64>,
+    pub bytes_per_second: u64,
+    pub bytes_from: BytesFrom,
+    /// Why a running task is getting nowhere.
+    pub stalled: Option<String>,
+    /// Whether the pass will miss, or has missed, its period even at `max_slowdown`.
+    pub late: bool,
+    /// Until the present pass should be over. Negative when overdue.
+    pub due_seconds: Option<i64>,
+    /// Until the next pass starts by itself.
+    pub next_pass_seconds: Option<u64>,
+    pub last_pass: Option<PassEnd>,
+    /// How long the latest complete pass took.
+    pub last_pass_seconds: Option<f64>,
+    /// The percentage done of each of up to 256 equal parts of the disk.
+    pub map: Vec<u8>,
+}
+
+/// Where a pass's bytes came from.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct BytesFrom {
+    pub gap: u64,
+    pub idle: u64,
+    /// Reads that the foreground made anyway.
+    pub shared: u64,
+    /// Reads put ahead of waiting foreground requests.
+    pub forced: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum DamageKind {
+    Unreadable,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct DamageReport {
+    /// On the device.
+    pub offset: u64,
+    pub length: u64,
+    pub kind: DamageKind,
+    /// The file that holds the range, where that is known.
+    pub path: Option<String>,
+    /// Whether the range has since been read without error.
+    pub repaired: bool,
+}

@@ -1,0 +1,15 @@
+//! lullfs scrubs a hard disk in its rotational gaps and idle windows.
+//!
+//! Only `client` is an interface. The other modules are public for the project's own binaries
+//! and tests, and may change in any release.
+
+#[doc(hidden)]
+pub mod device;
+#[doc(hidden)]
+pub mod drive;
+#[doc(hidden)]
+pub mod engine;
+#[doc(hidden)]
+pub mod sched;
+#[doc(hidden)]
+pub mod units;

@@ -12,4 +12,6 @@ pub mod engine;
 #[doc(hidden)]
 pub mod sched;
 #[doc(hidden)]
+pub mod text;
+#[doc(hidden)]
 pub mod units;

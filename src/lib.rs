@@ -12,6 +12,10 @@ pub mod engine;
 #[doc(hidden)]
 pub mod sched;
 #[doc(hidden)]
+pub mod task;
+#[doc(hidden)]
 pub mod text;
 #[doc(hidden)]
 pub mod units;
+#[doc(hidden)]
+pub mod volume;

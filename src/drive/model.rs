@@ -18,6 +18,13 @@ pub struct Head {
     pub doubtful: bool,
 }
 
+impl Head {
+    /// Whether a read of `extent` is served by the look-ahead that is under way.
+    pub fn streams_to(&self, extent: Extent) -> bool {
+        self.reading_on && extent.start == self.position
+    }
+}
+
 #[derive(Clone, Copy, Debug)]
 pub struct Forecast {
     pub seek: Span,
@@ -99,7 +106,7 @@ impl Model {
     ) -> Option<Forecast> {
         let (extent, is_read) = access;
         let ready = self.ready(head, sent);
-        let streams = is_read && head.reading_on && extent.start == head.position;
+        let streams = is_read && head.streams_to(extent);
         let (from, margin) = if streams { (head, Span::ZERO) } else { (&ready, margin) };
         let mut track = self.track_of(extent.start)?;
         let seek = self.seek(&from.track, &track, margin);

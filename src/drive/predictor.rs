@@ -30,6 +30,7 @@ struct Sent {
     at: Time,
     kind: Kind,
     extent: Extent,
+    may_skip: bool,
 }
 
 /// How a completion compares with its forecast.
@@ -132,7 +133,7 @@ impl Predictor {
         head.doubtful |= self.in_flight.is_empty() && head.at < self.dirty_until;
         for sent in &self.in_flight {
             let forecast = self.forecast(&head, sent.at, sent.kind, sent.extent)?;
-            let doubtful = head.doubtful || forecast.leaving.doubtful;
+            let doubtful = head.doubtful || (sent.may_skip && !head.streams_to(sent.extent));
             head = Head { doubtful, ..forecast.leaving };
             first_done.get_or_insert(forecast.done);
         }
@@ -143,7 +144,8 @@ impl Predictor {
         if let Some(head) = self.head.as_mut().filter(|_| self.in_flight.is_empty()) {
             head.doubtful |= head.at < self.dirty_until;
         }
-        self.in_flight.push(Sent { id, at: now, kind, extent });
+        let may_skip = self.may_skip_platter(kind, extent);
+        self.in_flight.push(Sent { id, at: now, kind, extent, may_skip });
     }
 
     /// Completions may come in any order. There is a verdict wherever there was a forecast.
@@ -183,12 +185,20 @@ impl Predictor {
         let here =
             Head { track, position: sent.extent.end(), at: ended, reading_on, doubtful: false };
 
+        let streams = is_read && before.is_some_and(|head| head.streams_to(sent.extent));
         if !is_read {
             self.quick_writes += (f64::from(u8::from(quick)) - self.quick_writes) / 16.0;
         }
         self.head = if !is_read && (quick || self.caches_writes()) {
             self.dirty_until = now + WRITE_BACK;
             before.map(|head| Head { at: now, reading_on: false, doubtful: true, ..head })
+        } else if let Some(forecast) = forecast.filter(|_| streams) {
+            // Look-ahead stops when it is far enough ahead, so the head is never further behind.
+            let behind = self.model.time_for(&track, self.model.profile.look_ahead);
+            Some(Head {
+                at: forecast.leaving.at.clamp(ended.min(now) - behind, now),
+                ..forecast.leaving
+            })
         } else if quick && may_skip {
             before
         } else if let Some(forecast) = as_forecast.or(overtaken) {

@@ -4,6 +4,8 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+pub use crate::task::PassEnd;
+
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct EngineStatus {
@@ -79,15 +81,6 @@ pub enum TaskState {
     Idle,
     Running,
     Paused,
-}
-
-/// How the latest pass ended.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-#[non_exhaustive]
-pub enum PassEnd {
-    Complete,
-    Cancelled,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

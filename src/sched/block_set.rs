@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use roaring::RoaringBitmap;
 
-use crate::units::{Block, BlockRange};
+use crate::units::{Block, BlockRange, Size};
 
 /// Each bitmap covers 2^20 blocks (4 GiB). One alone would end at 16 TiB, and takes time in
 /// proportion to its size to remove a range.
@@ -74,6 +74,9 @@ impl BlockSet {
 
     /// Returns how many blocks were there.
     pub fn remove(&mut self, range: BlockRange) -> u64 {
+        if range.is_empty() {
+            return 0;
+        }
         let (mut removed, mut emptied) = (0, Vec::new());
         for (&shard, bitmap) in self.shards.range_mut(shards_of(range)) {
             removed += Arc::make_mut(bitmap).remove_range(part_in(shard, range));
@@ -91,6 +94,12 @@ impl BlockSet {
     pub fn contains(&self, block: Block) -> bool {
         let shard = self.shards.get(&(block.0 >> SHARD_BITS));
         shard.is_some_and(|bitmap| bitmap.contains((block.0 % SHARD_BLOCKS) as u32))
+    }
+
+    /// The size of the bitmap for the 4 GiB that hold `block`.
+    pub fn memory_near(&self, block: Block) -> Size {
+        let shard = self.shards.get(&(block.0 >> SHARD_BITS));
+        Size(shard.map_or(0, |bitmap| bitmap.serialized_size() as u64))
     }
 
     pub fn overlaps(&self, range: BlockRange) -> bool {

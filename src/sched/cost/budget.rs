@@ -1,0 +1,102 @@
+//! The one account that gaps, idle windows and forced reads draw on: the closed loop.
+//!
+//! Every foreground request pays in the allowed share of its undisturbed response, and takes out
+//! the delay that it suffered. While the balance stays bounded, the slowdown is the allowed one,
+//! however wrong the models that plan the spending are.
+
+use crate::sched::average::Average;
+use crate::units::{Span, Time};
+
+/// The share of the allowed slowdown that is aimed at, to leave room for the estimate's error.
+const AIM: f64 = 0.95;
+/// The balance is judged against this share of what the remembered requests paid in.
+const SCALE: f64 = 0.2;
+/// The most that may be saved, in those units, beyond the price of one forced read.
+const SAVINGS: f64 = 1.5;
+/// Gaps cost least for what they bring, so they stop last: at this debt.
+const GAP_DEBT: f64 = 2.0;
+/// A debt fades over this long, so that one run up under a heavy load cannot starve the tasks
+/// for good under a light one.
+const FORGIVENESS: Span = Span::secs(900);
+
+#[derive(Debug, Default)]
+pub struct Budget {
+    pub allowed: f64,
+    /// In seconds of delay.
+    balance: f64,
+    /// The price of the forced read that is being saved for.
+    saving_for: f64,
+    updated_at: Time,
+    /// Seconds for each request, and the share of requests that end a busy period.
+    undisturbed: Average<1024>,
+    ends_period: Average<1024>,
+    shown: [Average<2048>; 2],
+    totals: [f64; 2],
+    pub requests: u64,
+}
+
+impl Budget {
+    /// Starts afresh as work begins: nothing is saved while there is nothing to spend it on.
+    pub fn open(&mut self) {
+        self.balance = self.balance.min(0.0);
+        self.shown = Default::default();
+    }
+
+    pub fn record(&mut self, now: Time, response: Span, delay: Span, ends_period: bool) {
+        let (undisturbed, delay) = ((response - delay).as_secs_f64(), delay.as_secs_f64());
+        self.undisturbed.add(undisturbed);
+        self.ends_period.add(f64::from(u8::from(ends_period)));
+        for (index, seconds) in [undisturbed, delay].into_iter().enumerate() {
+            self.shown[index].add(seconds);
+            self.totals[index] += seconds;
+        }
+        self.requests += 1;
+        if self.balance < 0.0 {
+            self.balance /= 1.0 + (now - self.updated_at) / FORGIVENESS;
+        }
+        self.updated_at = now;
+        let balance = self.balance + AIM * self.allowed * undisturbed - delay;
+        self.balance = balance.min(SAVINGS * self.scale() + self.saving_for);
+    }
+
+    fn scale(&self) -> f64 {
+        (SCALE * self.allowed * self.undisturbed.total()).max(1e-9)
+    }
+
+    /// Above one in credit, below it in debt.
+    pub fn gain(&self) -> f64 {
+        (self.balance / self.scale()).min(SAVINGS).exp()
+    }
+
+    /// The delay that the next idle period may be expected to cause.
+    pub fn per_idle_period(&self) -> Span {
+        let income =
+            AIM * self.allowed * self.undisturbed.mean() / self.ends_period.mean().max(1e-3);
+        Span::from_secs_f64(income * self.gain())
+    }
+
+    pub fn allows_gaps(&self) -> bool {
+        self.balance >= -GAP_DEBT * self.scale()
+    }
+
+    /// How much is saved, as a multiple of what a forced read at `price` should wait for.
+    pub fn savings_for(&mut self, price: Span) -> f64 {
+        self.saving_for = price.as_secs_f64();
+        self.balance / self.saving_for.max(1e-9)
+    }
+
+    pub fn mean_undisturbed(&self) -> Span {
+        Span::from_secs_f64(self.undisturbed.mean())
+    }
+
+    pub fn mean_response(&self) -> Span {
+        Span::from_secs_f64(self.shown[0].mean() + self.shown[1].mean())
+    }
+
+    /// Over the last few thousand requests, and since the start.
+    pub fn slowdown(&self) -> (f64, f64) {
+        let ratio =
+            |[base, delay]: [f64; 2]| if base > 0.0 { (delay / base).max(0.0) } else { 0.0 };
+        (ratio(self.shown.map(|average| average.mean())), ratio(self.totals))
+    }
+}

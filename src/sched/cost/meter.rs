@@ -1,0 +1,185 @@
+//! Estimates how much later than otherwise each foreground request ends.
+//!
+//! It keeps a shadow of the queue as it would have run with no background work. The real disk is
+//! behind the shadow by a *lag*. Waiting for a background command, a lost turn and a slower
+//! service each add to the lag; it drains while the shadow would have been idle; and every
+//! request that ends meanwhile is late by it.
+
+use std::collections::VecDeque;
+
+use super::baseline::{Baseline, Service};
+use super::crowd::Crowd;
+use crate::device::Kind;
+use crate::sched::average::Average;
+use crate::units::{DeviceOffset, Extent, Size, Span, Time};
+
+/// How many separate delays the lag is made of at most.
+const DELAYS: usize = 64;
+
+/// A part of the lag, and the count of requests after which it reaches no more.
+#[derive(Clone, Copy, Debug)]
+struct Delay {
+    amount: Span,
+    until: u64,
+}
+
+/// A pause in the foreground, and what a delay at its end would have cost.
+#[derive(Clone, Copy, Debug)]
+pub struct IdlePeriod {
+    pub length: Span,
+    /// The requests that a delay to the first one reaches.
+    pub followers: u32,
+    /// What the first one loses if the head is moved during the pause.
+    pub exposure: Span,
+}
+
+/// What one foreground command came to.
+#[derive(Clone, Copy, Debug)]
+pub struct Reading {
+    /// The mean response of its requests, and the part that background work caused.
+    pub response: Span,
+    pub delay: Span,
+    /// If the foreground is now idle: the pause before the busy period that has ended.
+    pub ended: Option<IdlePeriod>,
+}
+
+#[derive(Debug)]
+pub struct Meter {
+    baseline: Baseline,
+    crowd: Crowd,
+    /// The arrivals of outstanding requests. They are matched with completions in order, which
+    /// keeps totals right however the disk reorders them.
+    arrivals: VecDeque<Time>,
+    last_done: Time,
+    completed: u64,
+    lag: VecDeque<Delay>,
+    /// How long background commands have held up the oldest outstanding request.
+    stall: Span,
+    /// Until this count of requests, a forced command has upset the order of the queue.
+    crowded_until: u64,
+    /// The part of any command's time that overlaps the one before: the quickest seen lately.
+    overhead: Span,
+    period: Option<IdlePeriod>,
+    pub mean_stall: Average<256>,
+}
+
+impl Meter {
+    pub fn new(now: Time, disk: Size) -> Self {
+        Self {
+            baseline: Baseline::new(disk),
+            crowd: Crowd::default(),
+            arrivals: VecDeque::new(),
+            last_done: now,
+            completed: 0,
+            lag: VecDeque::new(),
+            stall: Span::ZERO,
+            crowded_until: 0,
+            overhead: Span::ZERO,
+            period: None,
+            mean_stall: Average::default(),
+        }
+    }
+
+    pub fn outstanding(&self) -> usize {
+        self.arrivals.len()
+    }
+
+    /// How many requests a delay now would reach, if the disk stayed busy.
+    pub fn reach(&self) -> u32 {
+        self.crowd.reach().max(self.arrivals.len() as u32)
+    }
+
+    pub fn arrive(&mut self, now: Time) {
+        self.crowd.arrive(now, self.arrivals.len());
+        if self.arrivals.is_empty() {
+            let length = now - self.last_done;
+            self.period = Some(IdlePeriod { length, followers: 0, exposure: Span::ZERO });
+        }
+        self.arrivals.push_back(now);
+    }
+
+    /// Notes the time of a read that was alone on the device.
+    pub fn note_round_trip(&mut self, time: Span) {
+        // Anything slower than this went to the platter, and says nothing of the overhead.
+        if time < Span::micros(300) {
+            self.overhead = (time * 0.5).min(self.overhead + Span::micros(1));
+        }
+    }
+
+    /// Notes that the next `requests` are served with less choice than they would have been.
+    pub fn crowd_out(&mut self, requests: usize) {
+        self.crowded_until = self.crowded_until.max(self.completed + requests as u64);
+    }
+
+    /// Notes a command outside a gap that had the disk from `began` until `now`.
+    pub fn background_done(&mut self, began: Time, now: Time, position: DeviceOffset) {
+        self.baseline.displace(position);
+        if let Some(&arrived) = self.arrivals.front() {
+            let from = began.max(self.last_done).max(arrived + self.overhead);
+            self.stall += (now - from).max(Span::ZERO);
+        }
+    }
+
+    /// Notes a command for `requests` requests. `lost` is what filling its gap cost it.
+    pub fn foreground_done(
+        &mut self,
+        now: Time,
+        access: (Kind, Extent),
+        requests: usize,
+        lost: Span,
+    ) -> Reading {
+        self.crowd.advance(now, self.arrivals.len());
+        let arrived = self.arrivals[0];
+        self.drain_lag(arrived);
+        let stall = std::mem::take(&mut self.stall);
+        let service = Service {
+            kind: access.0,
+            extent: access.1,
+            time: now - arrived.max(self.last_done) - stall - lost,
+            queued: arrived < self.last_done,
+            crowded: self.completed < self.crowded_until,
+        };
+        let (harm, exposure) = self.baseline.judge(service);
+        if stall > Span::ZERO {
+            self.mean_stall.add(stall.as_secs_f64());
+        }
+        self.add_delay(stall + lost + harm);
+        let delay = self.lag.iter().map(|delay| delay.amount).sum();
+        let response: Span = self.arrivals.drain(..requests).map(|arrived| now - arrived).sum();
+        (self.last_done, self.completed) = (now, self.completed + requests as u64);
+        self.lag.retain(|delay| delay.until > self.completed);
+        let reach = self.reach();
+        if let Some(period) = &mut self.period {
+            if period.followers == 0 {
+                period.exposure = exposure;
+            }
+            period.followers =
+                (period.followers + requests as u32).min(reach).max(period.followers);
+        }
+        Reading {
+            response: response * (1.0 / requests as f64),
+            delay,
+            ended: self.period.take_if(|_| self.arrivals.is_empty()),
+        }
+    }
+
+    /// The shadow cannot start a request before it has arrived.
+    fn drain_lag(&mut self, arrived: Time) {
+        let lag: Span = self.lag.iter().map(|delay| delay.amount).sum();
+        let left = arrived.max(self.last_done) - arrived.max(self.last_done - lag);
+        if left == Span::ZERO {
+            self.lag.clear();
+        } else if left != lag {
+            self.lag.iter_mut().for_each(|delay| delay.amount = delay.amount * (left / lag));
+        }
+    }
+
+    fn add_delay(&mut self, amount: Span) {
+        let (until, full) = (self.completed + u64::from(self.reach()), self.lag.len() >= DELAYS);
+        match self.lag.back_mut() {
+            _ if amount == Span::ZERO => {}
+            Some(last) if full => *last = Delay { amount: last.amount + amount, until },
+            _ => self.lag.push_back(Delay { amount, until }),
+        }
+    }
+}

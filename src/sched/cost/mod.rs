@@ -1,0 +1,9 @@
+//! What background work costs the foreground, and what it may cost.
+
+mod baseline;
+mod budget;
+mod crowd;
+mod meter;
+
+pub use budget::Budget;
+pub use meter::{IdlePeriod, Meter};

@@ -1,0 +1,138 @@
+//! The commands that the device holds.
+
+use smallvec::SmallVec;
+
+use crate::device::{CommandId, Kind};
+use crate::sched::idle::Step;
+use crate::sched::queue::{Job, is_write_back, patience};
+use crate::sched::{Source, TaskId};
+use crate::units::{BlockRange, Extent, Size, Span, Time};
+
+/// The most that writes may take of the device's queue, so that a read finds room and a short line.
+const WRITE_ROOM: (usize, Size) = (24, Size::mib(4));
+
+/// A foreground job's gap was filled.
+#[derive(Clone, Copy, Debug)]
+pub struct Filled {
+    pub at: Time,
+    /// How long after the command before the gap the job would have completed, left alone.
+    pub expected: Span,
+    pub commands: u32,
+}
+
+#[derive(Clone, Debug)]
+pub enum Purpose {
+    /// A read may start before its job does, for the blocks in the gap.
+    Foreground(Job, Option<Filled>),
+    Background {
+        task: TaskId,
+        source: Source,
+        step: Option<Step>,
+    },
+    Canary,
+}
+
+#[derive(Debug)]
+pub struct Flight {
+    pub id: CommandId,
+    pub sent: Time,
+    pub kind: Kind,
+    pub extent: Extent,
+    pub purpose: Purpose,
+    /// Covers the blocks of a read that were being written while it was in flight.
+    pub stale: Option<BlockRange>,
+    /// The writes that were sent later and completed first.
+    overtaken_by: (usize, Size),
+}
+
+impl Flight {
+    fn spoil(&mut self, written: BlockRange) {
+        if self.kind == Kind::Read && self.extent.touched_blocks().overlaps(written) {
+            self.stale = Some(self.stale.map_or(written, |stale| stale.hull(written)));
+        }
+    }
+
+    pub fn is_background(&self) -> bool {
+        !matches!(self.purpose, Purpose::Foreground(..))
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct Flights {
+    /// In the order sent.
+    flights: Vec<Flight>,
+    sent: u64,
+}
+
+impl Flights {
+    pub fn count(&self) -> usize {
+        self.flights.len()
+    }
+
+    pub fn has_background(&self) -> bool {
+        self.flights.iter().any(Flight::is_background)
+    }
+
+    pub fn blocks(&self) -> SmallVec<[BlockRange; 4]> {
+        self.flights.iter().map(|flight| flight.extent.touched_blocks()).collect()
+    }
+
+    pub fn add(&mut self, now: Time, kind: Kind, extent: Extent, purpose: Purpose) -> CommandId {
+        self.sent += 1;
+        let (id, overtaken_by) = (CommandId(self.sent), (0, Size::ZERO));
+        let mut new = Flight { id, sent: now, kind, extent, purpose, stale: None, overtaken_by };
+        for flight in &mut self.flights {
+            if kind.changes_data() {
+                flight.spoil(extent.touched_blocks());
+            } else if flight.kind.changes_data() {
+                new.spoil(flight.extent.touched_blocks());
+            }
+        }
+        self.flights.push(new);
+        id
+    }
+
+    pub fn remove(&mut self, id: CommandId) -> Option<Flight> {
+        let index = self.flights.iter().position(|flight| flight.id == id)?;
+        let done = self.flights.remove(index);
+        if done.kind == Kind::Write {
+            for Flight { overtaken_by, .. } in &mut self.flights[..index] {
+                *overtaken_by = (overtaken_by.0 + 1, overtaken_by.1 + done.extent.len);
+            }
+        }
+        Some(done)
+    }
+
+    fn background_writes(&self) -> impl Iterator<Item = &Flight> {
+        self.flights.iter().filter(|flight| flight.is_background() && flight.kind == Kind::Write)
+    }
+
+    pub fn has_background_write(&self) -> bool {
+        self.background_writes().next().is_some()
+    }
+
+    /// Whether a foreground write to `extent` could be overwritten by an older background one.
+    pub fn races_background_write(&self, extent: Extent) -> bool {
+        self.background_writes().any(|flight| flight.extent.overlaps(extent))
+    }
+
+    /// A drive serves what is near for as long as it is fed, so it is fed no more while it
+    /// neglects a command.
+    pub fn is_neglecting(&self, now: Time) -> bool {
+        self.flights.first().is_some_and(|oldest| {
+            oldest.id.0 + (self.flights.len() as u64) <= self.sent
+                && now - oldest.sent > patience(oldest.kind)
+        })
+    }
+
+    /// False while writes fill their share of the queue, or write-back keeps passing a read.
+    pub fn admits_writes(&self) -> bool {
+        let writes = self.flights.iter().filter(|flight| flight.kind == Kind::Write);
+        let starved = |flight: &Flight| {
+            flight.kind == Kind::Read && is_write_back(flight.overtaken_by.0, flight.overtaken_by.1)
+        };
+        writes.clone().count() < WRITE_ROOM.0
+            && writes.map(|flight| flight.extent.len).sum::<Size>() < WRITE_ROOM.1
+            && !self.flights.iter().any(starved)
+    }
+}

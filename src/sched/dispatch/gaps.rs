@@ -1,0 +1,131 @@
+//! Filling the gap before a foreground job, and learning what that costs.
+
+use super::Scheduler;
+use super::flight::{Filled, Purpose};
+use crate::device::{Command, Kind, Operation};
+use crate::sched::pick::{Gap, GapPick, K, Offer};
+use crate::sched::queue::Job;
+use crate::sched::{Source, TaskId};
+use crate::units::{Extent, Span, Time};
+
+/// The most separate commands in one gap.
+const COMMANDS_PER_GAP: u32 = 4;
+/// How late the completion that frees a place for the foreground job may be seen.
+const LATE_REPORT: Span = Span::micros(400);
+/// A seek may turn out this much quicker than the profile says.
+const LUCK: Span = Span::micros(150);
+/// Conservatism rises by this for a lost turn, and sinks so that `MISS_SHARE` of gaps lose one.
+const CONSERVATISM_STEP: Span = Span::micros(25);
+const CONSERVATISM_LIMITS: (Span, Span) = (Span::micros(20), Span::micros(500));
+
+#[derive(Debug)]
+pub struct GapRecord {
+    pub conservatism: Span,
+    pub filled: u64,
+    pub missed: u64,
+    /// When the latest command that was not in a gap completed.
+    pub opened_at: Time,
+}
+
+impl GapRecord {
+    pub fn new(now: Time) -> Self {
+        Self { conservatism: Span::micros(120), filled: 0, missed: 0, opened_at: now }
+    }
+
+    /// Returns the turns, as a time, that the job that completed at `now` lost to its filled gap.
+    /// Timing it from the command before leaves out turns that that one lost by itself.
+    pub fn settle(&mut self, now: Time, filled: Filled, period: Span) -> Span {
+        let turns =
+            ((now - self.opened_at.max(filled.at) - filled.expected) / period).round().max(0.0);
+        let steps = if turns > 0.0 { 1.0 } else { -K[3] };
+        self.conservatism = (self.conservatism + CONSERVATISM_STEP * steps)
+            .clamp(CONSERVATISM_LIMITS.0, CONSERVATISM_LIMITS.1);
+        self.filled += 1;
+        self.missed += u64::from(turns > 0.0);
+        period * turns
+    }
+}
+
+impl Scheduler {
+    /// Sends `job`, or first a command in its gap.
+    pub(super) fn send_job(&mut self, now: Time, job: Job, filled: Option<Filled>) -> Command {
+        let Some((task, kind, pick, filled)) = self.search_gap(now, &job, filled) else {
+            return self.send(now, job.operation(), Purpose::Foreground(job, filled));
+        };
+        match pick {
+            GapPick::Merged(blocks) => {
+                let read =
+                    Operation::Read(Extent::between(blocks.start.offset(), job.extent.end()));
+                self.tasks.charge(task, self.transfer_time(blocks.extent()), &self.policy);
+                self.send(now, read, Purpose::Foreground(job, Some(filled)))
+            }
+            GapPick::Separate(blocks) => {
+                self.pinned = Some((job, Filled { commands: filled.commands + 1, ..filled }));
+                self.send_for_task(now, (task, kind, blocks), Source::Gap, None)
+            }
+        }
+    }
+
+    fn transfer_time(&self, extent: Extent) -> Span {
+        let model = self.predictor.as_ref().map(|predictor| &predictor.model);
+        model
+            .and_then(|model| Some(model.time_for(&model.track_of(extent.start)?, extent.len)))
+            .unwrap_or_default()
+    }
+
+    fn search_gap(
+        &self,
+        now: Time,
+        job: &Job,
+        filled: Option<Filled>,
+    ) -> Option<(TaskId, Kind, GapPick, Filled)> {
+        let predictor = self.trusted().filter(|_| self.policy.gaps && self.budget.allows_gaps())?;
+        if self.background_hold(now).is_some()
+            || self.suspects.canary().is_some()
+            || job.members[0].alone
+            || predictor.may_skip_platter(job.kind, job.extent)
+        {
+            return None;
+        }
+        let (model, (head, place_free)) = (&predictor.model, predictor.leaving(now)?);
+        // An overdue command has lost a turn or met an error, and may end at any time.
+        if (head.doubtful && filled.is_none()) || place_free + LATE_REPORT < now {
+            return None;
+        }
+        let forecast = predictor.forecast(&head, now, job.kind, job.extent)?;
+        // If a quick seek would catch the sector a turn sooner, filling the gap would lose that turn.
+        let luck = predictor.margin(Kind::Read).max(Span::ZERO) + LUCK;
+        let to = model.track_of(job.extent.start)?;
+        if forecast.wait + luck + model.time_for(&to, job.extent.len) > model.period() {
+            return None;
+        }
+        let expected = forecast.done - place_free.max(now);
+        let filled = filled.unwrap_or(Filled { at: now, expected, commands: 0 });
+        let room = self.depth() > 1 && filled.commands < COMMANDS_PER_GAP;
+        let late = if self.flights.count() > 0 { LATE_REPORT } else { Span::ZERO };
+        let mut busy = self.flights.blocks();
+        if job.kind != Kind::Read {
+            busy.push(job.extent.touched_blocks());
+        }
+        self.lanes().find_map(|(task, kind)| {
+            if kind == Kind::Write && predictor.caches_writes() {
+                return None;
+            }
+            let gap = Gap {
+                model,
+                disk: self.shape.size,
+                from: model.ready(&head, now),
+                to,
+                request: (job.kind, job.extent),
+                deadline: forecast.start,
+                earliest_departure: room
+                    .then(|| place_free.max(now) + model.profile.overhead + late),
+                margins: (predictor.margin(kind), predictor.margin(job.kind)),
+                conservatism: self.gaps.conservatism,
+            };
+            let pick =
+                gap.search(&Offer::new(kind, task.wanted(kind), &self.suspects.blocks, &busy))?;
+            Some((task.id, kind, pick, filled))
+        })
+    }
+}

@@ -1,0 +1,66 @@
+//! What the scheduler tells the volume and the tasks.
+
+use bytes::Bytes;
+use rustix::io::Errno;
+
+use super::TaskId;
+use crate::device::Outcome;
+use crate::units::BlockRange;
+
+/// Names a foreground operation until it is done. Its owner chooses it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Ticket(pub u64);
+
+/// The opportunity in which background blocks were transferred.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Source {
+    Gap,
+    Idle,
+    /// The foreground read them anyway.
+    Shared,
+    /// Ahead of waiting foreground requests.
+    Forced,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum WriteFailure {
+    Device(Errno),
+    /// The foreground wrote the blocks first, so the older data was dropped.
+    Superseded,
+}
+
+/// Events must be taken before the next command is polled: delivered data is current until then.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Event {
+    Done {
+        ticket: Ticket,
+        outcome: Outcome,
+    },
+    /// Whole units that `task` wanted. `data` may pin a far larger buffer: copy it to keep it.
+    Delivered {
+        task: TaskId,
+        blocks: BlockRange,
+        data: Bytes,
+        source: Source,
+    },
+    /// A unit that `task` wanted holds a block that cannot be read. It is no longer wanted.
+    Unreadable {
+        task: TaskId,
+        blocks: BlockRange,
+    },
+    Written {
+        task: TaskId,
+        blocks: BlockRange,
+        outcome: Result<(), WriteFailure>,
+    },
+    /// `task` has received all that it registered, or its sample.
+    Finished {
+        task: TaskId,
+    },
+    /// A foreground read of these blocks failed.
+    Suspected(BlockRange),
+    /// Blocks that had failed to read were written, which often cures them.
+    Rewritten(BlockRange),
+    /// Blocks that had failed to read were read.
+    Recovered(BlockRange),
+}

@@ -1,0 +1,157 @@
+//! Chooses idle windows: the most bytes for the delay that the budget allows.
+//!
+//! Every wait, length and size of read is priced on the histogram. Those on the upper hull of
+//! bytes against delay form a ladder, each rung a worse bargain than the one below. The budget
+//! says how far up to go, and the last rung is taken only part of the time. That part is the
+//! starvation guard of Mi et al.: a window too dear for every idle period is used in some.
+
+use super::histogram::{Bin, Histogram, edge};
+use super::reads::{ReadTimes, Stream};
+use crate::sched::Window;
+use crate::units::{Size, Span};
+
+/// Windows are first thinned to the best in each band of cost: eight bands to an octave.
+const BANDS: usize = 192;
+const CHEAPEST_BAND: f64 = 1e-7;
+/// A rung is not worth climbing if a whole budget spent at its rate would add less than this share.
+const WORTHWHILE: f64 = 0.02;
+
+/// A window, with the seconds of delay and the bytes that it comes to in a mean idle period.
+#[derive(Clone, Copy, Debug)]
+struct Priced {
+    window: Window,
+    cost: f64,
+    bytes: f64,
+}
+
+/// What moving up to `window` adds, in one context.
+#[derive(Clone, Copy, Debug)]
+struct Rung {
+    context: usize,
+    step: Priced,
+}
+
+/// The windows to use in one context.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Choice {
+    pub usual: Option<Window>,
+    /// A dearer window, and the share of idle periods that get it instead.
+    pub dearer: Option<(Window, f64)>,
+}
+
+#[derive(Debug, Default)]
+pub struct Plan {
+    rungs: Vec<Rung>,
+}
+
+impl Plan {
+    /// Each histogram is one context. They share the budget, by the bargains that they offer.
+    pub fn new(contexts: &[Histogram], reads: &ReadTimes) -> Self {
+        let periods: f64 = contexts.iter().map(Histogram::count).sum();
+        let mut rungs = Vec::new();
+        for (context, histogram) in contexts.iter().enumerate() {
+            let bins: Vec<_> = histogram.filled().collect();
+            let mut bands = [None::<Priced>; BANDS];
+            for stream in reads.streams() {
+                price_windows(&bins, &stream, periods, |priced| {
+                    let band = &mut bands[band_of(priced.cost)];
+                    if band.is_none_or(|best| priced.bytes > best.bytes) {
+                        *band = Some(priced);
+                    }
+                });
+            }
+            rungs.extend(hull(bands.into_iter().flatten()).map(|step| Rung { context, step }));
+        }
+        rungs.sort_by(|a, b| (b.step.bytes * a.step.cost).total_cmp(&(a.step.bytes * b.step.cost)));
+        Self { rungs }
+    }
+
+    /// Climbs until `allowance` is spent, or `demand` is met. Finite work thus gets only the
+    /// cheapest windows that carry it, which lie in the tail.
+    pub fn choose(&self, context: usize, allowance: Span, demand: Option<Size>) -> Choice {
+        let (allowance, demand) =
+            (allowance.as_secs_f64(), demand.map_or(f64::MAX, |size| size.0 as f64));
+        let (mut choice, mut cost, mut bytes) = (Choice::default(), 0.0, 0.0);
+        for Rung { context: own, step } in &self.rungs {
+            if step.bytes * allowance < WORTHWHILE * bytes * step.cost || bytes >= demand {
+                break;
+            }
+            if cost + step.cost > allowance {
+                let share = (allowance - cost) / step.cost;
+                choice.dearer = (*own == context).then_some((step.window, share));
+                break;
+            }
+            (cost, bytes) = (cost + step.cost, bytes + step.bytes);
+            if *own == context {
+                choice.usual = Some(step.window);
+            }
+        }
+        choice
+    }
+}
+
+/// The exponent and the first three bits of a float rise by one for about each eighth of an octave.
+fn band_of(cost: f64) -> usize {
+    let level = |value: f64| (value.to_bits() >> 49) as usize;
+    (level(cost.max(CHEAPEST_BAND)) - level(CHEAPEST_BAND)).min(BANDS - 1)
+}
+
+fn price_windows(
+    bins: &[(usize, Bin)],
+    stream: &Stream,
+    periods: f64,
+    mut found: impl FnMut(Priced),
+) {
+    let mut longer: f64 = bins.iter().map(|(_, bin)| bin.count).sum();
+    let mut exposure: f64 = bins.iter().map(|(_, bin)| bin.exposure).sum();
+    let mut passed = 0;
+    for (first, (index, skipped)) in bins.iter().enumerate() {
+        // A window opens just past the periods that it avoids. Every other bin is fine enough.
+        if first == 0 || index - bins[first - 1].0 > 1 || index % 2 == 0 {
+            let wait = edge(passed);
+            let (mut cost, mut bytes, mut outlasting) = (exposure, 0.0, longer);
+            let mut offer = |length: f64, cost: f64, bytes: f64| {
+                let (wait, length) = (Span::from_secs_f64(wait), Span::from_secs_f64(length));
+                let window = Window { wait, length, read: stream.size };
+                found(Priced { window, cost: cost / periods, bytes: bytes / periods });
+            };
+            for (index, bin) in &bins[first..] {
+                // It could close in time for the periods of this bin.
+                let open = edge(*index) - wait;
+                if open > stream.reach + stream.cycle {
+                    offer(
+                        open - stream.cycle,
+                        cost,
+                        bytes + outlasting * stream.interrupted(open - stream.cycle).0,
+                    );
+                }
+                let (read, waited) = stream.interrupted(bin.mean() - wait);
+                (cost, bytes) = (cost + bin.followers * waited, bytes + bin.count * read);
+                outlasting -= bin.count;
+            }
+            offer(f64::MAX, cost, bytes);
+        }
+        (longer, exposure, passed) =
+            (longer - skipped.count, exposure - skipped.exposure, index + 1);
+    }
+}
+
+/// The steps along the upper hull of `points`, which come in order of cost, from nothing.
+fn hull(points: impl Iterator<Item = Priced>) -> impl Iterator<Item = Priced> {
+    let mut steps: Vec<Priced> = Vec::new();
+    let (mut cost, mut bytes) = (0.0, 0.0);
+    for point in points {
+        if point.bytes <= bytes {
+            continue;
+        }
+        let mut step =
+            Priced { cost: (point.cost - cost).max(0.0), bytes: point.bytes - bytes, ..point };
+        while let Some(last) = steps.pop_if(|last| step.bytes * last.cost >= last.bytes * step.cost)
+        {
+            (step.cost, step.bytes) = (step.cost + last.cost, step.bytes + last.bytes);
+        }
+        steps.push(step);
+        (cost, bytes) = (point.cost, point.bytes);
+    }
+    steps.into_iter()
+}

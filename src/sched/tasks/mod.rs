@@ -1,0 +1,293 @@
+//! The interface through which background tasks ask for blocks, after Table 1 of Lumb et al.,
+//! "Towards Higher Disk Head Utilization". No call waits: results come as events.
+
+mod assembly;
+mod pace;
+mod task;
+mod wanted;
+
+use std::collections::{BTreeMap, VecDeque};
+
+use bytes::Bytes;
+use smallvec::SmallVec;
+
+use self::assembly::Assembly;
+pub use self::pace::Outlook;
+use self::pace::Pace;
+pub(super) use self::task::Task;
+pub(super) use self::wanted::{Lag, Wanted};
+use super::{BlockSet, Event, Policy, Source, WriteFailure};
+use crate::device::{DeviceShape, Pieces};
+use crate::units::{Block, BlockRange, Extent, Size, Span, Time};
+
+/// How much disk time a task can be owed for having had nothing to do.
+const MOST_OWED: Span = Span::millis(200);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct TaskId(u64);
+
+/// The kinds of background work of Mi et al. The last two go before the first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Work {
+    /// As much as the budget buys, like a scan.
+    Endless,
+    /// In proportion to the foreground, like parity updates.
+    Finite,
+    /// Finite, and lost when more than this is waiting.
+    Buffered(Size),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct TaskSpec {
+    pub work: Work,
+    /// The blocks in a unit, up to `MAX_UNIT_BLOCKS`. Units are counted from the start of each
+    /// registered range, whose last may be short. Runs of one-block units are delivered together.
+    pub unit_blocks: u64,
+}
+
+impl TaskSpec {
+    /// 4 MiB.
+    pub const MAX_UNIT_BLOCKS: u64 = 1024;
+
+    pub const fn blocks(work: Work) -> Self {
+        Self { work, unit_blocks: 1 }
+    }
+}
+
+/// Calls that name a closed task do nothing. Blocks beyond the disk are ignored.
+#[derive(Debug)]
+pub struct Tasks {
+    shape: DeviceShape,
+    tasks: BTreeMap<TaskId, Task>,
+    opened: u64,
+    /// The disk time of the best served task, from which the others' claims are counted.
+    most_served: Span,
+    /// What finite work has registered since this was last taken.
+    inflow: Size,
+    pub(super) events: VecDeque<Event>,
+}
+
+impl Tasks {
+    pub(super) fn new(shape: DeviceShape) -> Self {
+        Self {
+            shape,
+            tasks: BTreeMap::new(),
+            opened: 0,
+            most_served: Span::ZERO,
+            inflow: Size::ZERO,
+            events: VecDeque::new(),
+        }
+    }
+
+    pub fn disk(&self) -> BlockRange {
+        self.shape.whole().touched_blocks()
+    }
+
+    pub fn open(&mut self, now: Time, spec: TaskSpec) -> TaskId {
+        assert!((1..=TaskSpec::MAX_UNIT_BLOCKS).contains(&spec.unit_blocks), "{spec:?}");
+        self.opened += 1;
+        let task = Task {
+            id: TaskId(self.opened),
+            work: spec.work,
+            shape: self.shape,
+            reads: Wanted::new(self.disk(), BlockSet::default()),
+            writes: Wanted::new(self.disk(), BlockSet::default()),
+            write_data: BTreeMap::new(),
+            promoted: BlockSet::default(),
+            assembly: (spec.unit_blocks > 1).then(|| Assembly::new(self.shape, spec.unit_blocks)),
+            enough: None,
+            paused: false,
+            served: self.most_served,
+            pace: Pace::new(now, None),
+        };
+        self.tasks.insert(task.id, task);
+        TaskId(self.opened)
+    }
+
+    pub fn close(&mut self, task: TaskId) {
+        self.tasks.remove(&task);
+    }
+
+    /// Asks for `range`, in any order. Returns false if it was dropped for lack of buffer.
+    pub fn read(&mut self, task: TaskId, range: BlockRange) -> bool {
+        let range = range.intersect(self.disk());
+        let Some(task) = self.admit(task, range) else { return false };
+        if task.assembly.is_some() && !range.is_empty() {
+            task.abort_reads(range);
+            task.assembly.iter_mut().for_each(|assembly| assembly.register(range));
+        }
+        task.reads.insert(range);
+        true
+    }
+
+    /// Replaces what a task with one-block units wants to read. `blocks` must lie on the disk.
+    pub fn read_set(&mut self, task: TaskId, blocks: BlockSet) {
+        let disk = self.disk();
+        if let Some(task) = self.tasks.get_mut(&task) {
+            assert!(task.assembly.is_none(), "a set has no units");
+            (task.reads, task.promoted) = (Wanted::new(disk, blocks), BlockSet::default());
+        }
+    }
+
+    /// Asks for whole blocks to be written from `start`, in any order. A foreground write to
+    /// one of them supersedes it. Returns false if it was dropped for lack of buffer.
+    pub fn write(&mut self, task: TaskId, start: Block, data: Bytes) -> bool {
+        let (shape, extent) = (self.shape, Extent::new(start.offset(), Size::of(&data)));
+        let range = extent.touched_blocks();
+        assert_eq!(shape.extent_of(range), extent, "a task writes whole blocks of the disk");
+        let Some(task) = self.admit(task, range) else { return false };
+        for block in range.blocks() {
+            let part = shape.extent_of(BlockRange::at(block, 1));
+            task.write_data.insert(block, data.slice(extent.index_of(part)));
+        }
+        task.writes.insert(range);
+        true
+    }
+
+    fn admit(&mut self, task: TaskId, range: BlockRange) -> Option<&mut Task> {
+        let (task, len) = (self.tasks.get_mut(&task)?, range.extent().len);
+        match task.work {
+            Work::Buffered(buffer) if task.left() + len > buffer => return None,
+            Work::Buffered(_) | Work::Finite => self.inflow += len,
+            Work::Endless => {}
+        }
+        Some(task)
+    }
+
+    /// Withdraws the units that `range` touches. A write already sent still happens.
+    pub fn abort(&mut self, task: TaskId, range: BlockRange) {
+        if let Some(task) = self.tasks.get_mut(&task).filter(|_| !range.is_empty()) {
+            task.abort_reads(range);
+            task.abort_writes(range);
+        }
+    }
+
+    /// Has the units that `range` touches take turns with the foreground, whatever the budget.
+    pub fn promote(&mut self, task: TaskId, range: BlockRange) {
+        if let Some(task) = self.tasks.get_mut(&task).filter(|_| !range.is_empty()) {
+            task.promote(task.assembly.as_ref().map_or(range, |assembly| assembly.widen(range)));
+        }
+    }
+
+    /// Ends the task's reads once any `share` of those that it now wants have been delivered.
+    pub fn settle_for(&mut self, task: TaskId, share: f64) {
+        if let Some(task) = self.tasks.get_mut(&task) {
+            let enough = task.reads.set().count() as f64 * share.clamp(0.0, 1.0);
+            task.enough = Some(enough.ceil() as u64);
+            task.finish_if_done(&mut self.events);
+        }
+    }
+
+    /// A paused task is given nothing. Either way its pace is measured afresh.
+    pub fn set_paused(&mut self, now: Time, task: TaskId, paused: bool) {
+        if let Some(task) = self.tasks.get_mut(&task) {
+            (task.paused, task.pace) = (paused, Pace::new(now, task.pace.due()));
+        }
+    }
+
+    /// Sets when the task should be finished, and measures its pace afresh.
+    pub fn set_due(&mut self, now: Time, task: TaskId, due: Option<Time>) {
+        if let Some(task) = self.tasks.get_mut(&task) {
+            task.pace = Pace::new(now, due);
+        }
+    }
+
+    /// The blocks that the task has yet to be given, including any being read.
+    pub fn wanted(&self, task: TaskId) -> Option<&BlockSet> {
+        self.tasks.get(&task).map(|task| task.reads.set())
+    }
+
+    /// The percentage of each of up to 256 parts of the disk that the task does not want.
+    pub fn map(&self, task: TaskId) -> Vec<u8> {
+        self.tasks.get(&task).map(|task| task.reads.map()).unwrap_or_default()
+    }
+
+    pub fn outlook(&self, now: Time, task: TaskId, policy: &Policy) -> Option<Outlook> {
+        self.tasks.get(&task).map(|task| task.pace.outlook(now, task.left(), policy))
+    }
+
+    pub(super) fn active(&self) -> impl Iterator<Item = &Task> {
+        self.tasks.values().filter(|task| task.is_active())
+    }
+
+    /// The active tasks, with the one that has the first claim on the disk first.
+    pub(super) fn by_claim(&self) -> SmallVec<[&Task; 4]> {
+        let mut tasks: SmallVec<[&Task; 4]> = self.active().collect();
+        tasks.sort_by_key(|task| (task.work == Work::Endless, task.served));
+        tasks
+    }
+
+    /// Counts disk time against the task for which a command was chosen. A task that needs a
+    /// raise pays that much less, so the raise goes to it.
+    pub(super) fn charge(&mut self, task: TaskId, time: Span, policy: &Policy) {
+        if let Some(task) = self.tasks.get_mut(&task) {
+            let discount = task.pace.raised().map_or(1.0, |raised| policy.slowdown / raised);
+            task.served = task.served.max(self.most_served - MOST_OWED) + time * discount.max(0.05);
+            self.most_served = self.most_served.max(task.served);
+        }
+    }
+
+    /// Reviews deadlines. Returns the highest slowdown that one needs, and the next review.
+    pub(super) fn review(&mut self, now: Time, policy: &Policy) -> (Option<f64>, Option<Time>) {
+        for task in self.tasks.values_mut().filter(|task| task.is_active()) {
+            task.pace.review(now, task.left(), policy);
+        }
+        let raised = self.active().filter_map(|task| task.pace.raised()).reduce(f64::max);
+        (raised, self.active().filter_map(|task| task.pace.review_at()).min())
+    }
+
+    pub(super) fn take_inflow(&mut self) -> Size {
+        std::mem::take(&mut self.inflow)
+    }
+
+    pub(super) fn offer(&mut self, now: Time, blocks: BlockRange, data: &Bytes, source: Source) {
+        for task in self.tasks.values_mut().filter(|task| task.is_active()) {
+            let taken = task.offer(blocks, data, source, &mut self.events);
+            if taken > Size::ZERO {
+                task.pace.note(now, taken);
+            }
+        }
+    }
+
+    pub(super) fn give_up(&mut self, now: Time, block: Block) {
+        for task in self.tasks.values_mut().filter(|task| task.is_active()) {
+            task.give_up(block, &mut self.events);
+            task.pace.note(now, Size::ZERO);
+        }
+    }
+
+    /// Called as a write is sent. A foreground write makes waiting background writes obsolete.
+    pub(super) fn overwrite(&mut self, blocks: BlockRange, by_foreground: bool) {
+        for task in self.tasks.values_mut() {
+            task.forget_pieces(blocks);
+            if by_foreground {
+                task.supersede(blocks, &mut self.events);
+            }
+        }
+    }
+
+    /// Hands over the data for `blocks`, all of which the task waits to write.
+    pub(super) fn take_write(&mut self, task: TaskId, blocks: BlockRange) -> Pieces {
+        let task = self.tasks.get_mut(&task).expect("the write was picked from this task");
+        let pieces = blocks.blocks().filter_map(|block| task.write_data.remove(&block)).collect();
+        task.abort_writes(blocks);
+        pieces
+    }
+
+    pub(super) fn written(
+        &mut self,
+        now: Time,
+        id: TaskId,
+        blocks: BlockRange,
+        outcome: Result<(), WriteFailure>,
+        last: bool,
+    ) {
+        if let Some(task) = self.tasks.get_mut(&id) {
+            self.events.push_back(Event::Written { task: id, blocks, outcome });
+            task.pace.note(now, blocks.extent().len);
+            if last {
+                task.finish_if_done(&mut self.events);
+            }
+        }
+    }
+}

@@ -33,7 +33,13 @@ impl TrackRun {
         self.start + Size(self.track_size.0 * u64::from(self.tracks))
     }
 
-    fn track(&self, index: u64) -> Track {
+    /// Some of its tracks, as a run of their own.
+    pub fn part(&self, tracks: std::ops::Range<u32>) -> Self {
+        let Track { extent, angle, cylinder, .. } = self.track(u64::from(tracks.start));
+        Self { start: extent.start, tracks: tracks.end - tracks.start, angle, cylinder, ..*self }
+    }
+
+    pub fn track(&self, index: u64) -> Track {
         let start = self.start + Size(self.track_size.0 * index);
         Track {
             extent: Extent::new(start, self.track_size),

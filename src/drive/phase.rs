@@ -38,8 +38,13 @@ pub struct Phase {
 
 impl Phase {
     pub fn new(period: Span) -> Self {
+        Self::with_speed_doubt(period, SPEED_DOUBT)
+    }
+
+    /// For a period that is known to within `share` of itself.
+    pub fn with_speed_doubt(period: Span, share: f64) -> Self {
         let turns_per_second = 1.0 / period.as_secs_f64();
-        let speed = (SPEED_DOUBT * turns_per_second).powi(2);
+        let speed = (share * turns_per_second).powi(2);
         Self {
             nominal: period,
             at: Time(0),

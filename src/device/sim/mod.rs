@@ -8,7 +8,10 @@ mod mechanics;
 mod media;
 mod presets;
 mod spec;
+mod surfaces;
+mod unknown;
 
 pub use disk::{SimDisk, Tally};
 pub use media::Media;
 pub use spec::{DiskSpec, Noise, QueueOrder, Zoning};
+pub use surfaces::{Surfaces, TrackOrder};

@@ -81,8 +81,15 @@ pub fn run(options: &Options) -> anyhow::Result<Report> {
         let mut rows = vec![measure("Atlas".into(), &DiskSpec::atlas(), hour, seed)?];
         for sector in [Size(512), Size::kib(4)] {
             let shape = DeviceShape { size: Size::gib(4), sector };
-            for (name, spec) in [("Desktop", DiskSpec::desktop(shape)), ("Modern", DiskSpec::modern(shape))] {
-                rows.push(measure(format!("{name}, 4 GiB, {} B sectors", sector.0), &spec, hour, seed)?);
+            for (name, spec) in
+                [("Desktop", DiskSpec::desktop(shape)), ("Modern", DiskSpec::modern(shape))]
+            {
+                rows.push(measure(
+                    format!("{name}, 4 GiB, {} B sectors", sector.0),
+                    &spec,
+                    hour,
+                    seed,
+                )?);
             }
         }
         report = report.table("presets", &rows);
@@ -150,7 +157,9 @@ fn compare(profile: &Profile, spec: &DiskSpec) -> (f64, Span) {
     for _ in 0..20_000 {
         let offset = DeviceOffset(random.u64(..spec.shape.size.0));
         let Some((found, real)) = both(offset) else { continue };
-        let Some(other) = both(offset + real.turn_size * (1.0 + 29.0 * random.f64())) else { continue };
+        let Some(other) = both(offset + real.turn_size * (1.0 + 29.0 * random.f64())) else {
+            continue;
+        };
         let apart = found.extent.start.distance(real.extent.start);
         right += u32::from(apart.max(found.extent.end().distance(real.extent.end())) <= BLOCK);
         let predicted = profile.overhead + profile.seek.between(&found, &other.0);

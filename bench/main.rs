@@ -1,5 +1,6 @@
 //! `lullfs-bench`: the experiments behind every figure in the docs.
 
+mod calibration;
 mod report;
 
 use clap::{Parser, Subcommand};
@@ -18,11 +19,16 @@ struct Arguments {
 }
 
 #[derive(Subcommand)]
-enum Experiment {}
+enum Experiment {
+    /// Calibrate simulated drives in virtual time: random ones, the presets and Modern.
+    Calibration(calibration::Options),
+}
 
 impl Experiment {
     fn run(self) -> anyhow::Result<Report> {
-        match self {}
+        match self {
+            Self::Calibration(options) => calibration::run(&options),
+        }
     }
 }
 

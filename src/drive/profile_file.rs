@@ -59,7 +59,8 @@ impl Identity {
     /// An enclosure can hide a serial, so a missing one matches any.
     fn matches(&self, other: &Self) -> bool {
         let serials = self.serial.as_ref().zip(other.serial.as_ref());
-        (self.shape, self.start) == (other.shape, other.start) && serials.is_none_or(|(a, b)| a == b)
+        (self.shape, self.start) == (other.shape, other.start)
+            && serials.is_none_or(|(a, b)| a == b)
     }
 }
 
@@ -106,12 +107,13 @@ fn damaged(how: impl ToString) -> Problem {
 
 /// Reads the profile at `path`, which must be `drive`'s.
 pub fn load(path: &Path, drive: &Identity) -> Result<Profile, ProfileError> {
-    let loaded = read(path).and_then(|bytes| decode(&bytes)).and_then(|(owner, profile)| {
-        match owner.matches(drive) {
-            true => Ok(profile),
-            false => Err(Problem::OtherDrive(Box::new([owner, drive.clone()]))),
-        }
-    });
+    let loaded =
+        read(path).and_then(|bytes| decode(&bytes)).and_then(|(owner, profile)| {
+            match owner.matches(drive) {
+                true => Ok(profile),
+                false => Err(Problem::OtherDrive(Box::new([owner, drive.clone()]))),
+            }
+        });
     loaded.map_err(|problem| ProfileError { path: path.into(), problem })
 }
 
@@ -139,12 +141,15 @@ fn read(path: &Path) -> Result<Vec<u8>, Problem> {
 
 /// Fails now if `save` would, for want of a folder or of permission.
 pub fn check_writable(path: &Path) -> Result<(), ProfileError> {
-    tempfile::NamedTempFile::new_in(folder_of(path)).map(drop).map_err(|error| unwritable(path, error))
+    tempfile::NamedTempFile::new_in(folder_of(path))
+        .map(drop)
+        .map_err(|error| unwritable(path, error))
 }
 
 /// Replaces the file at `path` in one step, and returns its size.
 pub fn save(path: &Path, drive: &Identity, profile: &Profile) -> Result<Size, ProfileError> {
-    let bytes = encode(drive, profile).map_err(|problem| ProfileError { path: path.into(), problem })?;
+    let bytes =
+        encode(drive, profile).map_err(|problem| ProfileError { path: path.into(), problem })?;
     let target = fs::canonicalize(path).unwrap_or_else(|_| path.into());
     let write = || {
         let mut file = tempfile::NamedTempFile::new_in(folder_of(&target))?;
@@ -289,7 +294,8 @@ pub fn decode(bytes: &[u8]) -> Result<(Identity, Profile), Problem> {
         layout: decode_layout(&mut cursor)?,
     };
     let end = profile.layout.runs().last().map(TrackRun::end);
-    if !cursor.0.is_empty() || end.is_none_or(|end| end > drive.shape.whole().end() + Size::gib(4)) {
+    if !cursor.0.is_empty() || end.is_none_or(|end| end > drive.shape.whole().end() + Size::gib(4))
+    {
         return Err(damaged("its tracks do not fit its drive"));
     }
     Ok((drive, profile))

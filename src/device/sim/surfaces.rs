@@ -60,7 +60,8 @@ impl Surfaces {
                 TrackOrder::Forward(band) | TrackOrder::Alternating(band) => {
                     for (index, &surface) in surfaces.iter().enumerate() {
                         let back = self.order == TrackOrder::Alternating(band) && index % 2 == 1;
-                        let (first, step) = if back { (outer + band - 1, -1.0) } else { (outer, 1.0) };
+                        let (first, step) =
+                            if back { (outer + band - 1, -1.0) } else { (outer, 1.0) };
                         writer.sweep(band, size_at(outer, surface), first, step);
                     }
                     outer += band;

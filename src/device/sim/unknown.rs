@@ -45,7 +45,8 @@ impl DiskSpec {
         let shortest = Span::from_millis_f64(between(0.5, 1.2)).min(period * 0.2);
         let longest = period * between(1.5, 2.4);
         let band = between(16.0, 160.0) as u32;
-        let orders = [TrackOrder::Cylinders, TrackOrder::Forward(band), TrackOrder::Alternating(band)];
+        let orders =
+            [TrackOrder::Cylinders, TrackOrder::Forward(band), TrackOrder::Alternating(band)];
         let order = orders[(seed % 3) as usize];
         let outer_track = Size::kib(between(200.0, 2000.0) as u64);
         let track_skew = Turns(shortest / period * between(1.1, 1.4));

@@ -38,7 +38,8 @@ impl Accuracy {
 fn random_block(reader: &mut Reader, tracks: &Tracks) -> Extent {
     let track = tracks.get(reader.random.u64(..tracks.count()));
     let start = (track.extent.start + track.extent.len * reader.random.f64()).block().offset();
-    let start = start.max(track.extent.start);
+    // A simulator's own layout may reach past the end of its disk.
+    let start = DeviceOffset(start.max(track.extent.start).0 % reader.shape.size.0);
     Extent::between(start, (start + BLOCK).min(reader.shape.whole().end()))
 }
 
@@ -63,7 +64,8 @@ pub fn check(reader: &mut Reader, profile: &Profile, count: usize) -> Result<Acc
         random_block(reader, &tracks)
     };
     let off_angle = |error: Span| {
-        error == Span::FOREVER || profile.period * Turns(error / profile.period).centred().0.abs() > CLOSE
+        error == Span::FOREVER
+            || profile.period * Turns(error / profile.period).centred().0.abs() > CLOSE
     };
     let (mut errors, mut suspects) = (Vec::new(), Vec::new());
     for index in 0..WARM_UP + count {
@@ -107,7 +109,10 @@ pub fn adopt(
     let end = earlier.runs().last().map_or(DeviceOffset(0), TrackRun::end);
     let sector = reader.shape.sector;
     let aligned = |run: &TrackRun| (run.start.0 | run.track_size.0).is_multiple_of(sector.0);
-    if tracks.count() == 0 || end > reader.shape.whole().end() || !earlier.runs().iter().all(aligned) {
+    if tracks.count() == 0
+        || end > reader.shape.whole().end()
+        || !earlier.runs().iter().all(aligned)
+    {
         return Ok(None);
     }
     let mut offsets = Vec::new();

@@ -114,10 +114,11 @@ pub fn calibrate(
     let deadline = began + plan.time - per_stop * stops as f64 - Span::secs(1);
     let size = reader.shape.size;
     let mut wanted = true;
-    let layout = survey::survey(reader, &mut spindle, known.unwrap_or_default(), &mut |at, done| {
-        wanted &= tell(Stage::Tracks, (done / size).min(1.0));
-        wanted && at.now() < deadline
-    })?;
+    let layout =
+        survey::survey(reader, &mut spindle, known.unwrap_or_default(), &mut |at, done| {
+            wanted &= tell(Stage::Tracks, (done / size).min(1.0));
+            wanted && at.now() < deadline
+        })?;
     if layout.mapped() < SMALLEST_MAP * 0.9 {
         return Err(Refusal::TooLittleMapped);
     }
@@ -178,7 +179,8 @@ fn time_the_arm(
         let distance = placed.get(hop.from).cylinder.0 - placed.get(hop.to).cylinder.0;
         (distance.abs(), hop.time - overhead)
     });
-    let seek = seeks::fit_curve(points.collect(), placed.stroke()).ok_or(Refusal::TooLittleMapped)?;
+    let seek =
+        seeks::fit_curve(points.collect(), placed.stroke()).ok_or(Refusal::TooLittleMapped)?;
     Ok(Profile {
         period: spindle.phase.period(),
         layout,

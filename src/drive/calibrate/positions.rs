@@ -204,7 +204,8 @@ fn serpentines(sweeps: Sweeps) -> impl Iterator<Item = Serpentine> {
 
 /// How much the times fall, in all, as the distances rise.
 fn roughness(points: impl Iterator<Item = (f64, Span)>) -> Span {
-    let mut points: Vec<(u64, Span)> = points.map(|(far, time)| (far.round() as u64, time)).collect();
+    let mut points: Vec<(u64, Span)> =
+        points.map(|(far, time)| (far.round() as u64, time)).collect();
     points.sort_by_key(|point| point.0);
     points.windows(2).map(|pair| (pair[0].1 - pair[1].1).max(Span::ZERO) * 2.0).sum()
 }

@@ -111,7 +111,10 @@ impl<'a> Reader<'a> {
 }
 
 /// The value that `share` of `values` lie below. None if there are none.
-pub fn quantile<T: PartialOrd + Copy>(values: impl IntoIterator<Item = T>, share: f64) -> Option<T> {
+pub fn quantile<T: PartialOrd + Copy>(
+    values: impl IntoIterator<Item = T>,
+    share: f64,
+) -> Option<T> {
     let mut values: Vec<T> = values.into_iter().collect();
     values.sort_by(|a, b| a.partial_cmp(b).unwrap_or(std::cmp::Ordering::Equal));
     values.get((values.len() as f64 * share) as usize).or(values.last()).copied()

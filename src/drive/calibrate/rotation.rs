@@ -65,7 +65,8 @@ fn period_of(visits: &[Vec<Time>]) -> Option<Span> {
         .flatten()
         .map(|(&earlier, &later)| (later - earlier).as_secs_f64())
         .collect();
-    let longest = quantile(intervals.iter().copied(), 0.9).filter(|_| intervals.len() >= SECTORS)?;
+    let longest =
+        quantile(intervals.iter().copied(), 0.9).filter(|_| intervals.len() >= SECTORS)?;
     let miss = |interval: f64, period: f64| (interval - (interval / period).round() * period).abs();
     let score = |period: f64| {
         let votes = intervals.iter().map(|&interval| 1.0 - miss(interval, period) / REACH);

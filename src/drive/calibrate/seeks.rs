@@ -91,7 +91,9 @@ pub fn measure_hops(
         report(reader, (round + 1) as f64 / ROUNDS as f64);
     }
     let hops = tour.windows(2).zip(&beliefs[1..]).filter(|(_, belief)| belief.trials + 3 >= ROUNDS);
-    Ok(hops.map(|(pair, belief)| Hop { from: pair[0], to: pair[1], time: belief.median() }).collect())
+    Ok(hops
+        .map(|(pair, belief)| Hop { from: pair[0], to: pair[1], time: belief.median() })
+        .collect())
 }
 
 /// Reads the sector of `track` that comes round `aim` from now. Returns when it was caught.
@@ -125,7 +127,8 @@ fn tour(reader: &mut Reader, tracks: &Tracks, stops: usize) -> Vec<u64> {
         };
         let edge = reader.random.u64(..=last / 12);
         let clear = |next: &u64| {
-            let far = |near: Size| tracks.get(*next).extent.start > tracks.get(here).extent.end() + near;
+            let far =
+                |near: Size| tracks.get(*next).extent.start > tracks.get(here).extent.end() + near;
             *next <= last && far(reader.cache.look_ahead * 2.0)
         };
         tour.push(match stop % 40 {
@@ -147,7 +150,8 @@ pub fn fit_curve(mut points: Vec<(f64, Span)>, stroke: f64) -> Option<SeekCurve>
         return None;
     }
     // Against the root of the distance, a seek curve is nearly straight.
-    let roots: Vec<(f64, f64)> = moves.iter().map(|(far, time)| (far.sqrt(), time.0 as f64)).collect();
+    let roots: Vec<(f64, f64)> =
+        moves.iter().map(|(far, time)| (far.sqrt(), time.0 as f64)).collect();
     let next = |distance: &f64| {
         let further = (distance * 1.25).min(distance + stroke / 24.0).max(distance + 1.0);
         (*distance < stroke).then_some(further.min(stroke))

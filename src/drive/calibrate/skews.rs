@@ -99,7 +99,8 @@ impl Pattern {
                 // With two surfaces either skew could be the cylinder's; it is the larger.
                 _ => 1.6 + if pattern.extra < 0.0 { 0.1 } else { 0.0 },
             };
-            pattern.errors(samples).map(|error| (error / tolerance).powi(2)).sum::<f64>() + complexity
+            pattern.errors(samples).map(|error| (error / tolerance).powi(2)).sum::<f64>()
+                + complexity
         };
         [Rhythm::NONE, Rhythm::once(1)]
             .into_iter()
@@ -142,7 +143,9 @@ pub async fn follow(
         let last = follower.last();
         let track = if last + 1 < count {
             (last + 1 + last * 2 / 3 + random.u64(..=last / 5)).min(count - 1)
-        } else if checks < SPOT_CHECKS + count.ilog2() / 2 && follower.samples.len() < count as usize {
+        } else if checks < SPOT_CHECKS + count.ilog2() / 2
+            && follower.samples.len() < count as usize
+        {
             checks += 1;
             random.u64(..count)
         } else {

@@ -114,9 +114,11 @@ fn serve_one(
     searches: &mut Vec<Search>,
     arm: &mut DeviceOffset,
 ) -> Result<(), Refusal> {
-    let mut wanted: Vec<_> = searches.iter().map(|search| search.mailbox.wanted()).zip(0..).collect();
+    let mut wanted: Vec<_> =
+        searches.iter().map(|search| search.mailbox.wanted()).zip(0..).collect();
     wanted.sort_by_key(|(offset, _)| arm.0.wrapping_sub(offset.0 + 1));
-    let Some((offset, index)) = wanted.into_iter().find(|(at, _)| !reader.may_be_cached(*at)) else {
+    let Some((offset, index)) = wanted.into_iter().find(|(at, _)| !reader.may_be_cached(*at))
+    else {
         return reader.displace();
     };
     *arm = offset;

@@ -2,6 +2,7 @@
 
 mod calibration;
 mod report;
+mod trace;
 
 use clap::{Parser, Subcommand};
 

@@ -117,7 +117,7 @@ pub fn adopt(
     }
     let mut offsets = Vec::new();
     for _ in 0..SAMPLES {
-        spindle.keep_up(reader)?;
+        spindle.keep_up(reader, std::iter::empty())?;
         let start = random_block(reader, &tracks).start;
         if let Some((track, timing)) = earlier.track_of(start).zip(reader.uncached_sector(start)?) {
             offsets.push(spindle.phase.angle_at(timing.done) - track.angle_of(start + sector));

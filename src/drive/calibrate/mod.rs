@@ -173,7 +173,7 @@ fn time_the_arm(
     let hops = seeks::measure_hops(reader, spindle, &tracks, stops, report)?;
     let in_place = hops.iter().filter(|hop| hop.from == hop.to).map(|hop| hop.time);
     let overhead = reader.cache.hit.or(quantile(in_place, 0.4)).unwrap_or_default();
-    let layout = positions::arrange(&tracks, &hops, layout.mapped() / reader.shape.size > 0.98);
+    let layout = positions::arrange(&tracks, &hops, layout.mapped() / reader.shape.size > 0.9);
     let placed = Tracks::new(&layout);
     let points = hops.iter().filter(|hop| hop.from != hop.to).map(|hop| {
         let distance = placed.get(hop.from).cylinder.0 - placed.get(hop.to).cylinder.0;

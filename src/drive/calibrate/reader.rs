@@ -20,7 +20,7 @@ pub struct Reader<'a> {
     pub cache: Cache,
     pub reads: u64,
     failures: u32,
-    /// The latest reads that went to the platter, newest first.
+    /// The reads that the cache may remember, newest first.
     recent: VecDeque<DeviceOffset>,
 }
 
@@ -64,10 +64,14 @@ impl<'a> Reader<'a> {
         self.reads += 1;
         match self.probe.read(extent) {
             Ok(timing) => {
-                if !self.cache.answered(timing) {
-                    self.recent.push_front(extent.start);
-                    self.recent.truncate(self.cache.turnover());
+                if self.cache.answered(timing) {
+                    // A hit may make its entry the newest, but it pushes none out.
+                    let entry =
+                        self.recent.iter().position(|&read| self.shadows(read, extent.start));
+                    entry.and_then(|index| self.recent.remove(index));
                 }
+                self.recent.push_front(extent.start);
+                self.recent.truncate(self.cache.turnover());
                 Ok(Some(timing))
             }
             Err(cause) if self.failures + 1 >= FAILURE_LIMIT => {
@@ -89,9 +93,19 @@ impl<'a> Reader<'a> {
         Ok(self.sector(offset)?.filter(|timing| !self.cache.answered(*timing)))
     }
 
+    /// Whether a read at `read` could leave `offset` in the cache.
+    pub fn shadows(&self, read: DeviceOffset, offset: DeviceOffset) -> bool {
+        read <= offset + READ_BEHIND && offset <= read + self.cache.look_ahead + READ_BEHIND
+    }
+
     pub fn may_be_cached(&self, offset: DeviceOffset) -> bool {
-        let ahead = self.cache.look_ahead + READ_BEHIND;
-        self.recent.iter().any(|&read| read <= offset + READ_BEHIND && offset <= read + ahead)
+        self.recent.iter().any(|&read| self.shadows(read, offset))
+    }
+
+    /// Look-ahead gets no further than this before the next read calls the head away.
+    pub fn is_surely_cached(&self, offset: DeviceOffset) -> bool {
+        let reach = self.cache.look_ahead.min(Size::kib(16));
+        self.recent.iter().any(|&read| (read..=read + reach).contains(&offset))
     }
 
     /// Pushes the oldest entry out of the cache, with a read that needs only a short seek.
@@ -102,7 +116,8 @@ impl<'a> Reader<'a> {
             Some(offset) => self.align(offset),
             None => self.anywhere(),
         };
-        if self.uncached_sector(offset)?.is_none() {
+        let oldest = self.recent.back().copied();
+        if self.uncached_sector(offset)?.is_none() && self.recent.back().copied() == oldest {
             // Even on a drive whose cache holds most of it, waiting for a turnover must end.
             self.recent.pop_back();
         }

@@ -46,15 +46,20 @@ impl Spindle {
         Ok(spindle)
     }
 
-    /// Reads the reference if that is due.
-    pub fn keep_up(&mut self, reader: &mut Reader) -> Result<(), Refusal> {
+    /// Reads the reference if that is due. It yields for a while to `wanted` sectors near it.
+    pub fn keep_up(
+        &mut self,
+        reader: &mut Reader,
+        mut wanted: impl Iterator<Item = DeviceOffset>,
+    ) -> Result<(), Refusal> {
         let now = reader.now();
-        // Reads that happen to lie near the reference must not keep it waiting for ever.
-        let overdue = now > self.due + REFERENCE_EVERY * (2.0 + reader.cache.entries as f64 / 8.0);
+        let overdue = now > self.due + REFERENCE_EVERY * (1.0 + reader.cache.entries as f64 / 8.0);
         if overdue {
             while reader.may_be_cached(self.reference) {
                 reader.displace()?;
             }
+        } else if wanted.any(|offset| reader.shadows(self.reference, offset)) {
+            return Ok(());
         }
         if now >= self.due
             && !reader.may_be_cached(self.reference)

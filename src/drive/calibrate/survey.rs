@@ -61,6 +61,8 @@ struct Search<'a> {
     future: Pin<Box<dyn Future<Output = ()> + 'a>>,
     mailbox: Rc<Mailbox>,
     hits: u32,
+    /// Whether the cache has answered a hopeful try for the wanted sector.
+    tried: bool,
 }
 
 impl Search<'_> {
@@ -92,7 +94,7 @@ pub fn survey(
                 let mailbox = Rc::new(Mailbox::default());
                 let sighter = Sighter::new(reader.shape, Rc::clone(&mailbox), &findings);
                 let future = Box::pin(map_region(sighter, region));
-                let mut search = Search { future, mailbox, hits: 0 };
+                let mut search = Search { future, mailbox, hits: 0, tried: false };
                 if search.advance() {
                     searches.push(search);
                 }
@@ -100,7 +102,7 @@ pub fn survey(
             if searches.is_empty() {
                 break;
             }
-            spindle.keep_up(reader)?;
+            spindle.keep_up(reader, searches.iter().map(|search| search.mailbox.wanted()))?;
             serve_one(reader, spindle, &mut searches, &mut arm)?;
         }
     }
@@ -117,21 +119,30 @@ fn serve_one(
     let mut wanted: Vec<_> =
         searches.iter().map(|search| search.mailbox.wanted()).zip(0..).collect();
     wanted.sort_by_key(|(offset, _)| arm.0.wrapping_sub(offset.0 + 1));
-    let Some((offset, index)) = wanted.into_iter().find(|(at, _)| !reader.may_be_cached(*at))
-    else {
+    let clear = wanted.iter().find(|(offset, _)| !reader.may_be_cached(*offset));
+    // With few searches left, a try that the cache may answer is better than a useless read.
+    let worth_a_try = |(offset, index): &&(DeviceOffset, usize)| {
+        !searches[*index].tried && !reader.is_surely_cached(*offset)
+    };
+    let Some(&(offset, index)) = clear.or_else(|| wanted.iter().find(worth_a_try)) else {
         return reader.displace();
     };
     *arm = offset;
     let search = &mut searches[index];
     let answer = match reader.sector(offset)? {
         Some(timing) if !reader.cache.answered(timing) => Ok(spindle.phase.angle_at(timing.done)),
+        Some(_) if clear.is_none() => {
+            search.tried = true;
+            return Ok(());
+        }
         Some(_) if search.hits < HIT_LIMIT => {
-            // The cache remembers more than it seemed to, and the hit has made the entry new again.
+            // The cache remembers more than it seemed to, or the hit has made the entry new again.
             search.hits += 1;
             return (0..search.hits * 2).try_for_each(|_| reader.displace());
         }
         _ => Err(Unreadable(offset)),
     };
+    search.tried = false;
     search.hits = 0;
     search.mailbox.answer(answer);
     if !search.advance() {

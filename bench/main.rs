@@ -1,6 +1,7 @@
 //! `lullfs-bench`: the experiments behind every figure in the docs.
 
 mod calibration;
+mod disk;
 mod report;
 mod trace;
 
@@ -16,7 +17,15 @@ struct Arguments {
     #[arg(long, global = true)]
     json: bool,
     #[command(subcommand)]
-    experiment: Experiment,
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Serve a simulated disk in real time as a block device, and print its path.
+    Disk(disk::Options),
+    #[command(flatten)]
+    Experiment(Experiment),
 }
 
 #[derive(Subcommand)]
@@ -35,7 +44,13 @@ impl Experiment {
 
 fn main() -> std::process::ExitCode {
     let arguments = Arguments::parse();
-    match arguments.experiment.run().and_then(|report| report.print(arguments.json)) {
+    let result = match arguments.command {
+        Command::Disk(options) => disk::serve(&options, arguments.json),
+        Command::Experiment(experiment) => {
+            experiment.run().and_then(|report| report.print(arguments.json))
+        }
+    };
+    match result {
         Ok(()) => std::process::ExitCode::SUCCESS,
         Err(error) => {
             eprintln!("lullfs-bench: {error:#}");

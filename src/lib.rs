@@ -4,6 +4,11 @@
 //! and tests, and may change in any release.
 
 #[doc(hidden)]
+pub mod cli;
+pub mod client;
+#[doc(hidden)]
+pub mod daemon;
+#[doc(hidden)]
 pub mod device;
 #[doc(hidden)]
 pub mod drive;

@@ -30,6 +30,9 @@ struct Flight {
     vectors: Vec<libc::iovec>,
 }
 
+// SAFETY: the vectors only point into the buffers of the transfer that moves with them.
+unsafe impl Send for Flight {}
+
 impl Ring {
     pub fn new(device: Arc<DeviceFile>) -> io::Result<Self> {
         let ring = IoUring::new(Queue::LIMIT as u32)?;

@@ -1,0 +1,167 @@
+//! The `lullfs` command: arguments, exit codes and rendering.
+
+pub mod mount;
+mod render;
+mod status;
+
+use std::ffi::OsString;
+use std::io::{self, Write};
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{Args, Parser, Subcommand, ValueEnum};
+
+use crate::client::{self, Action, Client, Refusal, Task, Verdict};
+use crate::daemon::options::{Options, Usage};
+use crate::text::shown;
+
+const FAILURE: u8 = 1;
+const USAGE: u8 = 2;
+const DAMAGE: u8 = 3;
+const INTERRUPTED: u8 = 5;
+
+const OPTIONS_HELP: &str = "\
+Options for -o (`lullfs set` changes the first seven later):
+  slowdown=5%        How much background work may add to the mean response time
+  max_slowdown=25%   How far a task that would miss its period may raise that
+  scrub=30d|off      One pass in each period
+  depth=auto|N       Requests in flight
+  order=sptf         Or fcfs, clook, sstf, sptf-swN
+  gaps=on|off        Whether rotational gaps are filled
+  idle=on|off        Whether idle windows are used
+  profile=FILE       The drive's geometry, instead of the saved calibration
+  state=DIR          Where progress and logs are kept
+  fstype=TYPE        The file system, instead of probing for it
+  on_event=PROGRAM   Run for damage and for finished passes
+  io=uring|threads   How requests reach the kernel
+Every other option of a mount goes to its file system.";
+
+/// Scrubs a hard disk in its rotational gaps and idle windows, at a slowdown that you choose.
+#[derive(Parser)]
+#[command(name = "lullfs", version)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Mount the file system on DEVICE, with upkeep behind it
+    #[command(after_help = OPTIONS_HELP)]
+    Mount(Target),
+    /// Serve DEVICE as the file DIR/disk, which needs no root
+    #[command(after_help = OPTIONS_HELP)]
+    Export(Target),
+    /// Unmount DIR, and wait for its daemon to end
+    #[command(alias = "unmount")]
+    Umount { dir: PathBuf },
+    /// Show one mount, or list them all
+    Status(status::Arguments),
+    /// Change the options of a running mount
+    #[command(after_help = OPTIONS_HELP)]
+    Set {
+        dir: PathBuf,
+        #[arg(required = true, value_name = "OPTION=VALUE")]
+        options: Vec<String>,
+    },
+    /// Control the scrub, or wait for it
+    Scrub { action: ScrubAction, dir: PathBuf },
+    /// List every damaged range
+    Errors {
+        dir: PathBuf,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+}
+
+#[derive(Args)]
+struct Target {
+    /// A block device or an image file
+    device: PathBuf,
+    /// The mount point
+    dir: PathBuf,
+    /// Options, separated by commas
+    #[arg(short, long)]
+    options: Vec<OsString>,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum ScrubAction {
+    /// Begin a pass now, unless one is under way
+    Start,
+    /// Hold the pass, across unmounts too
+    Pause,
+    /// Go on after a pause
+    Resume,
+    /// Drop the pass; the next comes at its usual time
+    Cancel,
+    /// Wait for the pass; exit 0 if clean, 3 if damage is unrepaired, 5 if paused or cancelled
+    Wait,
+}
+
+pub fn main() -> ExitCode {
+    match run(Arguments::parse().command) {
+        Ok(code) => code,
+        // Whoever was reading has seen enough.
+        Err(error)
+            if error.downcast_ref().map(io::Error::kind) == Some(io::ErrorKind::BrokenPipe) =>
+        {
+            ExitCode::SUCCESS
+        }
+        Err(error) => {
+            complain(&format!("{error:#}"));
+            ExitCode::from(if is_usage(&error) { USAGE } else { FAILURE })
+        }
+    }
+}
+
+/// Whether the fault is in what was asked for.
+pub fn is_usage(error: &anyhow::Error) -> bool {
+    error.is::<Usage>()
+        || matches!(error.downcast_ref(), Some(client::Error::Refused { kind: Refusal::Usage, .. }))
+}
+
+/// Writes one line to standard error, if there is one to write to.
+pub fn complain(message: &str) {
+    let _ = writeln!(io::stderr(), "lullfs: {}", shown(message));
+}
+
+fn run(command: Command) -> Result<ExitCode> {
+    match command {
+        Command::Mount(Target { device, dir, options }) => {
+            mount::mount(&device, &dir, Options::parse(&options)?)?;
+        }
+        Command::Export(Target { device, dir, options }) => {
+            mount::export(&device, &dir, Options::parse(&options)?)?;
+        }
+        Command::Umount { dir } => Client::at(dir)?.unmount()?,
+        Command::Status(arguments) => return status::run(&arguments),
+        Command::Set { dir, options } => Client::at(dir)?.set(&options)?,
+        Command::Scrub { action, dir } => return scrub(&Client::at(dir)?, action),
+        Command::Errors { dir, json } => status::errors(&Client::at(dir)?, json)?,
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+fn scrub(client: &Client, action: ScrubAction) -> Result<ExitCode> {
+    let action = match action {
+        ScrubAction::Start => Action::Start,
+        ScrubAction::Pause => Action::Pause,
+        ScrubAction::Resume => Action::Resume,
+        ScrubAction::Cancel => Action::Cancel,
+        ScrubAction::Wait => {
+            let (code, ending) = match client.wait(Task::Scrub)? {
+                Verdict::Clean => return Ok(ExitCode::SUCCESS),
+                Verdict::Damaged => (DAMAGE, "found damage; `lullfs errors` lists it"),
+                Verdict::Paused => (INTERRUPTED, "is paused"),
+                Verdict::Cancelled => (INTERRUPTED, "was cancelled"),
+            };
+            complain(&format!("the scrub of {} {ending}", shown(client.dir())));
+            return Ok(code.into());
+        }
+    };
+    client.control(Task::Scrub, action)?;
+    Ok(ExitCode::SUCCESS)
+}

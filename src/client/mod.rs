@@ -1,0 +1,174 @@
+//! Watches and controls a running mount.
+//!
+//! ```no_run
+//! use lullfs::client::{Action, Client, Task, Verdict};
+//!
+//! let mount = Client::at("/srv")?;
+//! mount.control(Task::Scrub, Action::Start)?;
+//! if mount.wait(Task::Scrub)? == Verdict::Damaged {
+//!     println!("{:?}", mount.errors()?);
+//! }
+//! # Ok::<(), lullfs::client::Error>(())
+//! ```
+
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use rustix::net::UCred;
+use rustix::net::sockopt::socket_peercred;
+use serde::de::DeserializeOwned;
+
+use crate::daemon::kernel::file_system;
+use crate::daemon::kernel::mount_table::{Mount, Tag};
+use crate::daemon::kernel::server::Process;
+pub use crate::daemon::protocol::{Action, Finding, Refusal, Status, Task, Verdict};
+use crate::daemon::protocol::{RESPONSE_LIMIT, Request, Response, decode, encode};
+pub use crate::engine::status::*;
+use crate::text::{cause, shown};
+
+/// For any answer but that to `wait`.
+const PATIENCE: Duration = Duration::from_secs(10);
+/// For a daemon to flush the disk and save its state.
+const ENDING: Duration = Duration::from_secs(45);
+
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    #[error("{} is not a lullfs mount; `lullfs status` lists those that there are", shown(.0))]
+    NotMounted(PathBuf),
+    #[error("the daemon of {} has ended; unmount the folder if need be, and mount it again", shown(.0))]
+    DaemonGone(PathBuf),
+    #[error("{}: {}", shown(dir), shown(message))]
+    Refused { dir: PathBuf, kind: Refusal, message: String },
+    #[error("{0}")]
+    Other(String),
+}
+
+/// A mount or an export. Each call makes a connection of its own.
+#[derive(Clone, Debug)]
+pub struct Client {
+    mount: Mount,
+    tag: Tag,
+}
+
+impl Client {
+    /// `dir` is the mount point, spelt in any way.
+    pub fn at(dir: impl AsRef<Path>) -> Result<Self, Error> {
+        let dir = dir.as_ref();
+        let (mount, plain) = Mount::holding(dir)
+            .map_err(|error| Error::Other(format!("{}: {}", shown(dir), cause(error))))?;
+        match mount.tag() {
+            Some(tag) if plain == mount.point => Ok(Self { mount, tag }),
+            Some(_) => Err(Error::Other(format!(
+                "{} is inside the lullfs mount {}; name that instead",
+                shown(dir),
+                shown(mount.point)
+            ))),
+            None => Err(Error::NotMounted(dir.to_owned())),
+        }
+    }
+
+    /// Every mount and export in this mount namespace, once each.
+    pub fn all() -> Result<Vec<Self>, Error> {
+        let table =
+            Mount::all().map_err(|error| Error::Other(format!("/proc: {}", cause(error))))?;
+        let mut clients: Vec<Self> = Vec::new();
+        for mount in table {
+            let is_new = |tag: &Tag| clients.iter().all(|client| client.tag != *tag);
+            let tag = mount.tag().filter(is_new);
+            clients.extend(tag.map(|tag| Self { mount, tag }));
+        }
+        Ok(clients)
+    }
+
+    /// The mount point.
+    pub fn dir(&self) -> &Path {
+        &self.mount.point
+    }
+
+    pub fn status(&self) -> Result<Status, Error> {
+        self.ask(Request::Status)
+    }
+
+    /// Every damaged range, where `status` lists only the first.
+    pub fn errors(&self) -> Result<Vec<DamageReport>, Error> {
+        self.ask(Request::Errors)
+    }
+
+    /// Applies all of `options`, each `NAME=VALUE`, or none.
+    pub fn set(&self, options: &[impl AsRef<str>]) -> Result<(), Error> {
+        self.ask(Request::Set {
+            options: options.iter().map(|text| text.as_ref().into()).collect(),
+        })
+    }
+
+    pub fn control(&self, task: Task, action: Action) -> Result<(), Error> {
+        self.ask(Request::Control { task, action })
+    }
+
+    /// Returns when the pass under way ends or is paused. With none, it tells of the latest.
+    pub fn wait(&self, task: Task) -> Result<Verdict, Error> {
+        self.ask(Request::Wait { task })
+    }
+
+    /// Unmounts, and waits for the daemon to end unless it serves other mount points too.
+    pub fn unmount(self) -> Result<(), Error> {
+        let daemon = self.connect().ok().and_then(|(_, peer)| Process::open(peer.pid).ok());
+        file_system::unmount(&self.mount).map_err(|error| Error::Other(format!("{error:#}")))?;
+        let still_needed = Self::all()?.iter().any(|other| other.tag == self.tag);
+        if still_needed || daemon.is_none_or(|daemon| daemon.wait(ENDING)) {
+            return Ok(());
+        }
+        Err(self.failure("it is unmounted, but its daemon still has the device; another mount namespace may hold the mount"))
+    }
+
+    fn failure(&self, what: &str) -> Error {
+        Error::Other(format!("{}: {what}", shown(self.dir())))
+    }
+
+    fn io_failure(&self, error: io::Error) -> Error {
+        use io::ErrorKind::{ConnectionRefused, ConnectionReset, WouldBlock};
+        match error.kind() {
+            ConnectionRefused | ConnectionReset => Error::DaemonGone(self.dir().to_owned()),
+            WouldBlock => self.failure("the daemon does not answer"),
+            _ => self.failure(&cause(error)),
+        }
+    }
+
+    fn connect(&self) -> Result<(UnixStream, UCred), Error> {
+        let connect = || {
+            let stream = UnixStream::connect_addr(&self.tag.address()?)?;
+            Ok((socket_peercred(&stream)?, stream))
+        };
+        let (peer, stream) = connect().map_err(|error| self.io_failure(error))?;
+        // Anyone may take the name of a daemon that has died.
+        if peer.uid.as_raw() != self.mount.owner {
+            return Err(Error::DaemonGone(self.dir().to_owned()));
+        }
+        Ok((stream, peer))
+    }
+
+    fn ask<Answer: DeserializeOwned>(&self, request: Request) -> Result<Answer, Error> {
+        let (mut stream, _) = self.connect()?;
+        let patience = Some(PATIENCE).filter(|_| !matches!(request, Request::Wait { .. }));
+        let mut line = Vec::new();
+        let exchange = || {
+            stream.set_write_timeout(Some(PATIENCE))?;
+            stream.set_read_timeout(patience)?;
+            // A daemon that refuses the connection says why without reading.
+            let _ = stream.write_all(&encode(request));
+            BufReader::new(stream.take(RESPONSE_LIMIT)).read_until(b'\n', &mut line)
+        };
+        if exchange().map_err(|error| self.io_failure(error))? == 0 {
+            return Err(Error::DaemonGone(self.dir().to_owned()));
+        }
+        match decode(&line).map_err(|message| self.failure(&shown(message)))? {
+            Response::Ok(answer) => Ok(answer),
+            Response::Error { kind, message } => {
+                Err(Error::Refused { dir: self.dir().to_owned(), kind, message })
+            }
+        }
+    }
+}

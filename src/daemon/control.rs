@@ -1,0 +1,182 @@
+//! Answers the control socket, with a thread for each connection so that none can hold up another.
+
+use std::io::{self, Read, Write};
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use crossbeam_channel::bounded;
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::net::sockopt::socket_peercred;
+use serde_json::{Value, json};
+use tracing::info;
+
+use super::event_loop::{EngineHandle, Shared};
+use super::options;
+use super::protocol::{
+    Action, REQUEST_LIMIT, Refusal, Request, Response, Status, Task, Verdict, decode, encode,
+};
+use super::state::Saver;
+use crate::engine::status::TaskState;
+use crate::task::Control;
+use crate::text::shown;
+
+const CONNECTION_LIMIT: usize = 256;
+/// For a whole request to arrive, and for each part of a response to be taken.
+const PATIENCE: Duration = Duration::from_secs(5);
+/// A command is saved before it is confirmed, unless the state folder is slower than this.
+const SAVE_PATIENCE: Duration = Duration::from_secs(1);
+
+type Answer = Result<Value, (Refusal, String)>;
+
+pub struct Controller {
+    pub engine: EngineHandle,
+    pub saver: Saver,
+    pub shared: Arc<Shared>,
+    /// The parts of the status that never change.
+    pub fixed: Status,
+}
+
+impl Controller {
+    pub fn start(self, listener: UnixListener) -> io::Result<()> {
+        let controller = Arc::new(self);
+        let accept = move || {
+            for stream in listener.incoming() {
+                match stream {
+                    Ok(stream) => controller.admit(stream),
+                    // Out of descriptors or memory: trying again at once would only spin.
+                    Err(_) => std::thread::sleep(Duration::from_millis(100)),
+                }
+            }
+        };
+        std::thread::Builder::new().name("control".into()).spawn(accept).map(drop)
+    }
+
+    fn admit(self: &Arc<Self>, stream: UnixStream) {
+        let owner = rustix::process::geteuid();
+        let allowed =
+            socket_peercred(&stream).is_ok_and(|peer| peer.uid.is_root() || peer.uid == owner);
+        let refusal = if !allowed {
+            (
+                Refusal::Denied,
+                "permission denied: only root and the mount's owner may do this".into(),
+            )
+        } else if Arc::strong_count(self) > CONNECTION_LIMIT {
+            (
+                Refusal::Failed,
+                format!("the mount has {CONNECTION_LIMIT} clients already; try again"),
+            )
+        } else {
+            let controller = self.clone();
+            let thread = std::thread::Builder::new().name("client".into());
+            return drop(thread.spawn(move || respond(&stream, controller.converse(&stream))));
+        };
+        // It fits the empty buffer of a new socket, so this does not wait.
+        respond(&stream, Err(refusal));
+    }
+
+    fn converse(&self, stream: &UnixStream) -> Answer {
+        let usage = |message| (Refusal::Usage, message);
+        let line =
+            read_line(stream).map_err(|error| usage(format!("no request arrived: {error}")))?;
+        match decode(&line).map_err(usage)? {
+            Request::Status => Ok(json!(self.status())),
+            Request::Errors => Ok(json!(self.engine.call(|core, _| core.engine.damage()))),
+            Request::Set { options } => self.set(options),
+            Request::Control { task: Task::Scrub, action } => self.control(action),
+            Request::Wait { task: Task::Scrub } => self.wait(stream),
+        }
+    }
+
+    fn status(&self) -> Status {
+        let (engine, settings, foreign_traffic) = self.engine.call(|core, now| {
+            (core.engine.status(now), core.engine.settings(), core.foreign_traffic)
+        });
+        let options = options::describe(&settings).collect();
+        let mut status = Status { engine, options, foreign_traffic, ..self.fixed.clone() };
+        status.warnings.extend(self.shared.save_failure());
+        status
+    }
+
+    fn set(&self, changes: Vec<String>) -> Answer {
+        let summary = shown(changes.join(","));
+        let result = self.engine.call(move |core, now| {
+            let settings = options::changed(core.engine.settings(), &changes);
+            settings.map(|settings| core.engine.set(now, settings))
+        });
+        result.map_err(|usage| (Refusal::Usage, usage.0))?;
+        info!("set {summary}");
+        Ok(Value::Null)
+    }
+
+    fn control(&self, action: Action) -> Answer {
+        let control = match action {
+            Action::Start => Control::Start,
+            Action::Pause => Control::Pause,
+            Action::Resume => Control::Resume,
+            Action::Cancel => Control::Cancel,
+        };
+        self.engine.call(move |core, now| {
+            core.engine.control_scrub(now, control);
+            if control == Control::Pause {
+                core.tell_waiters(Verdict::Paused);
+            }
+        });
+        info!("scrub: {action:?}");
+        self.saver.save_now(SAVE_PATIENCE);
+        Ok(Value::Null)
+    }
+
+    fn wait(&self, stream: &UnixStream) -> Answer {
+        let (waiter, ending) = bounded(1);
+        let waiter = Arc::new(waiter);
+        let registered = waiter.clone();
+        let has_pass = self.engine.call(move |core, now| {
+            let scrub = core.engine.scrub_status(now);
+            match (scrub.state, scrub.last_pass) {
+                (TaskState::Running, _) => core.add_waiter(registered),
+                (TaskState::Paused, _) => drop(registered.send(Verdict::Paused)),
+                (TaskState::Idle, Some(end)) => drop(registered.send(core.verdict(end))),
+                (TaskState::Idle, None) => return false,
+            }
+            true
+        });
+        if !has_pass {
+            let message = "no pass has been started; run `lullfs scrub start` first";
+            return Err((Refusal::Failed, message.into()));
+        }
+        while !has_hung_up(stream) {
+            if let Ok(verdict) = ending.recv_timeout(Duration::from_secs(2)) {
+                self.saver.save_now(SAVE_PATIENCE);
+                return Ok(json!(verdict));
+            }
+        }
+        Err((Refusal::Failed, "the client has gone".into()))
+    }
+}
+
+fn has_hung_up(stream: &UnixStream) -> bool {
+    poll(&mut [PollFd::new(stream, PollFlags::empty())], Some(&Timespec::default())) == Ok(1)
+}
+
+fn read_line(mut stream: &UnixStream) -> io::Result<Vec<u8>> {
+    let (start, mut line, mut part) = (Instant::now(), Vec::new(), [0; 4096]);
+    while line.len() as u64 <= REQUEST_LIMIT {
+        let left = PATIENCE.checked_sub(start.elapsed()).ok_or(io::ErrorKind::TimedOut)?;
+        stream.set_read_timeout(Some(left))?;
+        let len = stream.read(&mut part)?;
+        let end = part[..len].iter().position(|byte| *byte == b'\n');
+        line.extend(&part[..end.unwrap_or(len)]);
+        if len == 0 || end.is_some() {
+            return Ok(line);
+        }
+    }
+    Err(io::Error::other(format!("it is longer than {REQUEST_LIMIT} bytes")))
+}
+
+fn respond(mut stream: &UnixStream, answer: Answer) {
+    let response =
+        answer.map_or_else(|(kind, message)| Response::Error { kind, message }, Response::Ok);
+    let _ = stream.set_write_timeout(Some(PATIENCE));
+    let _ = stream.write_all(&encode(response));
+}

@@ -1,0 +1,315 @@
+//! The one thread that owns the engine, and drives it from a real device and a real clock.
+
+use std::collections::HashMap;
+use std::io;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex, PoisonError};
+
+use bytes::Bytes;
+use crossbeam_channel::{Receiver, Sender, bounded};
+use tracing::{error, info, warn};
+
+use super::clock::Clock;
+use super::disk_file::Replier;
+use super::foreign::ForeignWatch;
+use super::hook::{Event, Hook};
+use super::kernel::priority;
+use super::protocol::Verdict;
+use crate::device::{DeviceFile, Outcome, Queue, Waker};
+use crate::engine::status::PassEnd;
+use crate::engine::{Engine, Notice, Output, Request, RequestId};
+use crate::text::cause;
+use crate::units::{Size, Span, Time};
+
+/// More than FUSE has outstanding.
+const INBOX_LIMIT: usize = 1024;
+/// How many messages are taken between looks at the device.
+const BATCH: usize = 32;
+/// Copying a larger reply to the kernel would make the next command late by more than handing it
+/// to another thread costs.
+const INLINE_REPLY: Size = Size::kib(64);
+/// The kernel's timers stop while the machine is suspended, and the clock does not.
+const LONGEST_SLEEP: Span = Span::secs(3600);
+
+enum Message {
+    Request(Request, Replier),
+    Call(Box<dyn FnOnce(&mut Core, Time) + Send>),
+}
+
+/// What the engine's thread and the saver both see.
+#[derive(Default)]
+pub struct Shared {
+    /// Goes up at the start and at the end of each save.
+    pub state_writes: AtomicU64,
+    save_failure: Mutex<Option<String>>,
+}
+
+impl Shared {
+    /// Returns the one before.
+    pub fn set_save_failure(&self, failure: Option<String>) -> Option<String> {
+        std::mem::replace(
+            &mut self.save_failure.lock().unwrap_or_else(PoisonError::into_inner),
+            failure,
+        )
+    }
+
+    pub fn save_failure(&self) -> Option<String> {
+        self.save_failure.lock().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+}
+
+/// What a call may use.
+pub struct Core {
+    pub engine: Engine,
+    pub foreign_traffic: u64,
+    /// Each is told once how the pass under way ended, for as long as its `Arc` is shared.
+    waiters: Vec<Arc<Sender<Verdict>>>,
+}
+
+impl Core {
+    pub fn add_waiter(&mut self, waiter: Arc<Sender<Verdict>>) {
+        self.waiters.retain(|waiter| Arc::strong_count(waiter) > 1);
+        self.waiters.push(waiter);
+    }
+
+    pub fn tell_waiters(&mut self, verdict: Verdict) {
+        for waiter in self.waiters.drain(..) {
+            let _ = waiter.try_send(verdict);
+        }
+    }
+
+    pub fn unrepaired(&self) -> u64 {
+        self.engine.damage().iter().filter(|damage| !damage.repaired).count() as u64
+    }
+
+    pub fn verdict(&self, end: PassEnd) -> Verdict {
+        match end {
+            PassEnd::Cancelled => Verdict::Cancelled,
+            PassEnd::Complete if self.unrepaired() > 0 => Verdict::Damaged,
+            PassEnd::Complete => Verdict::Clean,
+        }
+    }
+}
+
+/// How other threads reach the engine. Its thread runs until the process ends.
+#[derive(Clone)]
+pub struct EngineHandle {
+    inbox: Sender<Message>,
+    waker: Waker,
+}
+
+/// The receiving end of an `EngineHandle`.
+pub struct Inbox(Receiver<Message>);
+
+impl EngineHandle {
+    pub fn new(waker: Waker) -> (Self, Inbox) {
+        let (inbox, receiver) = bounded(INBOX_LIMIT);
+        (Self { inbox, waker }, Inbox(receiver))
+    }
+
+    fn send(&self, message: Message) {
+        let _ = self.inbox.send(message);
+        self.waker.wake();
+    }
+
+    pub fn submit(&self, request: Request, replier: Replier) {
+        self.send(Message::Request(request, replier));
+    }
+
+    /// Runs `work` on the engine's thread, so it must be quick and must not wait.
+    pub fn call<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut Core, Time) -> T + Send + 'static,
+    ) -> T {
+        let (sender, result) = bounded(1);
+        self.send(Message::Call(Box::new(move |core, now| drop(sender.send(work(core, now))))));
+        result.recv().expect("the engine's thread outlives its callers")
+    }
+}
+
+/// What the loop is made of.
+pub struct Parts {
+    pub engine: Engine,
+    pub clock: Clock,
+    pub device: Arc<DeviceFile>,
+    pub queue: Queue,
+    pub hook: Option<Hook>,
+    /// Told when something should be saved soon.
+    pub changes: Sender<()>,
+    pub shared: Arc<Shared>,
+}
+
+struct EventLoop {
+    core: Core,
+    clock: Clock,
+    queue: Queue,
+    inbox: Inbox,
+    repliers: HashMap<RequestId, Replier>,
+    next_id: u64,
+    large_replies: Sender<(Replier, Bytes)>,
+    power_questions: Sender<()>,
+    hook: Option<Hook>,
+    changes: Sender<()>,
+    shared: Arc<Shared>,
+    foreign: Option<ForeignWatch>,
+    state_writes_seen: u64,
+    had_work: bool,
+}
+
+fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<()> {
+    std::thread::Builder::new().name(name.into()).spawn(work).map(drop)
+}
+
+/// Starts the engine's thread, and the two that do its slow errands.
+pub fn start(parts: Parts, handle: EngineHandle, inbox: Inbox) -> io::Result<()> {
+    let Parts { engine, clock, device, queue, hook, changes, shared } = parts;
+    let (large_replies, replies) = bounded::<(Replier, Bytes)>(16);
+    spawn("replies", move || {
+        priority::be_prompt();
+        replies.iter().for_each(|(replier, data)| replier.send(Ok(data)));
+    })?;
+    let (foreign, (power_questions, questions)) = (ForeignWatch::new(&device), bounded(1));
+    spawn("power", move || {
+        for () in questions {
+            let asleep = device.is_asleep();
+            handle.call(move |core, now| core.engine.set_asleep(now, asleep));
+        }
+    })?;
+    let event_loop = EventLoop {
+        core: Core { engine, foreign_traffic: 0, waiters: Vec::new() },
+        clock,
+        queue,
+        inbox,
+        repliers: HashMap::new(),
+        next_id: 0,
+        large_replies,
+        power_questions,
+        hook,
+        changes,
+        shared,
+        foreign,
+        state_writes_seen: 0,
+        had_work: false,
+    };
+    spawn("engine", move || event_loop.run())
+}
+
+impl EventLoop {
+    fn run(mut self) {
+        priority::be_prompt();
+        loop {
+            // Completions come first, because the predictor lives on their times, and commands
+            // before replies, because the disk does not wait.
+            self.take_completions();
+            let more = self.take_messages();
+            self.watch_for_foreign_traffic();
+            while let Some(command) = self.core.engine.poll_command(self.clock.now()) {
+                if let Some(foreign) = &mut self.foreign {
+                    foreign.note_sent(&command);
+                }
+                self.queue.submit(command);
+            }
+            match self.core.engine.poll_output() {
+                Some(Output::Reply { id, outcome }) => self.reply(id, outcome),
+                Some(Output::Notice(notice)) => self.announce(notice),
+                None if more => {}
+                None => self.sleep(),
+            }
+        }
+    }
+
+    fn take_completions(&mut self) {
+        while let Some(completion) = self.queue.poll() {
+            let now = self.clock.now();
+            if let Some(foreign) = &mut self.foreign {
+                foreign.note_completed(completion.id);
+            }
+            self.core.engine.complete(now, completion);
+        }
+    }
+
+    /// Returns whether there may be more.
+    fn take_messages(&mut self) -> bool {
+        for _ in 0..BATCH {
+            match self.inbox.0.try_recv() {
+                Ok(Message::Request(request, replier)) => {
+                    self.next_id += 1;
+                    self.repliers.insert(RequestId(self.next_id), replier);
+                    self.core.engine.submit(self.clock.now(), RequestId(self.next_id), request);
+                }
+                Ok(Message::Call(work)) => {
+                    work(&mut self.core, self.clock.now());
+                    return true;
+                }
+                Err(_) => return false,
+            }
+        }
+        true
+    }
+
+    fn watch_for_foreign_traffic(&mut self) {
+        let (now, has_work) = (self.clock.now(), self.core.engine.has_background_work());
+        let changed = std::mem::replace(&mut self.had_work, has_work) != has_work;
+        if changed {
+            let _ = self.changes.try_send(());
+        }
+        let due =
+            |foreign: &&mut ForeignWatch| has_work && (changed || foreign.next_sample() <= now);
+        let Some(foreign) = self.foreign.as_mut().filter(due) else { return };
+        let grown = foreign.sample(now);
+        // The state folder may be on another partition of the same disk.
+        let writes = self.shared.state_writes.load(Ordering::SeqCst);
+        let saved =
+            std::mem::replace(&mut self.state_writes_seen, writes) != writes || writes % 2 == 1;
+        if grown && !changed && !saved {
+            self.core.foreign_traffic += 1;
+            self.core.engine.note_foreign_traffic(now);
+        }
+    }
+
+    fn reply(&mut self, id: RequestId, outcome: Outcome) {
+        let replier = self.repliers.remove(&id).expect("each request is answered once");
+        match outcome {
+            Ok(data) if Size::of(&data) > INLINE_REPLY => {
+                if let Err(refused) = self.large_replies.try_send((replier, data)) {
+                    let (replier, data) = refused.into_inner();
+                    replier.send(Ok(data));
+                }
+            }
+            outcome => replier.send(outcome),
+        }
+    }
+
+    fn announce(&mut self, notice: Notice) {
+        let mut event = None;
+        match notice {
+            Notice::PassStarted => info!("a scrub pass has started"),
+            Notice::PassEnded(end) => {
+                let unrepaired = self.core.unrepaired();
+                info!(unrepaired, "a scrub pass has ended: {end:?}");
+                self.core.tell_waiters(self.core.verdict(end));
+                event = (end == PassEnd::Complete).then_some(Event::PassComplete { unrepaired });
+            }
+            Notice::Damage(extent) => {
+                error!(offset = extent.start.0, length = extent.len.0, "the disk is unreadable");
+                event = Some(Event::Damage(extent));
+            }
+            Notice::GapsOn => return info!("gaps are being filled"),
+            Notice::GapsOff(reason) => return info!("gaps are not being filled: {reason}"),
+            Notice::DeviceFailing(errno) => warn!("the device is failing: {}", cause(errno)),
+            Notice::PowerStateWanted => drop(self.power_questions.try_send(())),
+        }
+        if let Some((hook, event)) = self.hook.as_ref().zip(event) {
+            hook.fire(event);
+        }
+        let _ = self.changes.try_send(());
+    }
+
+    fn sleep(&mut self) {
+        let now = self.clock.now();
+        let sample = self.foreign.as_ref().filter(|_| self.had_work).map(ForeignWatch::next_sample);
+        let wakes = [self.core.engine.next_wake(), sample].into_iter().flatten();
+        let until = wakes.fold(now + LONGEST_SLEEP, Time::min);
+        self.queue.wait((until - now).to_duration());
+    }
+}

@@ -1,0 +1,126 @@
+//! Mounts and unmounts the user's own file system.
+
+use std::ffi::{CString, OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::process::{Command, Stdio};
+
+use anyhow::{Context, Result, anyhow, bail};
+use rustix::io::Errno;
+use rustix::mount::{
+    FsOpenFlags, MountFlags, UnmountFlags, fsconfig_set_flag, fsconfig_set_string, fsopen,
+};
+
+use super::mount_table::Mount;
+use crate::daemon::options::{Options, Usage, split_option, unknown_option};
+use crate::text::{cause, shown};
+
+/// The longest name or value that the kernel takes singly.
+const PARAMETER_LIMIT: usize = 255;
+
+/// Asks the driver about each of its options, so that a refusal can name the one at fault.
+/// With `sloppy`, those that it does not know are dropped instead.
+pub fn vet_options(fstype: &str, options: &mut Options) -> Result<()> {
+    let context = fsopen(fstype, FsOpenFlags::FSOPEN_CLOEXEC).map_err(|errno| match errno {
+        Errno::NODEV => anyhow!("this kernel cannot mount {}; check fstype=", shown(fstype)),
+        _ => anyhow!("cannot mount {}: {}; it takes root", shown(fstype), cause(errno)),
+    })?;
+    for option in std::mem::take(&mut options.file_system) {
+        let verdict = match split_option(&option) {
+            (_, Some(value)) if value.len() > PARAMETER_LIMIT => Ok(()),
+            (name, Some(value)) => fsconfig_set_string(&context, name, value),
+            (name, None) => fsconfig_set_flag(&context, name),
+        };
+        let Err(errno) = verdict else {
+            options.file_system.push(option);
+            continue;
+        };
+        let mut message = [0; 512];
+        let len = rustix::io::read(&context, &mut message).unwrap_or(0);
+        // The message starts with a letter for its severity.
+        let said = message.get(2..len).map(|said| shown(OsStr::from_bytes(said.trim_ascii())));
+        let said = said.unwrap_or_else(|| cause(errno));
+        if !said.contains("Unknown parameter") {
+            bail!(Usage(format!("{fstype} refuses the option {}: {said}", shown(option))));
+        } else if !options.sloppy {
+            bail!(unknown_option(&option, &format!("lullfs or {fstype}")));
+        }
+    }
+    Ok(())
+}
+
+fn data(options: &Options) -> Result<CString> {
+    Ok(CString::new(options.file_system.join(OsStr::new(",")).as_bytes())?)
+}
+
+/// `device` is the user's, for messages; `source` is the loop device over it.
+pub fn mount(
+    device: &Path,
+    source: &Path,
+    dir: &Path,
+    fstype: &str,
+    options: &Options,
+) -> Result<()> {
+    let Err(errno) = rustix::mount::mount(source, dir, fstype, options.flags, &*data(options)?)
+    else {
+        return Ok(());
+    };
+    let given = shown(options.file_system.join(OsStr::new(",")));
+    let advice = match errno {
+        Errno::ROFS if options.flags.contains(MountFlags::RDONLY) => {
+            "its journal needs replaying; mount it writable once, or add norecovery".to_owned()
+        }
+        Errno::INVAL if !given.is_empty() => {
+            format!("check the options {given} and the file system; dmesg may say more")
+        }
+        _ => "check the file system; dmesg may say more".to_owned(),
+    };
+    bail!("cannot mount the {fstype} on {}: {}; {advice}", shown(device), cause(errno))
+}
+
+pub fn remount(dir: &Path, options: &Options) -> Result<()> {
+    let data = OsString::from(OsStr::from_bytes(data(options)?.as_bytes()));
+    rustix::mount::mount_remount(dir, options.flags, &data).map_err(|errno| match errno {
+        Errno::ACCESS | Errno::ROFS => {
+            anyhow!("{} holds its device read-only; unmount it and mount it again", shown(dir))
+        }
+        Errno::INVAL => anyhow!("{} refuses the options {}", shown(dir), shown(&data)),
+        _ => anyhow!("cannot remount {}: {}", shown(dir), cause(errno)),
+    })
+}
+
+/// Unmounts from this process, which must not be the daemon of `mount`.
+pub fn unmount(mount: &Mount) -> Result<()> {
+    match rustix::mount::unmount(&mount.point, UnmountFlags::NOFOLLOW) {
+        Ok(()) => Ok(()),
+        Err(Errno::PERM) if mount.is_export() => unmount_by_program(mount),
+        Err(Errno::BUSY) => {
+            bail!("{} is busy; close its files and leave its folders first", shown(&mount.point))
+        }
+        Err(errno) => bail!("cannot unmount {}: {}", shown(&mount.point), cause(errno)),
+    }
+}
+
+/// Unmounts from another process, as the daemon and users other than root must.
+pub fn unmount_by_program(mount: &Mount) -> Result<()> {
+    let (program, flag) = match rustix::process::geteuid().is_root() {
+        true => ("umount", "--no-canonicalize"),
+        false => ("fusermount3", "-u"),
+    };
+    let output = system_program(program).arg(flag).arg(&mount.point).output();
+    let output = output.with_context(|| format!("cannot run {program}"))?;
+    if !output.status.success() {
+        bail!("{}", shown(OsStr::from_bytes(output.stderr.trim_ascii())));
+    }
+    Ok(())
+}
+
+/// A program from the system's folders too, which mount(8) and users leave out of `PATH`.
+pub fn system_program(name: &str) -> Command {
+    let mut path =
+        std::env::var_os("PATH").filter(|path| !path.is_empty()).unwrap_or("/bin".into());
+    path.push(":/usr/sbin:/usr/bin:/sbin:/bin");
+    let mut command = Command::new(name);
+    command.env("PATH", path).stdin(Stdio::null());
+    command
+}

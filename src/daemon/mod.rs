@@ -1,0 +1,18 @@
+//! The wiring around the engine: FUSE, the loop device, the control socket and the state folder.
+
+mod claim;
+pub mod clock;
+mod control;
+mod disk_file;
+mod event_loop;
+mod foreign;
+mod hook;
+pub mod kernel;
+pub mod launch;
+mod log;
+pub mod options;
+pub mod probe;
+pub mod protocol;
+mod serve;
+pub mod simulated;
+pub mod state;

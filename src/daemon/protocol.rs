@@ -1,0 +1,138 @@
+//! The messages of the control socket: one line of JSON each way. See docs/protocol.md.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use crate::engine::status::EngineStatus;
+
+/// It changes only when an old client or daemon would misread a message.
+pub const VERSION: u32 = 1;
+pub const REQUEST_LIMIT: u64 = 64 << 10;
+pub const RESPONSE_LIMIT: u64 = 64 << 20;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Versioned<Body> {
+    pub version: u32,
+    #[serde(flatten)]
+    pub body: Body,
+}
+
+/// One message, with its newline.
+pub fn encode(body: impl Serialize) -> Vec<u8> {
+    let message = Versioned { version: VERSION, body };
+    let mut line = serde_json::to_vec(&message).expect("messages are plain data");
+    line.push(b'\n');
+    line
+}
+
+/// Looks at the version first, so that a newer message is refused as that.
+pub fn decode<Body: serde::de::DeserializeOwned>(line: &[u8]) -> Result<Body, String> {
+    #[derive(Deserialize)]
+    struct Version {
+        version: u32,
+    }
+    let malformed = |error: serde_json::Error| format!("a message is malformed: {error}");
+    match serde_json::from_slice::<Version>(line).map_err(malformed)?.version {
+        VERSION => Ok(serde_json::from_slice::<Versioned<Body>>(line).map_err(malformed)?.body),
+        other => Err(format!(
+            "protocol version {other} met version {VERSION}; use the lullfs that made the mount"
+        )),
+    }
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(tag = "command", rename_all = "lowercase")]
+pub enum Request {
+    Status,
+    Errors,
+    Set { options: Vec<String> },
+    Control { task: Task, action: Action },
+    Wait { task: Task },
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Response<Answer> {
+    Ok(Answer),
+    Error { kind: Refusal, message: String },
+}
+
+/// Why a daemon refused a request.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Refusal {
+    /// The request is malformed, or an option in it is wrong.
+    Usage,
+    /// The caller is neither root nor the mount's owner.
+    Denied,
+    #[serde(other)]
+    Failed,
+}
+
+/// A kind of background work.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Task {
+    Scrub,
+}
+
+/// What a task can be told.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Action {
+    /// Begins a pass now, unless one is under way.
+    Start,
+    Pause,
+    Resume,
+    Cancel,
+}
+
+/// How a wait for a pass ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Verdict {
+    Clean,
+    /// The pass is complete, and some damage is not repaired.
+    Damaged,
+    Paused,
+    Cancelled,
+}
+
+/// What `lullfs status --json` prints. In paths, a byte that is not UTF-8 is written `\xNN`.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Status {
+    pub version: u32,
+    /// The daemon's process.
+    pub pid: u32,
+    pub device: String,
+    pub dir: String,
+    /// None for an export.
+    pub fstype: Option<String>,
+    pub read_only: bool,
+    /// `uring` or `threads`.
+    pub io: String,
+    /// This volume's folder of progress and logs. None if it could not be opened.
+    pub state: Option<String>,
+    /// Each option that `set` takes, with its present value.
+    pub options: BTreeMap<String, String>,
+    /// How often the disk was seen to have other users while background work was due.
+    pub foreign_traffic: u64,
+    #[serde(flatten)]
+    pub engine: EngineStatus,
+    pub findings: Vec<Finding>,
+    pub warnings: Vec<String>,
+}
+
+/// A file that matched a rule.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Finding {
+    pub path: String,
+    pub rule: String,
+}

@@ -8,6 +8,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use clap::{Args, ValueEnum};
 use lullfs::daemon::kernel::signals::Termination;
+use lullfs::daemon::scratch::Image;
 use lullfs::daemon::simulated::SimulatedDisk;
 use lullfs::device::DeviceShape;
 use lullfs::device::sim::{DiskSpec, Noise};
@@ -99,7 +100,7 @@ impl Options {
     }
 
     fn image(&self, spec: &DiskSpec) -> Result<File> {
-        let Some(path) = &self.image else { return SimulatedDisk::blank_image(spec) };
+        let Some(path) = &self.image else { return Ok(Image::blank(spec.shape.size)?.0) };
         let open = || {
             let image =
                 File::options().read(true).write(true).create(true).truncate(false).open(path)?;

@@ -2,6 +2,7 @@
 
 mod calibration;
 mod disk;
+mod mounted;
 mod report;
 mod trace;
 
@@ -30,6 +31,12 @@ enum Command {
 
 #[derive(Subcommand)]
 enum Experiment {
+    /// A mount on an image in memory against a bare loop device: latency, rate and idle CPU.
+    Overhead(mounted::overhead::Options),
+    /// A mount against the bare disk in sequential I/O, on Desktop in real time.
+    Sequential(mounted::sequential::Options),
+    /// A scrub behind fio's load through a real mount, on Desktop in real time.
+    Live(mounted::live::Options),
     /// Calibrate simulated drives in virtual time: random ones, the presets and Modern.
     Calibration(calibration::Options),
 }
@@ -37,6 +44,9 @@ enum Experiment {
 impl Experiment {
     fn run(self) -> anyhow::Result<Report> {
         match self {
+            Self::Overhead(options) => mounted::overhead::run(&options),
+            Self::Sequential(options) => mounted::sequential::run(&options),
+            Self::Live(options) => mounted::live::run(&options),
             Self::Calibration(options) => calibration::run(&options),
         }
     }

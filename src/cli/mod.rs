@@ -1,5 +1,6 @@
 //! The `lullfs` command: arguments, exit codes and rendering.
 
+mod demo;
 pub mod mount;
 mod render;
 mod status;
@@ -74,6 +75,8 @@ enum Command {
         #[arg(long)]
         json: bool,
     },
+    /// Scrub a simulated disk behind a load, and measure the slowdown
+    Demo,
 }
 
 #[derive(Args)]
@@ -136,6 +139,7 @@ fn run(command: Command) -> Result<ExitCode> {
         Command::Export(Target { device, dir, options }) => {
             mount::export(&device, &dir, Options::parse(&options)?)?;
         }
+        Command::Demo => demo::run()?,
         Command::Umount { dir } => Client::at(dir)?.unmount()?,
         Command::Status(arguments) => return status::run(&arguments),
         Command::Set { dir, options } => Client::at(dir)?.set(&options)?,

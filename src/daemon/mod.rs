@@ -13,6 +13,7 @@ mod log;
 pub mod options;
 pub mod probe;
 pub mod protocol;
+pub mod scratch;
 mod serve;
 pub mod simulated;
 pub mod state;

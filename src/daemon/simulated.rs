@@ -6,7 +6,7 @@ use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use crossbeam_channel::{Receiver, RecvTimeoutError, bounded};
 use fuser::{Config, Session, SessionACL};
 
@@ -58,14 +58,6 @@ impl SimulatedDisk {
         })?;
         let device = mount.attach(NAME, shape.sector, LoopKind::Partitionable)?;
         Ok(Self { path: device.path.clone(), device: Some(device), server })
-    }
-
-    /// An image in memory that reads as zeros.
-    pub fn blank_image(spec: &DiskSpec) -> Result<File> {
-        let memory = rustix::fs::memfd_create(NAME, rustix::fs::MemfdFlags::CLOEXEC);
-        let image = File::from(memory.context("cannot make an image in memory")?);
-        image.set_len(spec.shape.size.0)?;
-        Ok(image)
     }
 
     pub fn path(&self) -> &Path {

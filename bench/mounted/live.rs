@@ -1,0 +1,180 @@
+//! `live`: the scrub's rate behind a load, and the slowdown that fio measures from outside.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use clap::{Args, ValueEnum};
+use lullfs::client::{Action, Client, Status, Task};
+use lullfs::daemon::scratch::ScratchMount;
+use lullfs::daemon::simulated::SimulatedDisk;
+use lullfs::drive::Profile;
+use lullfs::text::parse_size;
+use lullfs::units::Size;
+use serde::Serialize;
+
+use super::fio::{Fio, Measured};
+use crate::report::Report;
+
+/// fio's jobs all start at once, so their first seconds are not counted.
+const RAMP: Duration = Duration::from_secs(2);
+const LONGEST: u64 = 7200;
+
+#[derive(Clone, Copy, Debug, ValueEnum)]
+enum Load {
+    /// 4 KiB reads, Poisson, 45 a second.
+    Half,
+    /// Ten clients that think for 30 ms, with 8 KiB requests, two reads for each write.
+    Busy,
+}
+
+impl Load {
+    fn job(self) -> String {
+        let job = match self {
+            // One job would hold back an arrival while it waited, and so leave out the queueing.
+            Self::Half => "rw=randread bs=4k numjobs=45 rate_iops=1 rate_process=poisson",
+            Self::Busy => "rw=randrw rwmixread=67 bs=8k numjobs=10 thinktime=30ms",
+        };
+        format!("{job} ioengine=psync ramp_time={}", RAMP.as_secs())
+    }
+}
+
+#[derive(Args)]
+pub struct Options {
+    #[arg(long, default_value = "half")]
+    load: Load,
+    /// Stop after this long, if the pass has not ended. The baseline takes as long again.
+    #[arg(long, default_value_t = LONGEST, value_parser = clap::value_parser!(u64).range(1..=LONGEST))]
+    seconds: u64,
+    /// The size of the disk, which is held in memory.
+    #[arg(long, default_value = "4GiB", value_parser = parse_size)]
+    size: Size,
+    /// A calibration of `lullfs-bench disk` at the same size.
+    #[arg(long)]
+    profile: Option<PathBuf>,
+    /// Give the mount the disk's exact geometry.
+    #[arg(long, conflicts_with = "profile")]
+    exact_profile: bool,
+    /// Also run the load on the disk without lullfs.
+    #[arg(long)]
+    bare: bool,
+    /// Options for the mount, such as slowdown=10%.
+    #[arg(short, long, default_value = "")]
+    options: String,
+}
+
+#[derive(Serialize)]
+struct Scrub {
+    seconds: f64,
+    percent_of_pass: f64,
+    mb_per_second: f64,
+    gap_mb: f64,
+    idle_mb: f64,
+    shared_mb: f64,
+    forced_mb: f64,
+    gaps_filled: u64,
+    gaps_missed: u64,
+    gaps_off: Option<String>,
+}
+
+#[derive(Serialize)]
+struct Slowdown {
+    target_percent: f64,
+    measured_percent: f64,
+    estimated_percent: f64,
+}
+
+#[derive(Serialize)]
+struct Run {
+    run: &'static str,
+    requests: u64,
+    requests_per_second: f64,
+    mean_response_ms: f64,
+}
+
+fn run_row(run: &'static str, measured: Measured) -> Run {
+    let Measured { requests, per_second, mean_ms, .. } = measured;
+    Run { run, requests, requests_per_second: per_second, mean_response_ms: mean_ms }
+}
+
+fn scrub_row(status: &Status, elapsed: Duration) -> Scrub {
+    let (scrub, gaps) = (&status.engine.tasks["scrub"], &status.engine.gaps);
+    let (seconds, mb) = (elapsed.as_secs_f64(), |bytes: u64| bytes as f64 / 1e6);
+    Scrub {
+        seconds,
+        percent_of_pass: 100.0 * scrub.done_bytes as f64 / scrub.total_bytes as f64,
+        mb_per_second: mb(scrub.done_bytes) / seconds,
+        gap_mb: mb(scrub.bytes_from.gap),
+        idle_mb: mb(scrub.bytes_from.idle),
+        shared_mb: mb(scrub.bytes_from.shared),
+        forced_mb: mb(scrub.bytes_from.forced),
+        gaps_filled: gaps.filled,
+        gaps_missed: gaps.missed,
+        gaps_off: gaps.reason.clone(),
+    }
+}
+
+/// Runs the load over one pass, or for `limit`. Returns the status at the end, and the time taken.
+fn scrub_under_load(
+    client: &Client,
+    job: &str,
+    limit: Duration,
+) -> Result<(Measured, Status, Duration)> {
+    let fio = Fio::start(client.dir(), job, limit * 2)?;
+    fio.pause(RAMP)?;
+    client.control(Task::Scrub, Action::Start)?;
+    let start = Instant::now();
+    loop {
+        fio.pause(Duration::from_millis(250))?;
+        let (status, elapsed) = (client.status()?, start.elapsed());
+        if status.engine.tasks["scrub"].passes > 0 || elapsed >= limit {
+            fio.interrupt();
+            return Ok((fio.finish()?, status, elapsed));
+        }
+    }
+}
+
+pub fn run(options: &Options) -> Result<Report> {
+    let (spec, job) = (super::desktop(options.size.max(Size::mib(64))), options.load.job());
+    let disk = SimulatedDisk::start(spec.clone(), super::filled_image(spec.shape.size)?.0, &[], 1)?;
+    let mut list = OsString::from(format!("scrub=off,{}", options.options));
+    if let Some(profile) = &options.profile {
+        list.extend([",profile=\"".as_ref(), profile.as_os_str(), "\"".as_ref()]);
+    }
+    let exact = options.exact_profile.then(|| Profile::of_simulated(&spec));
+    let mount = ScratchMount::through_lullfs(disk.path(), &list, exact)?;
+    let client = Client::at(&mount.dir)?;
+
+    let (running, status, elapsed) =
+        scrub_under_load(&client, &job, Duration::from_secs(options.seconds))?;
+    client.control(Task::Scrub, Action::Pause)?;
+    let paused = Fio::run(&mount.dir, &job, elapsed)?;
+    drop(mount);
+    let mut runs = vec![run_row("scrub running", running), run_row("scrub paused", paused)];
+    if options.bare {
+        runs.push(run_row(
+            "bare disk",
+            Fio::run(&ScratchMount::bare(disk.path())?.dir, &job, elapsed)?,
+        ));
+    }
+
+    let slowdown = Slowdown {
+        target_percent: 100.0 * status.engine.foreground.target,
+        measured_percent: 100.0 * (running.mean_ms / paused.mean_ms - 1.0),
+        estimated_percent: 100.0 * status.engine.foreground.slowdown_since_mount,
+    };
+    let profile = match (&options.profile, options.exact_profile) {
+        (Some(_), _) => "a calibrated profile",
+        (None, true) => "the disk's exact geometry",
+        (None, false) => "no profile",
+    };
+    let method = format!(
+        "{:?} by fio, with one seed and for the same time in each run, in a file that covers an ext4 \
+         on a simulated {} Desktop in real time, mounted through lullfs with {profile}.",
+        options.load,
+        indicatif::HumanBytes(spec.shape.size.0)
+    );
+    let report = Report::new(method).table("scrub", &[scrub_row(&status, elapsed)]);
+    Ok(report.table("slowdown", &[slowdown]).table("load", &runs))
+}

@@ -3,6 +3,7 @@
 mod calibration;
 mod disk;
 mod mounted;
+mod predict;
 mod report;
 mod trace;
 
@@ -37,6 +38,8 @@ enum Experiment {
     Sequential(mounted::sequential::Options),
     /// A scrub behind fio's load through a real mount, on Desktop in real time.
     Live(mounted::live::Options),
+    /// Judge the predictor on a DiskSim model and a recording of its physical drive.
+    Predict(predict::Options),
     /// Calibrate simulated drives in virtual time: random ones, the presets and Modern.
     Calibration(calibration::Options),
 }
@@ -47,6 +50,7 @@ impl Experiment {
             Self::Overhead(options) => mounted::overhead::run(&options),
             Self::Sequential(options) => mounted::sequential::run(&options),
             Self::Live(options) => mounted::live::run(&options),
+            Self::Predict(options) => predict::run(&options),
             Self::Calibration(options) => calibration::run(&options),
         }
     }

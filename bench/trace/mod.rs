@@ -5,7 +5,7 @@ mod columns;
 mod fio;
 mod fit;
 mod format;
-mod lines;
+pub mod lines;
 mod number;
 #[cfg(test)]
 mod tests;

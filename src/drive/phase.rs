@@ -1,19 +1,87 @@
-//! The platter's angle and speed, followed from completion times by a Kalman filter.
+//! The platter's angle and speed, followed from completion times by Kalman filters.
+
+use std::f64::consts::TAU;
 
 use crate::units::{Span, Time, Turns};
 
 /// How far the speed may be from the profile's, as a share of it.
 const SPEED_DOUBT: f64 = 3e-3;
-/// How far the speed strays in a second, as a share of it.
-const SPEED_WALK: f64 = 3e-5;
-/// How far the angle strays in a second, apart from that.
-const ANGLE_WALK: Span = Span::micros(20);
+/// How far the speed (as a share of it) and, apart from that, the angle stray in a second.
+/// Spindles and clocks differ, so there is a filter for each guess, and the one that fits is used.
+const WALKS: [(f64, Span); 3] =
+    [(3e-5, Span::micros(20)), (1.2e-4, Span::micros(30)), (5e-4, Span::micros(100))];
+/// How many sightings a filter is judged on, and by how much in all it must beat the one in use.
+const MEMORY: f64 = 64.0;
+const LEAD: f64 = 3.0;
 /// The least and the most scatter that is assumed of punctual completions.
 const SCATTER: (Span, Span) = (Span::micros(20), Span::micros(120));
+/// The odds that a completion is held up, and the usual delay if it is.
+const HELD_UP: (f64, Span) = (0.2, Span::micros(300));
+/// The odds that a completion, such as a cache hit's, has nothing to do with the angle.
+const STRAY: f64 = 0.1;
 /// With more doubt than this a sighting could belong to another turn, and says nothing of speed.
 const LOST: Turns = Turns(0.12);
 /// A wait this close to a whole turn is rounding: the sector is under the head.
 const ROUNDING: Turns = Turns(5e-4);
+
+#[derive(Clone, Debug)]
+pub struct Phase {
+    filters: [Filter; WALKS.len()],
+    chosen: usize,
+}
+
+impl Phase {
+    pub fn new(period: Span) -> Self {
+        Self::with_speed_doubt(period, SPEED_DOUBT)
+    }
+
+    /// For a period that is known to within `share` of itself.
+    pub fn with_speed_doubt(period: Span, share: f64) -> Self {
+        Self { filters: WALKS.map(|walk| Filter::new(period, share, walk)), chosen: 0 }
+    }
+
+    fn filter(&self) -> &Filter {
+        &self.filters[self.chosen]
+    }
+
+    pub fn period(&self) -> Span {
+        self.time_for(Turns(1.0))
+    }
+
+    pub fn time_for(&self, turns: Turns) -> Span {
+        Span((turns.0 * 1e9 / self.filter().turns_per_second) as i64)
+    }
+
+    pub fn turns_in(&self, span: Span) -> Turns {
+        self.filter().turns_in(span)
+    }
+
+    pub fn angle_at(&self, time: Time) -> Turns {
+        self.filter().angle_at(time)
+    }
+
+    /// When `angle` next passes under the head.
+    pub fn next_pass(&self, angle: Turns, from: Time) -> Time {
+        from + self.time_for((angle - self.angle_at(from) + ROUNDING).wrapped() - ROUNDING)
+    }
+
+    /// The standard error of `angle_at`, as a time. It grows while nothing is sighted.
+    pub fn uncertainty(&self, time: Time) -> Span {
+        self.time_for(Turns(self.filter().doubt_at(time).angle.sqrt().min(1.0)))
+    }
+
+    /// Takes in that `angle` passed under the head at `time`, or somewhat before it.
+    pub fn sight(&mut self, angle: Turns, time: Time) {
+        self.filters.iter_mut().for_each(|filter| filter.sight(angle, time));
+        for index in 0..self.filters.len() {
+            // A calmer filter is taken back as soon as it does as well.
+            let lead = if index > self.chosen { LEAD } else { 0.0 };
+            if self.filters[index].merit > self.filter().merit + lead {
+                self.chosen = index;
+            }
+        }
+    }
+}
 
 /// The variances of the angle (turns²) and the speed ((turns/s)²), and their covariance.
 #[derive(Clone, Copy, Debug)]
@@ -24,8 +92,9 @@ struct Doubt {
 }
 
 #[derive(Clone, Debug)]
-pub struct Phase {
+struct Filter {
     nominal: Span,
+    walk: (f64, Span),
     at: Time,
     angle: Turns,
     turns_per_second: f64,
@@ -34,58 +103,38 @@ pub struct Phase {
     scatter: f64,
     /// The error of the latest rejected sighting, and how many in a row have agreed with it.
     dissent: (Turns, u32),
+    /// The logarithm of how likely it found the latest sightings.
+    merit: f64,
 }
 
-impl Phase {
-    pub fn new(period: Span) -> Self {
-        Self::with_speed_doubt(period, SPEED_DOUBT)
-    }
-
-    /// For a period that is known to within `share` of itself.
-    pub fn with_speed_doubt(period: Span, share: f64) -> Self {
+impl Filter {
+    fn new(period: Span, speed_doubt: f64, walk: (f64, Span)) -> Self {
         let turns_per_second = 1.0 / period.as_secs_f64();
-        let speed = (share * turns_per_second).powi(2);
         Self {
             nominal: period,
+            walk,
             at: Time(0),
             angle: Turns(0.0),
             turns_per_second,
-            doubt: Doubt { angle: 1.0, both: 0.0, speed },
+            doubt: Doubt { angle: 1.0, both: 0.0, speed: (speed_doubt * turns_per_second).powi(2) },
             scatter: (2.0 * (SCATTER.0 / period)).powi(2),
             dissent: (Turns(0.0), 0),
+            merit: 0.0,
         }
     }
 
-    pub fn period(&self) -> Span {
-        self.time_for(Turns(1.0))
-    }
-
-    pub fn time_for(&self, turns: Turns) -> Span {
-        Span((turns.0 * 1e9 / self.turns_per_second) as i64)
-    }
-
-    pub fn turns_in(&self, span: Span) -> Turns {
+    fn turns_in(&self, span: Span) -> Turns {
         Turns(span.0 as f64 * 1e-9 * self.turns_per_second)
     }
 
-    pub fn angle_at(&self, time: Time) -> Turns {
+    fn angle_at(&self, time: Time) -> Turns {
         self.angle + self.turns_in(time - self.at)
-    }
-
-    /// When `angle` next passes under the head.
-    pub fn next_pass(&self, angle: Turns, from: Time) -> Time {
-        from + self.time_for((angle - self.angle_at(from) + ROUNDING).wrapped() - ROUNDING)
-    }
-
-    /// The standard error of `angle_at`, as a time. It grows while nothing is sighted.
-    pub fn uncertainty(&self, time: Time) -> Span {
-        self.time_for(Turns(self.doubt_at(time).angle.sqrt().min(1.0)))
     }
 
     fn doubt_at(&self, time: Time) -> Doubt {
         let (Doubt { angle, both, speed }, ahead) = (self.doubt, (time - self.at).as_secs_f64());
-        let walk = (SPEED_WALK * self.turns_per_second).powi(2) * ahead.abs();
-        let stray = self.turns_in(ANGLE_WALK).0.powi(2) * ahead.abs();
+        let walk = (self.walk.0 * self.turns_per_second).powi(2) * ahead.abs();
+        let stray = self.turns_in(self.walk.1).0.powi(2) * ahead.abs();
         Doubt {
             angle: angle + ahead * (2.0 * both + ahead * (speed + walk / 3.0)) + stray,
             both: both + ahead * (speed + walk / 2.0),
@@ -93,31 +142,37 @@ impl Phase {
         }
     }
 
-    /// Takes in that `angle` passed under the head at `time`, or somewhat before it.
-    pub fn sight(&mut self, angle: Turns, time: Time) {
+    fn sight(&mut self, angle: Turns, time: Time) {
         let (doubt, expected) = (self.doubt_at(time), self.angle_at(time));
         let late = (expected - angle).centred();
+        self.merit *= 1.0 - 1.0 / MEMORY;
         if doubt.angle.sqrt() > LOST.0 {
             return self.restart(angle, time, doubt.speed);
         }
-        let spread = (doubt.angle + self.scatter).sqrt();
-        if late.0.abs() > 4.0 * spread {
-            return self.reject(late, angle, time, spread);
+        // A completion is never reported early, so only a late one may have been held up.
+        let (total, delay) = (doubt.angle + self.scatter, self.turns_in(HELD_UP.1).0);
+        let punctual = (-late.0.powi(2) / (2.0 * total)).exp() / (TAU * total).sqrt();
+        let onset = (late.0 / total.sqrt() / 2.0).clamp(0.0, 1.0);
+        let held_up = HELD_UP.0 * onset * (-late.0.abs() / delay).exp() / delay;
+        self.merit += (punctual + held_up + STRAY).ln();
+        if late.0.abs() > 4.0 * total.sqrt() {
+            return self.reject(late, angle, time, total.sqrt());
         }
-        // A completion is never reported early, so the later a sighting, the less it is worth.
-        let variance = self.scatter + late.0.max(0.0).powi(2);
-        let total = doubt.angle + variance;
-        self.angle = (expected - late * (doubt.angle / total)).wrapped();
+        let belief = punctual / (punctual + held_up + STRAY);
+        self.angle = (expected - late * (belief * doubt.angle / total)).wrapped();
         let nominal = 1.0 / self.nominal.as_secs_f64();
-        let speed = self.turns_per_second - late.0 * doubt.both / total;
+        let speed = self.turns_per_second - late.0 * belief * doubt.both / total;
         self.turns_per_second = speed.clamp(nominal * 0.98, nominal * 1.02);
+        // A sighting that may or may not be punctual leaves more doubt than either kind would.
+        let gain = (belief - belief * (1.0 - belief) * late.0.powi(2) / total) / total;
         self.doubt = Doubt {
-            angle: doubt.angle * variance / total,
-            both: doubt.both * variance / total,
-            speed: (doubt.speed - doubt.both.powi(2) / total).max(0.0),
+            angle: doubt.angle - gain * doubt.angle.powi(2),
+            both: doubt.both - gain * doubt.angle * doubt.both,
+            speed: (doubt.speed - gain * doubt.both.powi(2)).max(0.0),
         };
         let (least, most) = (self.turns_in(SCATTER.0).0, self.turns_in(SCATTER.1).0);
-        let scatter = self.scatter + (late.0.powi(2) - self.scatter) / 32.0;
+        let own = late.0.powi(2) * self.scatter / total;
+        let scatter = self.scatter + belief * (own * 1.1 - self.scatter) / 16.0;
         self.scatter = scatter.clamp(least * least, most * most);
         (self.at, self.dissent.1) = (time, 0);
     }
@@ -128,7 +183,9 @@ impl Phase {
         let agrees = (late - self.dissent.0).centred().0.abs() < tolerance;
         self.dissent = (late, if agrees { self.dissent.1 + 1 } else { 1 });
         if self.dissent.1 >= if late.0 < 0.0 { 2 } else { 4 } {
-            self.restart(angle, time, (SPEED_DOUBT * self.turns_per_second).powi(2));
+            // The speed is doubted as far as it would take to explain the error.
+            let drift = late.0 / (time - self.at).as_secs_f64().max(1e-3);
+            self.restart(angle, time, self.doubt_at(time).speed + drift.powi(2));
         }
     }
 
@@ -170,5 +227,23 @@ mod tests {
         let later = Time(0) + Span::secs(600);
         assert!(phase.uncertainty(later) > Span::millis(1));
         assert!(follow(&mut phase, Span::micros(6001), later, 5) < Span::micros(60));
+    }
+
+    #[test]
+    fn keeps_up_with_a_drifting_speed_from_few_and_often_late_sightings() {
+        let (period, mut random) = (Span::micros(8333), fastrand::Rng::with_seed(1));
+        let mut phase = Phase::with_speed_doubt(period, 1e-3);
+        let mut wrong = 0;
+        for index in 0..2000 {
+            let time = Time(0) + Span::millis(180 * index);
+            // The speed swings by 0.05% either way in a minute.
+            let drift = Span::micros(4775) * (TAU * (time - Time(0)).as_secs_f64() / 60.0).sin();
+            let truth = Turns((time + drift - Time(0)) / period);
+            let error = phase.time_for((phase.angle_at(time) - truth).centred());
+            wrong += usize::from(error.abs() > Span::micros(100));
+            let late = Span::micros(random.i64(0..if index % 10 < 3 { 3000 } else { 50 }));
+            phase.sight(truth, time + late);
+        }
+        assert!(wrong < 100, "{wrong} of 2000 were over 0.1 ms out");
     }
 }

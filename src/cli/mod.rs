@@ -1,5 +1,6 @@
 //! The `lullfs` command: arguments, exit codes and rendering.
 
+mod calibrate;
 mod demo;
 pub mod mount;
 mod render;
@@ -68,6 +69,8 @@ enum Command {
     },
     /// Control the scrub, or wait for it
     Scrub { action: ScrubAction, dir: PathBuf },
+    /// Learn a hard disk from its timing, so that mounts can fill its rotational gaps
+    Calibrate(calibrate::Arguments),
     /// List every damaged range
     Errors {
         dir: PathBuf,
@@ -144,6 +147,7 @@ fn run(command: Command) -> Result<ExitCode> {
         Command::Status(arguments) => return status::run(&arguments),
         Command::Set { dir, options } => Client::at(dir)?.set(&options)?,
         Command::Scrub { action, dir } => return scrub(&Client::at(dir)?, action),
+        Command::Calibrate(arguments) => calibrate::run(&arguments)?,
         Command::Errors { dir, json } => status::errors(&Client::at(dir)?, json)?,
     }
     Ok(ExitCode::SUCCESS)

@@ -7,6 +7,7 @@ use std::time::Duration;
 use anyhow::{Result, anyhow, bail, ensure};
 use rustix::fs::Access as Permission;
 
+use super::calibration::profile_for;
 use super::claim::claim;
 use super::disk_file::LOOP_REQUEST;
 use super::kernel::file_system;
@@ -101,6 +102,10 @@ impl Launch<'_> {
             warnings
                 .push(format!("{path} allows no direct I/O, so a scrub may read the page cache"));
         }
+        let profile = match profile {
+            None => profile_for(&device, &options, &mut warnings)?,
+            given => given,
+        };
         let contents = Contents::of(&device);
         let (tag, identity) =
             (Tag::new(device.metadata())?, Identity::of(&device, contents.uuid()));

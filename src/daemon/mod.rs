@@ -1,6 +1,7 @@
 //! The wiring around the engine: FUSE, the loop device, the control socket and the state folder.
 
-mod claim;
+mod calibration;
+pub(crate) mod claim;
 pub mod clock;
 mod control;
 mod disk_file;

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 
 use super::guard::{Distrust, Guard};
 use super::{Forecast, Head, Model, Profile};
+use crate::device::geometry::Track;
 use crate::device::{CommandId, Kind};
 use crate::units::{Extent, Size, Span, Time, Turns};
 
@@ -56,6 +57,8 @@ pub struct Predictor {
     /// The recent share of writes that ended too soon to have reached the platter.
     quick_writes: f64,
     dirty_until: Time,
+    /// The track of the latest cached write, until the next command is sent.
+    unwritten: Option<Track>,
 }
 
 impl Predictor {
@@ -70,6 +73,7 @@ impl Predictor {
             margins: [Span::micros(80), Span::micros(500)],
             quick_writes: 0.0,
             dirty_until: Time(0),
+            unwritten: None,
         }
     }
 
@@ -143,7 +147,11 @@ impl Predictor {
     pub fn sent(&mut self, now: Time, id: CommandId, kind: Kind, extent: Extent) {
         if let Some(head) = self.head.as_mut().filter(|_| self.in_flight.is_empty()) {
             head.doubtful |= head.at < self.dirty_until;
+            // A drive that was left idle has gone to write back.
+            let idle = now - head.at > self.model.period();
+            head.track = self.unwritten.filter(|_| idle).unwrap_or(head.track);
         }
+        self.unwritten = None;
         let may_skip = self.may_skip_platter(kind, extent);
         self.in_flight.push(Sent { id, at: now, kind, extent, may_skip });
     }
@@ -191,6 +199,7 @@ impl Predictor {
         }
         self.head = if !is_read && (quick || self.caches_writes()) {
             self.dirty_until = now + WRITE_BACK;
+            self.unwritten = self.in_flight.is_empty().then_some(track);
             before.map(|head| Head { at: now, reading_on: false, doubtful: true, ..head })
         } else if let Some(forecast) = forecast.filter(|_| streams) {
             // Look-ahead stops when it is far enough ahead, so the head is never further behind.

@@ -1,0 +1,29 @@
+//! Finds the profile that a mount is to use.
+
+use std::path::Path;
+
+use anyhow::Result;
+
+use super::options::Options;
+use super::state;
+use crate::device::DeviceFile;
+use crate::drive::Profile;
+use crate::drive::profile_file::{self, Identity};
+
+/// A profile that was asked for by name must be good. A bad saved one costs only the gaps.
+pub fn profile_for(
+    device: &DeviceFile,
+    options: &Options,
+    warnings: &mut Vec<String>,
+) -> Result<Option<Profile>> {
+    let drive = Identity::of(device);
+    if let Some(path) = &options.profile {
+        return Ok(Some(profile_file::load(path, &drive)?));
+    }
+    let default = state::default_root();
+    let states: Vec<&Path> = options.state.as_deref().into_iter().chain([&*default]).collect();
+    Ok(profile_file::find(&states, &drive).unwrap_or_else(|error| {
+        warnings.push(format!("gaps will not be filled: {error}"));
+        None
+    }))
+}

@@ -4,8 +4,10 @@ mod calibration;
 mod disk;
 mod mounted;
 mod predict;
+mod replay;
 mod report;
 mod trace;
+mod vacation;
 
 use clap::{Parser, Subcommand};
 
@@ -42,6 +44,10 @@ enum Experiment {
     Predict(predict::Options),
     /// Calibrate simulated drives in virtual time: random ones, the presets and Modern.
     Calibration(calibration::Options),
+    /// Try a recorded workload on a simulated disk: the slowdown, and the time for a pass.
+    Replay(replay::Options),
+    /// Check the simulated disk against the closed forms of Bachmat and Schindler.
+    Vacation(vacation::Options),
 }
 
 impl Experiment {
@@ -52,6 +58,8 @@ impl Experiment {
             Self::Live(options) => mounted::live::run(&options),
             Self::Predict(options) => predict::run(&options),
             Self::Calibration(options) => calibration::run(&options),
+            Self::Replay(options) => replay::run(&options),
+            Self::Vacation(options) => Ok(vacation::run(&options)),
         }
     }
 }

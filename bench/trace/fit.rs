@@ -25,7 +25,7 @@ impl Trace {
         let disk = disk.blocks() * BLOCK.0;
         assert!(disk > 0, "a disk has at least one block");
         let mut notes = self.notes.clone();
-        let reach = self.requests.iter().map(|(_, access)| end_of(access)).max().unwrap_or(0);
+        let reach = self.reach().0;
         let mut islands = vec![Island { start: 0, end: reach, moved_to: 0 }];
         if reach > disk {
             // Short skips are kept if there is room, because look-ahead serves them.

@@ -57,6 +57,12 @@ impl Trace {
     pub fn duration(&self) -> Span {
         self.requests.last().map_or(Span::ZERO, |(time, _)| *time - Time(0))
     }
+
+    /// The size of the smallest disk that holds every request.
+    pub fn reach(&self) -> Size {
+        let ends = self.requests.iter().map(|(_, access)| Size(access.offset.0) + access.len);
+        ends.max().unwrap_or_default()
+    }
 }
 
 /// What a line of a trace says.

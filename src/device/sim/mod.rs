@@ -9,6 +9,8 @@ mod media;
 mod presets;
 mod spec;
 mod surfaces;
+#[cfg(test)]
+mod tests;
 mod unknown;
 
 pub use disk::{SimDisk, Tally};

@@ -40,11 +40,15 @@ fn a_trace_repeats_after_its_mean_pause_at_the_speed_asked_for() {
 }
 
 #[test]
-fn a_pass_under_a_light_load_takes_a_little_longer_than_reading_the_disk() {
+fn a_short_trace_repeats_until_the_whole_disk_has_been_read() {
     let found = examined(reads((0..200).map(|index| index * 200)), "--size 1G --commands 50000");
     assert!(found.disk.carries_the_load && !found.pass.extrapolated);
     // Tracks of 0.95 MB pass at 1.14 turns of 8.3 ms each: 100 MB/s.
-    assert!((10.7..40.0).contains(&found.pass.seconds.unwrap()), "{:?}", found.pass.seconds);
+    let seconds = found.pass.seconds.unwrap();
+    assert!(seconds > 10.7, "{seconds}");
+    let played = found.notes.iter().find_map(|note| note.strip_suffix(" times."));
+    let plays = played.map_or(1.0, |note| note.rsplit(' ').next().unwrap().parse().unwrap());
+    assert!((plays - (seconds / 40.0).max(1.0)).abs() < 0.06, "{plays} plays in {seconds} s");
     assert!(found.slowdown.requests > 200);
     assert!(found.slowdown.response_with_ms != found.slowdown.response_without_ms);
 }

@@ -157,6 +157,7 @@ impl Columns {
                 }
                 Role::Host => host = Some(*field),
                 Role::Device => {
+                    let field = field.strip_suffix(".0").unwrap_or(field);
                     let is_named = self.format == Format::Csv && !field.is_empty();
                     ensure!(is_named || is_whole(field), "{} is no device number", excerpt(field));
                     device = field;
@@ -171,7 +172,8 @@ impl Columns {
                 Role::Unused => {}
             }
         }
-        let device = host.map_or(device.to_owned(), |host| format!("{host}_{device}"));
+        let device =
+            host.map_or(device.to_owned(), |host| format!("{}_{device}", host.to_lowercase()));
         Ok(writes
             .map_or(Entry::NoData, |writes| Entry::transfer(nanos, &device, writes, offset, len)))
     }

@@ -1,6 +1,6 @@
 //! The formats, and how a trace's first lines tell them apart.
 
-use anyhow::{Result, bail};
+use anyhow::{Result, anyhow, bail};
 use clap::ValueEnum;
 
 use super::Entry;
@@ -52,13 +52,12 @@ impl Parser {
             if let Some(columns) = Columns::from_header(&line.text, format) {
                 return columns.map(Self::Columns).map_err(|error| line.refuse(error));
             }
-            if let Some(parser) = Self::recognise(&line.text, format) {
+            if let Some(mut parser) = Self::recognise(&line.text, format) {
                 // With no header between them, what came first may be a damaged request.
                 match first {
                     Some(first) if !columns::is_heading(&first.text) => {
-                        let format = parser.format();
-                        let cause =
-                            format!("not a line of this {format} trace (# starts a comment)");
+                        let cause = parser.entry(&first.text).err();
+                        let cause = cause.unwrap_or_else(|| anyhow!("not the start of a trace"));
                         return Err(first.refuse(cause));
                     }
                     _ => lines.put_back(line),

@@ -9,6 +9,9 @@ use lullfs::text::{cause, shown};
 const LONGEST_LINE: usize = 8192;
 /// Ends the reading of an endless stream that holds no requests.
 const MOST_LINES: u64 = 200_000_000;
+/// A row that starts with one of these is a damaged request, and no comment.
+const SPREADSHEET_ERRORS: [&str; 7] =
+    ["#DIV/0!", "#N/A", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#VALUE!"];
 
 /// A line that is neither blank nor a comment, without the space around it.
 #[derive(Clone)]
@@ -87,8 +90,10 @@ impl Lines {
                 character.is_whitespace() || matches!(character, '\u{feff}' | '\u{200b}' | '\x1a')
             });
             let content = text.trim_start_matches([',', ';', '"', ' ', '\t']);
-            if !(content.is_empty() || content.starts_with('#') || content.starts_with("//")) {
-                return Ok(Some(Line { number, text: text.to_owned() }));
+            let is_comment = (content.starts_with('#') || content.starts_with("//"))
+                && !SPREADSHEET_ERRORS.iter().any(|error| content.starts_with(error));
+            if !content.is_empty() && !is_comment {
+                return Ok(Some(Line { number, text: text.replace('\u{a0}', " ") }));
             }
         }
     }

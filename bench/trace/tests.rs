@@ -114,6 +114,7 @@ fn tables_are_read_as_spreadsheets_save_them() {
         }
     }
     for form in [
+        MSR.replacen("web,2", "WEB,2.0", 1),
         format!("Week 12\nTimestamp,Hostname,DiskNumber,Type,Offset,Size,ResponseTime\n{MSR}"),
         format!("ASU,LBA,Size,Opcode,Timestamp\n{SPC}ASU,LBA,Size,Opcode,Timestamp\n"),
         "Bytes,Time (ms),Offset,Op\n4096,0,8192,read\n512.0,15E-1,1048576,WRITE".to_owned(),
@@ -132,7 +133,8 @@ fn a_bad_line_is_reported_with_its_number() {
         assert!(error.ends_with("`what \\u{1b}[2J is this`"), "{format}: {error}");
     }
     for (text, start) in [
-        (SPC.replace("16,", "x,"), "line 1: not a line of this spc trace"),
+        (SPC.replace("16,", "x,"), "line 1: the address `x` is not a whole number"),
+        (CSV.replace("1510", "#DIV/0!"), "line 3: the time `#DIV/0!` is not a number"),
         (SPC.replace("2048", "-2048"), "line 2: the address `-2048` is not a whole number"),
         (
             SPC.replace("2048", "99999999999999999"),

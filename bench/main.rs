@@ -5,6 +5,8 @@ mod disk;
 mod mounted;
 mod predict;
 mod replay;
+mod footprint;
+mod pass;
 mod report;
 mod trace;
 mod vacation;
@@ -48,6 +50,14 @@ enum Experiment {
     Replay(replay::Options),
     /// Check the simulated disk against the closed forms of Bachmat and Schindler.
     Vacation(vacation::Options),
+    /// A pass in gaps alone on Atlas, for each foreground order.
+    Gaps(pass::Gaps),
+    /// A pass on Desktop under Half and Busy, with and without a profile.
+    Pass(pass::Pass),
+    /// The processor time of a gap decision.
+    Decision(footprint::Decision),
+    /// Memory halfway through a pass on a large disk.
+    Memory(footprint::Memory),
 }
 
 impl Experiment {
@@ -60,6 +70,10 @@ impl Experiment {
             Self::Calibration(options) => calibration::run(&options),
             Self::Replay(options) => replay::run(&options),
             Self::Vacation(options) => Ok(vacation::run(&options)),
+            Self::Gaps(experiment) => experiment.run(),
+            Self::Pass(experiment) => experiment.run(),
+            Self::Decision(experiment) => experiment.run(),
+            Self::Memory(experiment) => experiment.run(),
         }
     }
 }

@@ -32,6 +32,7 @@ struct Sent {
     kind: Kind,
     extent: Extent,
     may_skip: bool,
+    tests_margin: bool,
 }
 
 /// How a completion compares with its forecast.
@@ -153,7 +154,13 @@ impl Predictor {
         }
         self.unwritten = None;
         let may_skip = self.may_skip_platter(kind, extent);
-        self.in_flight.push(Sent { id, at: now, kind, extent, may_skip });
+        self.in_flight.push(Sent { id, at: now, kind, extent, may_skip, tests_margin: true });
+    }
+
+    /// Notes that the latest command was timed with a conservatism of its own, so that its
+    /// success says nothing about the margin.
+    pub fn padded_latest(&mut self) {
+        self.in_flight.iter_mut().rev().take(1).for_each(|sent| sent.tests_margin = false);
     }
 
     /// Completions may come in any order. There is a verdict wherever there was a forecast.
@@ -222,7 +229,7 @@ impl Predictor {
             .filter(|_| certain && as_forecast.is_none())
             .map_or(0.0, |forecast| ((ended - forecast.leaving.at) / self.model.period()).round());
         let explained = match forecast.filter(|_| certain) {
-            Some(forecast) => self.adapt_margin(sent.kind, &forecast, turns_lost),
+            Some(forecast) => self.adapt_margin(sent, &forecast, turns_lost),
             None => true,
         };
         if is_read && !may_skip {
@@ -250,7 +257,7 @@ impl Predictor {
     }
 
     /// Returns whether the outcome is one that a slightly different seek explains.
-    fn adapt_margin(&mut self, kind: Kind, forecast: &Forecast, turns_lost: f64) -> bool {
+    fn adapt_margin(&mut self, sent: Sent, forecast: &Forecast, turns_lost: f64) -> bool {
         let spare = self.model.period() - forecast.wait;
         let (steps, explained) = match turns_lost as i64 {
             0 if forecast.wait < TIGHT => (-TIGHT_MISSES / (1.0 - TIGHT_MISSES), true),
@@ -260,8 +267,8 @@ impl Predictor {
             -1 if spare < NEAR => (if spare > TIGHT { -1.0 } else { 0.0 }, true),
             _ => (0.0, false),
         };
-        if forecast.seek > Span::ZERO {
-            let margin = &mut self.margins[usize::from(kind != Kind::Read)];
+        if forecast.seek > Span::ZERO && sent.tests_margin {
+            let margin = &mut self.margins[usize::from(sent.kind != Kind::Read)];
             *margin = (*margin + MARGIN_STEP * steps).clamp(MARGIN_LIMITS.0, MARGIN_LIMITS.1);
         }
         explained

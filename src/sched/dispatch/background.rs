@@ -5,13 +5,11 @@ use super::flight::Purpose;
 use crate::device::{Command, Kind, Operation};
 use crate::sched::average::Average;
 use crate::sched::idle::{Step, Turn};
-use crate::sched::pick::{K, Offer, nearest_by_address, nearest_in_time};
+use crate::sched::pick::{Offer, STREAM_GAP, nearest_by_address, nearest_in_time, next_ahead};
 use crate::sched::tasks::Task;
-use crate::sched::{Source, TaskId};
+use crate::sched::{IdleMode, Source, TaskId};
 use crate::units::{Block, BlockRange, Size, Span, Time};
 
-/// A read that starts no further ahead of the last one than this is still part of its stream.
-const STREAM_GAP: Size = Size::kib(128);
 /// A forced read takes about this long, to be worth its two seeks, and is at most this large.
 const FORCED: (Span, Size) = (Span::millis(25), Size::mib(4));
 /// A promoted command, and any background write, is at most this large.
@@ -106,13 +104,42 @@ impl Scheduler {
         if let Some(command) = self.send_canary(now) {
             return Some(command);
         }
-        let (transfer, _, spare) = self.nearest(now, size, self.idle.typical_window())?;
+        let (transfer, spare, coasted) = match self.coast(now, size) {
+            Some((transfer, distance, spare)) => (transfer, spare, Some(distance)),
+            None => {
+                let (transfer, _, spare) = self.nearest(now, size, self.idle.typical_window())?;
+                (transfer, spare, None)
+            }
+        };
+        let jumps = !self.streams_to(transfer.2.start);
+        let distance = transfer.2.start.offset().distance(self.position.0);
+        if !self.idle.admit(
+            now,
+            if jumps && coasted.is_none() { distance } else { Size::ZERO },
+            self.policy.idle,
+        ) {
+            return self.poll_idle(now);
+        }
         if spare > HOLD_BACK {
             self.wake_at(now + spare - HOLD_BACK * 0.5);
             return None;
         }
-        let step = self.idle.note_sent(!self.streams_to(transfer.2.start));
+        let step = self.idle.note_sent(jumps, coasted);
         Some(self.send_for_task(now, transfer, Source::Idle, Some(step)))
+    }
+
+    /// A read that look-ahead is on its way to, how far ahead it is, and how long that will take.
+    fn coast(&mut self, now: Time, size: Size) -> Option<(Transfer, Size, Span)> {
+        let (position, reading) = self.position;
+        let reading = reading && self.policy.idle == IdleMode::Adaptive && self.trusted().is_none();
+        let (task, kind) =
+            self.lanes().next().filter(|(_, kind)| reading && *kind == Kind::Read)?;
+        let offer = Offer::new(kind, task.wanted(kind), &self.suspects.blocks, &[]);
+        let start = next_ahead(&offer, position).filter(|start| !self.streams_to(*start))?;
+        let (transfer, distance) =
+            ((task.id, kind, offer.from(start, size)?), start.offset() - position);
+        let needed = self.idle.coasting_time(now, distance)?;
+        Some((transfer, distance, self.last_completion + needed - now))
     }
 
     /// Lets a background command go before the waiting foreground, if it is promoted or paid for.
@@ -161,7 +188,7 @@ impl Scheduler {
         let size = self.idle.bytes_in(FORCED.0).min(FORCED.1);
         let (transfer, promise, _) = self.nearest(now, size, size)?;
         // The bar settles where the budget just covers the chances that clear it.
-        if let Some(promise) = promise.filter(|_| K[4] == 0.0) {
+        if let Some(promise) = promise {
             let bar = &mut self.forcing.bar;
             if promise < *bar {
                 *bar *= 1.0 - (0.004 * savings * savings).min(0.2);

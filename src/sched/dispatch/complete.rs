@@ -29,6 +29,10 @@ impl Scheduler {
         if flight.kind == Kind::Read && began == flight.sent {
             self.meter.note_round_trip(now - began);
         }
+        if self.flights.count() == 0 && matches!(flight.kind, Kind::Read | Kind::Write) {
+            // A drive that reorders may have ended somewhere other than at the last command sent.
+            self.position = (flight.extent.end(), flight.kind == Kind::Read);
+        }
         let blocks = flight.extent.touched_blocks();
         if flight.kind.changes_data() && outcome.is_ok() && self.suspects.blocks.overlaps(blocks) {
             self.tasks.events.push_back(Event::Rewritten(blocks));

@@ -20,7 +20,7 @@ use super::cost::{Budget, Meter};
 use super::idle::{IdleOverview, IdlePolicy};
 use super::queue::{Job, Queue, Waiting};
 use super::suspects::Suspects;
-use super::{Depth, Event, Order, Policy, Tasks, Ticket};
+use super::{Depth, Event, Order, Policy, Source, Tasks, Ticket};
 use crate::device::{Command, DeviceShape, Kind, Operation};
 use crate::drive::{Distrust, Predictor, Profile};
 use crate::units::{BlockRange, DeviceOffset, Span, Time};
@@ -260,9 +260,16 @@ impl Scheduler {
         if matches!(kind, Kind::Read | Kind::Write) {
             self.position = (extent.end(), kind == Kind::Read);
         }
+        let in_gap = matches!(
+            purpose,
+            Purpose::Foreground(_, Some(_)) | Purpose::Background { source: Source::Gap, .. }
+        );
         let id = self.flights.add(now, kind, extent, purpose);
         if let Some(predictor) = &mut self.predictor {
             predictor.sent(now, id, kind, extent);
+            if in_gap {
+                predictor.padded_latest();
+            }
         }
         Command { id, operation }
     }

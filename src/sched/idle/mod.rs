@@ -1,14 +1,18 @@
 //! The idle policy: when background work runs in a pause of the foreground, and in what size.
 
+mod coast;
 mod histogram;
 mod open_loop;
 mod plan;
+mod ration;
 mod reads;
 
 use std::fmt;
 
+use self::coast::Coast;
 use self::histogram::Histogram;
 use self::plan::{Choice, Plan};
+use self::ration::Ration;
 pub use self::reads::Step;
 use self::reads::{ReadTimes, SIZES};
 use super::average::Average;
@@ -84,13 +88,18 @@ pub struct IdlePolicy {
     mean: Span,
     after_long: bool,
     reads: ReadTimes,
+    coast: Coast,
+    /// Whether the next read waits for look-ahead, once that has been decided.
+    coasting: Option<bool>,
     plan: Plan,
     split: bool,
     unplanned: u32,
     planned_at: Option<Time>,
     choice: Choice,
-    /// Adds up the shares of the dearer window, which is used each time that they reach one.
-    owed: [f64; 2],
+    ration: Ration,
+    /// The share of periods that get `window`, while it is the dearer one.
+    rationed: Option<f64>,
+    opened: bool,
     since: Time,
     window: Option<Window>,
     quiet: Span,
@@ -106,12 +115,16 @@ impl IdlePolicy {
             mean: Span::ZERO,
             after_long: false,
             reads: ReadTimes::default(),
+            coast: Coast::default(),
+            coasting: None,
             plan: Plan::default(),
             split: false,
             unplanned: 0,
             planned_at: None,
             choice: Choice::default(),
-            owed: [0.0; 2],
+            ration: Ration::default(),
+            rationed: None,
+            opened: false,
             since: now,
             window: None,
             quiet: QUIET.0,
@@ -127,6 +140,7 @@ impl IdlePolicy {
         self.histograms[context].add(last);
         self.long_next[context].add(f64::from(u8::from(long)));
         (self.after_long, self.since, self.reads_in_period, self.window) = (long, now, 0, None);
+        (self.coasting, self.rationed, self.opened) = (None, None, false);
         self.unplanned += 1;
         let stale =
             self.unplanned >= REPLAN.0 && self.planned_at.is_none_or(|at| now - at >= REPLAN.1);
@@ -141,14 +155,29 @@ impl IdlePolicy {
         if means.mode == IdleMode::Adaptive {
             self.choice = self.plan.choose(context, means.budget.per_idle_period(), means.demand);
         }
-        self.window = self.choice.usual;
-        if let Some((window, share)) = self.choice.dearer {
-            self.owed[context] += share;
-            if self.owed[context] >= 1.0 {
-                self.owed[context] -= 1.0;
-                self.window = Some(window);
-            }
+        self.window = self.choice.dearer.map(|(window, _)| window).or(self.choice.usual);
+        self.rationed = self.choice.dearer.map(|(_, share)| share);
+    }
+
+    /// Whether the window that `turn` offered is to be used for a read `distance` from the head.
+    /// If not, `turn` has another answer now.
+    pub fn admit(&mut self, now: Time, distance: Size, mode: IdleMode) -> bool {
+        let Some(share) =
+            self.rationed.filter(|_| now - self.since < self.quiet || mode != IdleMode::Adaptive)
+        else {
+            return true;
+        };
+        // The open loop has no eye for distances, so to it they are all alike.
+        let distance = if mode == IdleMode::Adaptive { distance } else { Size::ZERO };
+        let admitted = if std::mem::replace(&mut self.opened, true) {
+            distance == Size::ZERO || self.ration.is_near(distance, share)
+        } else {
+            self.ration.admit(distance, share)
+        };
+        if !admitted {
+            (self.window, self.rationed) = (self.choice.usual, None);
         }
+        admitted
     }
 
     fn refresh(&mut self, now: Time, means: Option<&Means<'_>>) {
@@ -219,14 +248,38 @@ impl IdlePolicy {
         }
     }
 
-    pub fn note_sent(&mut self, jumps: bool) -> Step {
+    /// How long look-ahead needs to cover `distance`, if that is worth waiting for. A seek is
+    /// quicker, so it is not while the budget has room or the load is gone.
+    pub fn coasting_time(&mut self, now: Time, distance: Size) -> Option<Span> {
+        let worthwhile = now - self.since < self.quiet
+            && self.choice.dearer.is_some()
+            && crate::sched::pick::K[4] == 0.0
+            && *self.coasting.get_or_insert_with(|| self.coast.is_worth_trying(distance));
+        worthwhile.then(|| Span::from_secs_f64(distance / self.bytes_in(Span::secs(1))))
+    }
+
+    pub fn note_sent(&mut self, jumps: bool, coasted: Option<Size>) -> Step {
+        self.coasting = None;
         self.reads_made += 1;
         self.reads_in_period += 1;
-        Step { opens_window: self.reads_in_period == 1, jumps }
+        Step { opens_window: self.reads_in_period == 1, jumps, coasted }
     }
 
     pub fn note_read(&mut self, step: Step, len: Size, time: Span) {
-        self.reads.record(step, len, time);
+        let positioning = self.reads.record(step, len, time);
+        if crate::sched::pick::K[5] > 0.0 {
+            eprintln!(
+                "R {} {} {} {} {}",
+                step.opens_window as u8,
+                step.jumps as u8,
+                step.coasted.map_or(0, |s| s.0),
+                len.0,
+                time.0
+            );
+        }
+        if let Some(distance) = step.coasted {
+            self.coast.record(distance, positioning < Span::millis(2));
+        }
     }
 
     /// How many bytes stream past in `time`.

@@ -13,6 +13,8 @@ use crate::units::{Size, Span};
 /// Windows are first thinned to the best in each band of cost: eight bands to an octave.
 const BANDS: usize = 192;
 const CHEAPEST_BAND: f64 = 1e-7;
+/// How many standard errors are added to the price of a window, roughly.
+const CAUTION: f64 = 5.0;
 /// A rung is not worth climbing if a whole budget spent at its rate would add less than this share.
 const WORTHWHILE: f64 = 0.02;
 
@@ -104,16 +106,19 @@ fn price_windows(
 ) {
     let mut longer: f64 = bins.iter().map(|(_, bin)| bin.count).sum();
     let mut exposure: f64 = bins.iter().map(|(_, bin)| bin.exposure).sum();
-    let mut passed = 0;
+    let (mut passed, all) = (0, longer);
     for (first, (index, skipped)) in bins.iter().enumerate() {
         // A window opens just past the periods that it avoids. Every other bin is fine enough.
         if first == 0 || index - bins[first - 1].0 > 1 || index % 2 == 0 {
             let wait = edge(passed);
             let (mut cost, mut bytes, mut outlasting) = (exposure, 0.0, longer);
+            // Among many windows one always looks good by luck, the more so the fewer periods reach it.
+            let caution =
+                (1.0 + CAUTION / longer.max(1.0).sqrt()) / (1.0 + CAUTION / all.max(1.0).sqrt());
             let mut offer = |length: f64, cost: f64, bytes: f64| {
                 let (wait, length) = (Span::from_secs_f64(wait), Span::from_secs_f64(length));
                 let window = Window { wait, length, read: stream.size };
-                found(Priced { window, cost: cost / periods, bytes: bytes / periods });
+                found(Priced { window, cost: cost * caution / periods, bytes: bytes / periods });
             };
             for (index, bin) in &bins[first..] {
                 // It could close in time for the periods of this bin.

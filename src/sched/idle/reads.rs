@@ -39,6 +39,8 @@ pub struct Step {
     pub opens_window: bool,
     /// The head had to move, rather than read on.
     pub jumps: bool,
+    /// How far look-ahead was left to carry the head first.
+    pub coasted: Option<Size>,
 }
 
 /// A window of reads of one size, as a function of how long it has been open. Times are seconds.
@@ -80,12 +82,14 @@ pub struct ReadTimes {
 }
 
 impl ReadTimes {
-    pub fn record(&mut self, step: Step, len: Size, time: Span) {
+    /// Returns the part of `time` that was not transfer.
+    pub fn record(&mut self, step: Step, len: Size, time: Span) -> Span {
         let seconds = time.min(FREAK).as_secs_f64();
         let class = SIZES.iter().position(|size| len <= *size).unwrap_or(SIZES.len() - 1);
         let positioning = (seconds - self.streaming_time(class).0 * (len / SIZES[class])).max(0.0);
         if step.opens_window {
-            return self.opening.add(positioning);
+            self.opening.add(positioning);
+            return Span::from_secs_f64(positioning);
         }
         self.jumps.add(f64::from(u8::from(step.jumps)));
         self.mebibytes.add(len / Size::mib(1));
@@ -94,6 +98,7 @@ impl ReadTimes {
         } else if len == SIZES[class] {
             self.streaming[class].add(seconds);
         }
+        Span::from_secs_f64(positioning)
     }
 
     /// The mean and mean square. An untried size is assumed to be as fast as the nearest tried
@@ -130,10 +135,10 @@ impl ReadTimes {
         })
     }
 
-    /// How many bytes stream past in `time`.
+    /// How many bytes stream past in `time`, going by the size that has been timed most.
     pub fn bytes_in(&self, time: Span) -> Size {
-        let best = (0..SIZES.len())
-            .map(|class| SIZES[class].0 as f64 / self.streaming_time(class).0.max(1e-9));
-        Size((best.fold(0.0, f64::max) * time.as_secs_f64()) as u64)
+        let class =
+            (0..SIZES.len()).max_by_key(|&class| self.streaming[class].mean.samples()).unwrap_or(0);
+        SIZES[class] * (time.as_secs_f64() / self.streaming_time(class).0.max(1e-9))
     }
 }

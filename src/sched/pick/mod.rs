@@ -5,7 +5,7 @@ mod nearest;
 mod sweep;
 
 pub use gap::{Gap, GapPick};
-pub use nearest::{nearest_by_address, nearest_in_time};
+pub use nearest::{STREAM_GAP, nearest_by_address, nearest_in_time, next_ahead};
 
 use super::BlockSet;
 use super::tasks::{Lag, Wanted};

@@ -9,6 +9,9 @@ use crate::units::{Block, BlockRange, DeviceOffset, Size, Span, Time};
 
 /// A run behind the head is read forwards, so from its start, but from no further back than this.
 const STEP_BACK: Size = Size::mib(64);
+const JOINED_RUNS: usize = 32;
+/// A read that starts no further ahead of the last one than this is still part of its stream.
+pub const STREAM_GAP: Size = Size::kib(64);
 /// How many tracks are tried each way, and how many runs on each.
 const VISITS: u32 = 16;
 const RUNS_PER_TRACK: usize = 6;
@@ -24,15 +27,28 @@ impl Offer<'_> {
     }
 }
 
+/// The first wanted block at or after `position`.
+pub fn next_ahead(offer: &Offer<'_>, position: DeviceOffset) -> Option<Block> {
+    offer.wanted.run_from(position.next_block()).map(|run| run.start)
+}
+
 /// Where to start without a profile.
 pub fn nearest_by_address(offer: &Offer<'_>, position: DeviceOffset) -> Option<Block> {
-    let here = position.next_block();
-    let ahead = offer.wanted.run_from(here).map(|run| run.start);
-    if ahead == Some(here) {
+    let (here, ahead) = (position.next_block(), next_ahead(offer, position));
+    if ahead.is_some_and(|ahead| ahead.offset() <= position + STREAM_GAP) {
         return ahead;
     }
+    // Runs that only small holes part are read in one go, so from the first of them.
+    let joined = |run: &BlockRange| {
+        offer
+            .wanted
+            .run_before(run.start)
+            .filter(|before| run.start.offset() - before.end.offset() <= STREAM_GAP)
+    };
+    let last = offer.wanted.run_before(here);
+    let first = std::iter::successors(last, joined).take(JOINED_RUNS).last();
     let behind =
-        offer.wanted.run_before(here).map(|run| run.start.max(run.end.minus(STEP_BACK.blocks())));
+        first.zip(last).map(|(first, last)| first.start.max(last.end.minus(STEP_BACK.blocks())));
     ahead.into_iter().chain(behind).min_by_key(|block| block.0.abs_diff(here.0))
 }
 

@@ -8,6 +8,7 @@ mod replay;
 mod footprint;
 mod pass;
 mod report;
+mod slowdown;
 mod trace;
 mod vacation;
 
@@ -58,6 +59,8 @@ enum Experiment {
     Decision(footprint::Decision),
     /// Memory halfway through a pass on a large disk.
     Memory(footprint::Memory),
+    /// The idle policy at 1%, 5% and 10%, beside the best fixed window and the open loop.
+    Slowdown(slowdown::Slowdown),
 }
 
 impl Experiment {
@@ -74,6 +77,7 @@ impl Experiment {
             Self::Pass(experiment) => experiment.run(),
             Self::Decision(experiment) => experiment.run(),
             Self::Memory(experiment) => experiment.run(),
+            Self::Slowdown(experiment) => experiment.run(),
         }
     }
 }

@@ -1,8 +1,8 @@
 //! Narrows failed reads to their blocks, and tells bad blocks from a device that is gone.
 //!
 //! A failing read takes a real drive seconds, so a suspect range is read block by block: that
-//! fails once for each bad block, where halving the range would fail many times. A block counts
-//! as bad only if a read elsewhere, the canary, works straight afterwards.
+//! fails once for each bad block, where halving the range would fail many times. A failure
+//! counts against blocks only if a read elsewhere, the canary, works straight afterwards.
 
 use rustix::io::Errno;
 
@@ -17,8 +17,8 @@ pub struct Suspects {
     disk: BlockRange,
     /// Blocks of failed reads that have not been read since. Bad blocks stay here.
     pub blocks: BlockSet,
-    /// A block that failed alone, and waits for the canary.
-    accused: Option<Block>,
+    /// The blocks of a failed read, which waits for the canary.
+    accused: Option<BlockRange>,
     last_good: Option<Block>,
     failed_canaries: u32,
     errno: Errno,
@@ -70,8 +70,8 @@ impl Suspects {
     pub fn background_read_failed(&mut self, now: Time, blocks: BlockRange, errno: Errno) {
         if matches!(errno, Errno::NOMEM | Errno::AGAIN | Errno::INTR) {
             self.resume_at = now + FIRST_PAUSE;
-        } else if self.blocks.insert(blocks) == 0 && blocks.count() == 1 {
-            self.accused = Some(blocks.start);
+        } else {
+            self.accused = Some(blocks);
         }
     }
 
@@ -80,7 +80,9 @@ impl Suspects {
         let accused = self.accused.take();
         let Err(errno) = result else {
             self.failed_canaries = 0;
-            return accused;
+            // A block is bad when it fails by itself, having failed before.
+            let repeated = accused.filter(|blocks| self.blocks.insert(*blocks) == 0);
+            return repeated.filter(|blocks| blocks.count() == 1).map(|blocks| blocks.start);
         };
         let pause = FIRST_PAUSE * f64::from(1 << self.failed_canaries.min(16));
         self.resume_at = now + pause.min(LONGEST_PAUSE);
@@ -94,7 +96,7 @@ impl Suspects {
             return false;
         }
         self.last_good = Some(blocks.start);
-        self.accused = self.accused.filter(|accused| !blocks.contains(*accused));
+        self.accused = self.accused.filter(|accused| !blocks.overlaps(*accused));
         self.blocks.remove(blocks) > 0
     }
 }

@@ -150,6 +150,9 @@ impl Scrub {
         if end == PassEnd::Complete {
             self.record.passes += 1;
             self.record.last_duration = Some(now - pass.started);
+        } else if let Some(period) = self.period {
+            // Or else an overdue pass would start again the moment that it was cancelled.
+            pass.started = now - Span((now - pass.started).0 % period.0.max(1));
         }
         tasks.read_set(self.id, BlockSet::default());
     }

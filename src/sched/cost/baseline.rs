@@ -13,6 +13,10 @@ const STREAMS: usize = 16;
 const STREAM_REACH: Size = Size::kib(256);
 /// Within this distance a request gains from the head's exact place, not just a shorter seek.
 const NEAR: Size = Size::mib(4);
+/// A change in the root of the seek distance, as a share of the disk, that is worth milliseconds.
+const LONG_DETOUR: f64 = 0.2;
+/// The most that an e-fold longer queue is believed to take off a service, as a share of it.
+const CHOICE_GAIN: f64 = 0.3;
 const SIZE_CLASSES: usize = 5;
 /// A stream has its look-ahead back after this many of its reads.
 const RECOVERY: u8 = 2;
@@ -31,39 +35,67 @@ struct Stream {
     disturbed: u8,
 }
 
-/// Mean service times in seconds, of requests that found the disk idle and that queued.
+/// The mean service time in seconds, and the mean root of the distance that it was for.
+#[derive(Clone, Copy, Debug, Default)]
+struct Clean {
+    root: Average<256>,
+    time: Average<256>,
+}
+
+impl Clean {
+    fn add(&mut self, root: f64, time: f64) {
+        self.root.add(root);
+        self.time.add(time);
+    }
+
+    fn time_at(&self, root: f64, slope: f64) -> Option<f64> {
+        Some((self.time.known()? + slope * (root - self.root.mean())).max(0.0))
+    }
+}
+
+/// Undisturbed requests that found the disk idle, and that queued.
 #[derive(Clone, Copy, Debug, Default)]
 struct Class {
-    clean: [Average<128>; 2],
+    clean: [Clean; 2],
     /// What being disturbed added.
     harm: Average<32>,
 }
 
-/// A least-squares line through service time against the square root of the distance.
+/// A least-squares line through service times in seconds.
 #[derive(Clone, Copy, Debug, Default)]
-struct SeekLine {
-    root: Average<512>,
-    root_squared: Average<512>,
+struct Line {
+    x: Average<512>,
+    x_squared: Average<512>,
     time: Average<512>,
     product: Average<512>,
 }
 
-impl SeekLine {
-    fn add(&mut self, root: f64, time: f64) {
-        self.root.add(root);
-        self.root_squared.add(root * root);
+impl Line {
+    fn add(&mut self, x: f64, time: f64) {
+        self.x.add(x);
+        self.x_squared.add(x * x);
         self.time.add(time);
-        self.product.add(root * time);
+        self.product.add(x * time);
     }
 
-    /// Seconds for a full stroke. With little to go on it leans to a typical disk's ratio of a
-    /// full stroke to a random access, which is about one.
-    fn slope(&self) -> f64 {
-        let (root, time) = (self.root.mean(), self.time.mean());
-        let lean = 0.25 / f64::from(self.root.samples() + 1);
-        let covariance = self.product.mean() - root * time + lean * time;
-        (covariance / (self.root_squared.mean() - root * root + lean)).clamp(0.0, 4.0 * time)
+    /// `typical` and `limits` are slopes as multiples of the mean time. With little to go on, the
+    /// result leans to the typical one.
+    fn slope(&self, typical: f64, limits: (f64, f64)) -> f64 {
+        let (x, time) = (self.x.mean(), self.time.mean());
+        let lean = 0.25 / f64::from(self.x.samples() + 1);
+        let covariance = self.product.mean() - x * time + lean * typical * time;
+        (covariance / (self.x_squared.mean() - x * x + lean))
+            .clamp(limits.0 * time, limits.1 * time)
     }
+}
+
+/// What background work did to one command.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Judgement {
+    /// What it added to the service. By luck, or by giving the order more choice, it may be negative.
+    pub harm: Span,
+    /// What it typically adds to a request of this class when it runs just before.
+    pub exposure: Span,
 }
 
 /// One command's service.
@@ -73,6 +105,8 @@ pub struct Service {
     pub extent: Extent,
     pub time: Span,
     pub queued: bool,
+    /// How many requests it was chosen from, and how many there would have been with no lag.
+    pub choices: [usize; 2],
     /// Background work was squeezed in among queued requests, or ran alongside.
     pub crowded: bool,
 }
@@ -85,7 +119,10 @@ pub struct Baseline {
     /// Where background work has left the head since then.
     displaced_to: Option<DeviceOffset>,
     classes: [[[Class; SIZE_CLASSES]; 3]; 2],
-    lines: [SeekLine; 2],
+    /// Of far reads and writes, against the root of the distance as a share of the disk.
+    lines: [Line; 2],
+    /// Of far requests, against the logarithm of how many there were to choose from.
+    by_choice: Line,
 }
 
 impl Baseline {
@@ -97,6 +134,7 @@ impl Baseline {
             displaced_to: None,
             classes: Default::default(),
             lines: Default::default(),
+            by_choice: Line::default(),
         }
     }
 
@@ -106,12 +144,10 @@ impl Baseline {
         }
     }
 
-    /// Returns what background work added to `service`, which by luck may be negative, and what
-    /// it typically adds to a request of this class when it runs just before.
-    pub fn judge(&mut self, service: Service) -> (Span, Span) {
+    pub fn judge(&mut self, service: Service) -> Judgement {
         let Service { kind, extent, queued, .. } = service;
         if !matches!(kind, Kind::Read | Kind::Write) {
-            return (Span::ZERO, Span::ZERO);
+            return Judgement::default();
         }
         let (writes, time) = (usize::from(kind == Kind::Write), service.time.as_secs_f64());
         let previous = std::mem::replace(&mut self.foreground_end, extent.end());
@@ -127,27 +163,37 @@ impl Baseline {
         let size = ((extent.len.blocks().max(1).ilog2() / 2) as usize).min(SIZE_CLASSES - 1);
         let class = &mut self.classes[writes][pattern as usize][size];
         let root = |from: DeviceOffset| (extent.start.distance(from) / self.disk).sqrt();
-        let line = &mut self.lines[writes];
-        let mut harm = 0.0;
-        if pattern == Pattern::Far && !service.crowded {
-            // Rotation makes one far request's time mostly luck, so the seek is judged instead.
-            let from = displaced_to.unwrap_or(previous);
-            harm = line.slope() * (root(from) - root(previous));
-            if !queued {
-                line.add(root(from), time);
-            }
-            class.clean[usize::from(queued)].add(time - harm);
-        } else if disturbed {
-            let [same, other] =
-                [queued, !queued].map(|queued| class.clean[usize::from(queued)].known());
-            harm = time - same.or(other).unwrap_or(0.0);
+        let (line, from) = (&mut self.lines[writes], displaced_to.unwrap_or(previous));
+        let (far, detour) = (pattern == Pattern::Far, root(from) - root(previous));
+        // On a typical disk a full stroke takes about as long as a random access.
+        let slope = if far { line.slope(1.0, (0.0, 4.0)) } else { 0.0 };
+        // Rotation makes one far request's time mostly luck, which would drown a small detour.
+        let by_seek = far && !service.crowded && detour.abs() < LONG_DETOUR;
+        let harm = if disturbed && !by_seek {
+            let [same, other] = [queued, !queued].map(|queued| class.clean[usize::from(queued)]);
+            let clean =
+                [same, other].into_iter().find_map(|clean| clean.time_at(root(previous), slope));
+            clean.map_or(if far { slope * detour } else { time }, |clean| time - clean)
         } else {
-            class.clean[usize::from(queued)].add(time);
+            class.clean[usize::from(queued)].add(root(from), time);
+            slope * detour
+        };
+        if far && !queued && !service.crowded {
+            line.add(root(from), time);
         }
         if displaced_to.is_some() && !service.crowded {
             class.harm.add(harm);
         }
-        (Span::from_secs_f64(harm), Span::from_secs_f64(class.harm.mean().max(0.0)))
+        let [choice, unhindered] = service.choices.map(|count| (count.max(1) as f64).ln());
+        let mut eased = 0.0;
+        if far && !service.crowded {
+            self.by_choice.add(choice, time - harm);
+            eased = self.by_choice.slope(0.0, (-CHOICE_GAIN, 0.0)) * (choice - unhindered);
+        }
+        Judgement {
+            harm: Span::from_secs_f64(harm + eased),
+            exposure: Span::from_secs_f64(class.harm.mean().max(0.0)),
+        }
     }
 
     /// Notes a read. If it continues a stream, returns whether that stream is disturbed.

@@ -5,19 +5,21 @@
 //! however wrong the models that plan the spending are.
 
 use crate::sched::average::Average;
-use crate::units::{Span, Time};
+use crate::units::Span;
 
 /// The share of the allowed slowdown that is aimed at, to leave room for the estimate's error.
-const AIM: f64 = 0.95;
+const AIM: f64 = 0.92;
 /// The balance is judged against this share of what the remembered requests paid in.
-const SCALE: f64 = 0.2;
+const SCALE: f64 = 0.3;
+/// How many times its income an idle period may spend while there are savings.
+const MOST_GAIN: f64 = 2.0;
 /// The most that may be saved, in those units, beyond the price of one forced read.
 const SAVINGS: f64 = 1.5;
 /// Gaps cost least for what they bring, so they stop last: at this debt.
 const GAP_DEBT: f64 = 2.0;
-/// A debt fades over this long, so that one run up under a heavy load cannot starve the tasks
-/// for good under a light one.
-const FORGIVENESS: Span = Span::secs(900);
+/// Debt beyond both of these is written off, so that one run up under a heavy load cannot starve
+/// the tasks for hours under a light one. Nothing is spent by choice that deep in debt.
+const DEEPEST_DEBT: (f64, Span) = (8.0, Span::secs(2));
 
 #[derive(Debug, Default)]
 pub struct Budget {
@@ -26,7 +28,7 @@ pub struct Budget {
     balance: f64,
     /// The price of the forced read that is being saved for.
     saving_for: f64,
-    updated_at: Time,
+
     /// Seconds for each request, and the share of requests that end a busy period.
     undisturbed: Average<1024>,
     ends_period: Average<1024>,
@@ -42,7 +44,7 @@ impl Budget {
         self.shown = Default::default();
     }
 
-    pub fn record(&mut self, now: Time, response: Span, delay: Span, ends_period: bool) {
+    pub fn record(&mut self, response: Span, delay: Span, ends_period: bool) {
         let (undisturbed, delay) = ((response - delay).as_secs_f64(), delay.as_secs_f64());
         self.undisturbed.add(undisturbed);
         self.ends_period.add(f64::from(u8::from(ends_period)));
@@ -51,12 +53,13 @@ impl Budget {
             self.totals[index] += seconds;
         }
         self.requests += 1;
-        if self.balance < 0.0 {
-            self.balance /= 1.0 + (now - self.updated_at) / FORGIVENESS;
-        }
-        self.updated_at = now;
         let balance = self.balance + AIM * self.allowed * undisturbed - delay;
-        self.balance = balance.min(SAVINGS * self.scale() + self.saving_for);
+        let floor = -(DEEPEST_DEBT.0 * self.scale()).max(DEEPEST_DEBT.1.as_secs_f64());
+        self.balance = balance.clamp(floor, SAVINGS * self.scale() + self.saving_for);
+    }
+
+    pub fn debt(&self) -> Span {
+        Span::from_secs_f64(-self.balance.min(0.0))
     }
 
     fn scale(&self) -> f64 {
@@ -65,7 +68,7 @@ impl Budget {
 
     /// Above one in credit, below it in debt.
     pub fn gain(&self) -> f64 {
-        (self.balance / self.scale()).min(SAVINGS).exp()
+        (self.balance / self.scale()).min(MOST_GAIN.ln()).exp()
     }
 
     /// The delay that the next idle period may be expected to cause.

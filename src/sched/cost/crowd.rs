@@ -9,8 +9,8 @@
 use crate::sched::average::Average;
 use crate::units::{Span, Time};
 
-/// A delay is followed through at most this many requests.
-const OPEN: u32 = 1024;
+/// More clients than the kernel lets through at once: a load that seems to have them is open.
+const MOST_CLIENTS: f64 = 512.0;
 /// A pause longer than this is a break in the load, not a part of it.
 const LONGEST_PAUSE: Span = Span::millis(250);
 
@@ -42,16 +42,12 @@ impl Crowd {
         }
     }
 
-    /// How many requests one delay can reach.
-    pub fn reach(&self) -> u32 {
+    /// None for an open load.
+    pub fn clients(&self) -> Option<u32> {
         let [time, sum, squares] = self.means.map(|mean| mean.mean());
         let mean = sum / time;
         let shortfall = mean - self.seen.mean();
-        if shortfall > 0.0 {
-            let clients = mean + (squares / time - mean * mean) / shortfall;
-            (clients.round() as u32).clamp(1, OPEN)
-        } else {
-            OPEN
-        }
+        let clients = mean + (squares / time - mean * mean) / shortfall;
+        (shortfall > 0.0 && clients <= MOST_CLIENTS).then(|| (clients.round() as u32).max(1))
     }
 }

@@ -7,7 +7,7 @@
 
 use std::collections::VecDeque;
 
-use super::baseline::{Baseline, Service};
+use super::baseline::{Baseline, Judgement, Service};
 use super::crowd::Crowd;
 use crate::device::Kind;
 use crate::sched::average::Average;
@@ -15,6 +15,8 @@ use crate::units::{DeviceOffset, Extent, Size, Span, Time};
 
 /// How many separate delays the lag is made of at most.
 const DELAYS: usize = 64;
+/// In an open load a delay is followed until the disk idles, or through this many requests.
+const OPEN_REACH: u32 = 1 << 15;
 
 /// A part of the lag, and the count of requests after which it reaches no more.
 #[derive(Clone, Copy, Debug)]
@@ -84,9 +86,14 @@ impl Meter {
         self.arrivals.len()
     }
 
+    /// How many clients wait on the disk. None for an open load.
+    pub fn clients(&self) -> Option<u32> {
+        self.crowd.clients().map(|clients| clients.max(self.arrivals.len() as u32))
+    }
+
     /// How many requests a delay now would reach, if the disk stayed busy.
-    pub fn reach(&self) -> u32 {
-        self.crowd.reach().max(self.arrivals.len() as u32)
+    fn reach(&self) -> u32 {
+        self.clients().unwrap_or(OPEN_REACH)
     }
 
     pub fn arrive(&mut self, now: Time) {
@@ -132,14 +139,19 @@ impl Meter {
         let arrived = self.arrivals[0];
         self.drain_lag(arrived);
         let stall = std::mem::take(&mut self.stall);
+        let (began, lag) = (arrived.max(self.last_done) + stall, self.lag() + stall);
+        let arrived_by = |time: Time| self.arrivals.partition_point(|arrived| *arrived <= time);
+        // In a closed load the arrivals are late too, so the lag brings no more of them.
+        let lag = if self.reach() as usize > 4 * self.arrivals.len() { lag } else { Span::ZERO };
         let service = Service {
+            choices: [arrived_by(began), arrived_by(began - lag)],
             kind: access.0,
             extent: access.1,
             time: now - arrived.max(self.last_done) - stall - lost,
             queued: arrived < self.last_done,
             crowded: self.completed < self.crowded_until,
         };
-        let (harm, exposure) = self.baseline.judge(service);
+        let Judgement { harm, exposure } = self.baseline.judge(service);
         if stall > Span::ZERO {
             self.mean_stall.add(stall.as_secs_f64());
         }
@@ -147,7 +159,7 @@ impl Meter {
             eprintln!("F {} {} {}", stall.0, lost.0, harm.0);
         }
         self.add_delay(stall + lost + harm);
-        let delay = self.lag.iter().map(|delay| delay.amount).sum();
+        let delay = self.lag();
         let response: Span = self.arrivals.drain(..requests).map(|arrived| now - arrived).sum();
         (self.last_done, self.completed) = (now, self.completed + requests as u64);
         self.lag.retain(|delay| delay.until > self.completed);
@@ -166,9 +178,13 @@ impl Meter {
         }
     }
 
+    fn lag(&self) -> Span {
+        self.lag.iter().map(|delay| delay.amount).sum()
+    }
+
     /// The shadow cannot start a request before it has arrived.
     fn drain_lag(&mut self, arrived: Time) {
-        let lag: Span = self.lag.iter().map(|delay| delay.amount).sum();
+        let lag = self.lag();
         let left = arrived.max(self.last_done) - arrived.max(self.last_done - lag);
         if left == Span::ZERO {
             self.lag.clear();

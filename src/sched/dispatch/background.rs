@@ -173,8 +173,10 @@ impl Scheduler {
             return 0.0;
         }
         let duration = self.forcing.duration.known().map_or(FORCED.0, Span::from_secs_f64);
-        // An open load passes a delay on for longer than this, but the budget then goes into debt.
-        let reach = self.meter.reach().min(2 * self.meter.outstanding() as u32 + 2);
+        // An open load passes a delay on until it next pauses, which may be at any price. It does
+        // pause, though, or the disk could not carry it. So only a deadline forces reads into it.
+        let guess = self.raised.map(|_| 2 * self.meter.outstanding() as u32 + 2);
+        let Some(reach) = self.meter.clients().or(guess) else { return 0.0 };
         self.budget.savings_for(duration * f64::from(reach))
     }
 

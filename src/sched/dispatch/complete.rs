@@ -155,7 +155,6 @@ impl Scheduler {
         let reading = self.meter.foreground_done(now, (job.kind, job.extent), requests, lost);
         for index in 0..requests {
             self.budget.record(
-                now,
                 reading.response,
                 reading.delay,
                 index == 0 && reading.ended.is_some(),

@@ -9,7 +9,7 @@ use crate::sched::{Source, TaskId};
 use crate::units::{BlockRange, Extent, Size, Span, Time};
 
 /// The most that writes may take of the device's queue, so that a read finds room and a short line.
-const WRITE_ROOM: (usize, Size) = (24, Size::mib(4));
+const WRITE_ROOM: (usize, Size) = (24, Size::mib(3));
 
 /// A foreground job's gap was filled.
 #[derive(Clone, Copy, Debug)]

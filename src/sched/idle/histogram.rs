@@ -7,6 +7,8 @@ use crate::units::Span;
 pub const BINS: usize = 169;
 const PER_OCTAVE: f64 = 8.0;
 const SHORTEST: f64 = 50e-6;
+/// Longer periods count as this long.
+const LONGEST: f64 = 3600.0;
 /// A bin with less than this share of one period has been forgotten.
 const FORGOTTEN: f64 = 0.02;
 
@@ -51,7 +53,7 @@ impl Default for Histogram {
 
 impl Histogram {
     pub fn add(&mut self, period: IdlePeriod) {
-        let length = period.length.as_secs_f64().clamp(0.0, edge(BINS));
+        let length = period.length.as_secs_f64().clamp(0.0, LONGEST);
         let index = ((length / SHORTEST).log2() * PER_OCTAVE + 1.0) as usize;
         let followers = f64::from(period.followers);
         let exposure = followers * period.exposure.as_secs_f64();
@@ -88,7 +90,9 @@ impl Histogram {
     }
 
     pub fn longest(&self) -> Span {
-        Span::from_secs_f64(self.filled().next_back().map_or(0.0, |(index, _)| edge(index + 1)))
+        Span::from_secs_f64(
+            self.filled().next_back().map_or(0.0, |(index, bin)| edge(index + 1).max(bin.mean())),
+        )
     }
 
     /// The mean, and the coefficient of variation.

@@ -27,9 +27,11 @@ const REPLAN: (u32, Span) = (16, Span::millis(250));
 /// Idle periods are bursty if a long one makes the next this much likelier to be long.
 const BURSTY: f64 = 0.2;
 /// A pause twice as long as any remembered means that the load has stopped, and work goes on
-/// whatever the plan. These bound that wait; in debt the upper bound is `QUIET_IN_DEBT`.
-const QUIET: (Span, Span) = (Span::millis(100), Span::secs(5));
-const QUIET_IN_DEBT: Span = Span::secs(60);
+/// whatever the plan. These bound that wait.
+const QUIET: (Span, Span) = (Span::millis(100), Span::secs(2));
+/// A load made of long pauses would be slowed at every request that way, so the upper bound
+/// doubles for each this much of debt.
+const QUIET_DOUBLING: Span = Span::millis(100);
 /// One stretch of reads in this many tries the next size up or down, to keep its timing fresh.
 const TRIAL: (u64, u64) = (24, 16);
 
@@ -147,9 +149,10 @@ impl IdlePolicy {
         if stale {
             self.refresh(now, means.as_ref());
         }
-        let in_debt = means.as_ref().is_some_and(|means| means.budget.gain() < 0.3);
+        let debt = means.as_ref().map_or(Span::ZERO, |means| means.budget.debt());
         let longest = self.histograms[0].longest().max(self.histograms[1].longest());
-        self.quiet = (longest * 2.0).clamp(QUIET.0, if in_debt { QUIET_IN_DEBT } else { QUIET.1 });
+        let bound = QUIET.1 * (debt / QUIET_DOUBLING).min(16.0).exp2();
+        self.quiet = (longest * 2.0).clamp(QUIET.0, bound);
         let Some(means) = means else { return };
         let context = usize::from(self.split && long);
         if means.mode == IdleMode::Adaptive {
@@ -253,7 +256,6 @@ impl IdlePolicy {
     pub fn coasting_time(&mut self, now: Time, distance: Size) -> Option<Span> {
         let worthwhile = now - self.since < self.quiet
             && self.choice.dearer.is_some()
-            && crate::sched::pick::K[4] == 0.0
             && *self.coasting.get_or_insert_with(|| self.coast.is_worth_trying(distance));
         worthwhile.then(|| Span::from_secs_f64(distance / self.bytes_in(Span::secs(1))))
     }

@@ -16,7 +16,7 @@ const CHEAPEST_BAND: f64 = 1e-7;
 /// How many standard errors are added to the price of a window, roughly.
 const CAUTION: f64 = 5.0;
 /// A rung is not worth climbing if a whole budget spent at its rate would add less than this share.
-const WORTHWHILE: f64 = 0.02;
+const WORTHWHILE: f64 = 0.05;
 
 /// A window, with the seconds of delay and the bytes that it comes to in a mean idle period.
 #[derive(Clone, Copy, Debug)]

@@ -22,7 +22,7 @@ pub static K: std::sync::LazyLock<[f64; 6]> = std::sync::LazyLock::new(|| {
         knob("POWER", 2.0),
         knob("VISITS", 160.0),
         knob("MISS", 0.007),
-        knob("K4", 0.0),
+        knob("SCALE", 0.2),
         knob("K5", 0.0),
     ]
 });

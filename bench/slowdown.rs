@@ -1,0 +1,300 @@
+//! Whether the idle policy holds its target, and how much work it does beside the alternatives.
+
+use std::collections::HashMap;
+use std::path::{Path, PathBuf};
+
+use anyhow::Context;
+use clap::Args;
+use lullfs::engine::Settings;
+use lullfs::engine::load::{self, Access, Open};
+use lullfs::engine::rig::{Measured, Rig};
+use lullfs::sched::{IdleMode, Policy, Window};
+use lullfs::task::Control;
+use lullfs::units::{BLOCK, Size, Span, Time, VolumeOffset};
+use serde::Serialize;
+
+use crate::pass::{desktop, megabytes_per_second};
+use crate::report::Report;
+use crate::trace;
+
+const DISK: Size = Size::gib(4);
+const TARGETS: [f64; 3] = [0.01, 0.05, 0.10];
+/// The read of the common practices and of the open loop: about 5 ms, like the paper's jobs.
+const PLAIN_READ: Size = Size::kib(512);
+const SEARCHED_READS: [Size; 3] = [Size::kib(32), Size::kib(128), PLAIN_READ];
+/// Longer pauses of a trace are cut to this. Any policy uses them fully, so they would only
+/// hide the differences.
+const LONGEST_PAUSE: Span = Span::secs(1);
+/// A trace is slowed until its requests, served one by one, would take no more than this share.
+const CARRIED: f64 = 0.6;
+
+type Requests = Vec<(Time, Access)>;
+
+fn timed(
+    pauses: impl Iterator<Item = Span>,
+    accesses: impl Iterator<Item = Access>,
+    length: Span,
+) -> Requests {
+    let times = pauses.scan(Time(0), |time, pause| {
+        *time += pause;
+        Some(*time).filter(|time| *time < Time(0) + length)
+    });
+    times.zip(accesses).collect()
+}
+
+fn made_loads(length: Span, seed: u64) -> Vec<(String, Requests)> {
+    let scattered = || load::uniform(DISK, BLOCK, 0.0, seed);
+    let pauses = |mut draw: Box<dyn FnMut(&mut fastrand::Rng) -> Span>| {
+        let mut random = fastrand::Rng::with_seed(!seed);
+        std::iter::repeat_with(move || draw(&mut random))
+    };
+    let mixed = |random: &mut fastrand::Rng, sparse: bool| {
+        load::exponential(random, Span::millis(if sparse { 300 } else { 18 }))
+    };
+    let mut sparse = false;
+    let bursty = move |random: &mut fastrand::Rng| {
+        sparse ^= random.u32(0..if sparse { 20 } else { 180 }) == 0;
+        mixed(random, sparse)
+    };
+    let chunk = Size::kib(256);
+    let stream = (0..).map(|index| Access {
+        writes: false,
+        offset: VolumeOffset(index * chunk.0 % DISK.0),
+        len: chunk,
+    });
+    let light = (length.as_secs_f64() / 2.0 * 10.0) as usize;
+    let change = load::poisson(10.0, seed).take(light).chain(load::poisson(60.0, seed + 1));
+    let loads = [
+        (
+            "low variability",
+            timed(
+                pauses(Box::new(|random| Span::micros(random.i64(25_000..45_000)))),
+                scattered(),
+                length,
+            ),
+        ),
+        (
+            "high variability",
+            timed(
+                pauses(Box::new(move |random| {
+                    let sparse = random.u32(0..10) == 0;
+                    mixed(random, sparse)
+                })),
+                scattered(),
+                length,
+            ),
+        ),
+        ("bursty", timed(pauses(Box::new(bursty)), scattered(), length)),
+        (
+            "sequential stream",
+            timed(
+                pauses(Box::new(|random| Span::micros(random.i64(20_000..30_000)))),
+                stream,
+                length,
+            ),
+        ),
+        ("sudden change", timed(change, scattered(), length)),
+    ];
+    loads.map(|(name, requests)| (name.to_owned(), requests)).into()
+}
+
+fn recorded_load(path: &Path, length: Span) -> anyhow::Result<(String, Requests)> {
+    let requests = trace::read(path, &trace::Options::default())?.fitted(DISK).requests;
+    let accesses = || requests.iter().map(|(_, access)| *access);
+    let pauses = || {
+        let times = requests.iter().map(|(time, _)| *time);
+        times.scan(Time(0), |last, time| {
+            Some((time - std::mem::replace(last, time)).min(LONGEST_PAUSE))
+        })
+    };
+    let mut rig =
+        Rig::new(desktop(DISK), Settings { scrub: None, ..Settings::default() }, false, 1);
+    let mut one_by_one = load::Closed::new(Time(0), 1, Span::ZERO, accesses().cycle());
+    let busy = rig.run(&mut one_by_one, |_, sent| sent >= requests.len() as u64).elapsed;
+    let stretch = (busy / pauses().sum::<Span>() / CARRIED).max(1.0);
+    let name = path.file_name().context("a trace is a file")?.to_string_lossy();
+    let name =
+        if stretch > 1.0 { format!("{name}, {stretch:.1}x slower") } else { name.into_owned() };
+    Ok((name, timed(pauses().map(|pause| pause * stretch), accesses(), length)))
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+struct Outcome {
+    slowdown: f64,
+    estimate: f64,
+    /// The scrub's progress.
+    mb_per_second: f64,
+}
+
+struct Trial<'a> {
+    requests: &'a Requests,
+    alone: Measured,
+    fixed: HashMap<(Span, Span, Size), Outcome>,
+}
+
+impl<'a> Trial<'a> {
+    fn new(requests: &'a Requests) -> Self {
+        let mut rig =
+            Rig::new(desktop(DISK), Settings { scrub: None, ..Settings::default() }, false, 1);
+
+        let alone = rig.run(&mut Open::new(requests.iter().copied()), |_, _| false);
+        Self { requests, alone, fixed: HashMap::new() }
+    }
+
+    /// Runs passes back to back. Only lullfs's own policy may also force reads.
+    fn run(&self, idle: IdleMode, slowdown: f64) -> Outcome {
+        let policy =
+            Policy { idle, slowdown, force: idle == IdleMode::Adaptive, ..Policy::default() };
+        let mut rig = Rig::new(desktop(DISK), Settings { policy, scrub: None }, false, 1);
+        let own = |rig: &Rig| rig.engine.scrub_status(rig.now).done_bytes;
+        let mut bytes = 0;
+        let measured = rig.run(&mut Open::new(self.requests.iter().copied()), |rig, _| {
+            if !rig.engine.has_background_work() {
+                bytes += own(rig);
+                rig.engine.control_scrub(rig.now, Control::Start);
+            }
+            false
+        });
+        Outcome {
+            slowdown: measured.slowdown_against(&self.alone),
+            estimate: rig.engine.status(rig.now).foreground.slowdown_since_mount,
+            mb_per_second: megabytes_per_second(bytes + own(&rig), measured.elapsed),
+        }
+    }
+
+    fn fixed(&mut self, wait: Span, length: Span, read: Size) -> Outcome {
+        if let Some(outcome) = self.fixed.get(&(wait, length, read)) {
+            return *outcome;
+        }
+        let outcome = self.run(IdleMode::Fixed(Window { wait, length, read }), 0.0);
+        self.fixed.insert((wait, length, read), outcome);
+        outcome
+    }
+
+    /// Bisects on the wait for several lengths, and on the length for no wait, with each size of
+    /// read. The best of all the windows tried so far, for any target, wins.
+    fn best_fixed(&mut self, target: f64) -> Option<(Window, Outcome)> {
+        for read in SEARCHED_READS {
+            for length in [Span::FOREVER, Span::millis(20)] {
+                if self.fixed(Span::ZERO, length, read).slowdown > target {
+                    bisect(|wait| self.fixed(wait, length, read).slowdown <= target);
+                }
+            }
+            if self.fixed(Span::ZERO, Span::FOREVER, read).slowdown > target {
+                bisect(|length| self.fixed(Span::ZERO, length, read).slowdown > target);
+            }
+        }
+        let within = self.fixed.iter().filter(|(_, outcome)| outcome.slowdown <= target);
+        let best = within
+            .max_by(|a, b| a.1.mb_per_second.total_cmp(&b.1.mb_per_second).then(b.0.cmp(a.0)));
+        best.map(|(&(wait, length, read), outcome)| (Window { wait, length, read }, *outcome))
+    }
+}
+
+/// Homes in, to about 15%, on the time between 0.25 ms and 2 s from which `is_beyond` holds.
+fn bisect(mut is_beyond: impl FnMut(Span) -> bool) {
+    let (mut low, mut high) = (-2.0_f64, 11.0_f64);
+    for _ in 0..6 {
+        let middle = low.midpoint(high);
+        *(if is_beyond(Span::from_millis_f64(middle.exp2())) { &mut high } else { &mut low }) =
+            middle;
+    }
+}
+
+#[derive(Serialize)]
+struct Row {
+    load: String,
+    target_percent: f64,
+    slowdown_percent: f64,
+    estimate_percent: f64,
+    mb_per_second: f64,
+    of_best_fixed_percent: Option<f64>,
+    best_fixed: Option<String>,
+    open_loop_slowdown_percent: Option<f64>,
+    open_loop_mb_per_second: Option<f64>,
+}
+
+#[derive(Serialize)]
+struct PracticeRow {
+    load: String,
+    requests: u64,
+    mean_response_ms: f64,
+    no_wait_slowdown_percent: f64,
+    no_wait_mb_per_second: f64,
+    fixed_wait_slowdown_percent: f64,
+    fixed_wait_mb_per_second: f64,
+}
+
+#[derive(Args)]
+pub struct Slowdown {
+    /// Recorded workloads to run, in any format that `replay` reads. With none, the made loads run.
+    traces: Vec<PathBuf>,
+    /// The simulated seconds of each load.
+    #[arg(long, default_value_t = 300, value_parser = clap::value_parser!(i64).range(10..=100_000))]
+    seconds: i64,
+    /// Run only lullfs's own policy, which takes a fiftieth of the time.
+    #[arg(long)]
+    no_peers: bool,
+    #[arg(long, default_value_t = 1)]
+    seed: u64,
+}
+
+impl Slowdown {
+    pub fn run(self) -> anyhow::Result<Report> {
+        let length = Span::secs(self.seconds);
+        let loads = match self.traces.as_slice() {
+            [] => made_loads(length, self.seed),
+            paths => paths
+                .iter()
+                .map(|path| recorded_load(path, length))
+                .collect::<anyhow::Result<_>>()?,
+        };
+        let (mut rows, mut practices) = (Vec::new(), Vec::new());
+        for (name, requests) in &loads {
+            let mut trial = Trial::new(requests);
+            for target in TARGETS {
+                let ours = trial.run(IdleMode::Adaptive, target);
+                let open_loop =
+                    (!self.no_peers).then(|| trial.run(IdleMode::OpenLoop(PLAIN_READ), target));
+                let best = if self.no_peers { None } else { trial.best_fixed(target) };
+                rows.push(Row {
+                    load: name.clone(),
+                    target_percent: 100.0 * target,
+                    slowdown_percent: 100.0 * ours.slowdown,
+                    estimate_percent: 100.0 * ours.estimate,
+                    mb_per_second: ours.mb_per_second,
+                    of_best_fixed_percent: best
+                        .map(|(_, best)| 100.0 * ours.mb_per_second / best.mb_per_second),
+                    best_fixed: best.map(|(window, best)| describe(window, best)),
+                    open_loop_slowdown_percent: open_loop.map(|outcome| 100.0 * outcome.slowdown),
+                    open_loop_mb_per_second: open_loop.map(|outcome| outcome.mb_per_second),
+                });
+            }
+            if !self.no_peers {
+                let [none, fixed] =
+                    [0, 6].map(|wait| trial.fixed(Span::millis(wait), Span::FOREVER, PLAIN_READ));
+                practices.push(PracticeRow {
+                    load: name.clone(),
+                    requests: trial.alone.requests,
+                    mean_response_ms: trial.alone.mean_response().as_millis_f64(),
+                    no_wait_slowdown_percent: 100.0 * none.slowdown,
+                    no_wait_mb_per_second: none.mb_per_second,
+                    fixed_wait_slowdown_percent: 100.0 * fixed.slowdown,
+                    fixed_wait_mb_per_second: fixed.mb_per_second,
+                });
+            }
+        }
+        let method = "Passes back to back on a simulated 4 GiB Desktop with no profile, in virtual time. \
+            The slowdown is against the same requests with no scrub. Pauses in traces are cut to 1 s.";
+        Ok(Report::new(method).table("targets", &rows).table("common practices", &practices))
+    }
+}
+
+fn describe(window: Window, outcome: Outcome) -> String {
+    let length = match window.length {
+        Span::FOREVER => "open".to_owned(),
+        length => format!("{:.1} ms", length.as_millis_f64()),
+    };
+    let (wait, kib) = (window.wait.as_millis_f64(), window.read.0 >> 10);
+    format!("{:.2} MB/s: I {wait:.1} ms, T {length}, {kib} KiB", outcome.mb_per_second)
+}

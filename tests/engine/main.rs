@@ -1,0 +1,50 @@
+//! The engine on simulated disks, in virtual time.
+
+mod data;
+mod guard;
+mod order;
+mod promises;
+mod scrub;
+mod tasks;
+
+use lullfs::device::DeviceShape;
+use lullfs::device::sim::{DiskSpec, Media, SimDisk};
+use lullfs::drive::Profile;
+use lullfs::engine::rig::Rig;
+use lullfs::engine::status::TaskStatus;
+use lullfs::engine::{Engine, Request, Saved, Settings};
+use lullfs::sched::Policy;
+use lullfs::units::{Size, Span, Time, VolumeOffset};
+
+const HOUR: Span = Span::secs(3600);
+
+fn desktop(size: Size) -> DiskSpec {
+    DiskSpec::desktop(DeviceShape { size, sector: Size(512) })
+}
+
+fn scrubbing(policy: Policy) -> Settings {
+    Settings { policy, ..Settings::default() }
+}
+
+fn no_scrub(policy: Policy) -> Settings {
+    Settings { policy, scrub: None }
+}
+
+/// A rig whose disk keeps what is written.
+fn rig_with_data(spec: DiskSpec, settings: Settings, calibrated: bool, seed: u64) -> Rig {
+    let profile = calibrated.then(|| Profile::of_simulated(&spec));
+    let engine = Engine::new(Time(0), spec.shape, settings, profile, Saved::default());
+    Rig::of(engine, SimDisk::new(spec, Media::memory(), seed))
+}
+
+fn scrub(rig: &Rig) -> TaskStatus {
+    rig.engine.scrub_status(rig.now)
+}
+
+fn read(offset: u64, len: u64) -> Request {
+    Request::Read { offset: VolumeOffset(offset), len: Size(len) }
+}
+
+fn write(offset: u64, data: Vec<u8>) -> Request {
+    Request::Write { offset: VolumeOffset(offset), data: data.into() }
+}

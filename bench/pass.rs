@@ -66,28 +66,7 @@ fn measure(spec: &DiskSpec, load: MadeLoad, policy: Policy, calibrated: bool, se
     let mut rig =
         Rig::new(spec.clone(), Settings { policy, ..Settings::default() }, calibrated, seed);
     let (mut tenth, mut look_at) = (None, Time(0));
-    let dbg: f64 = std::env::var("DBG").map_or(1e9, |v| v.parse().unwrap());
-    let mut dbg_at = Time(0) + Span::from_secs_f64(dbg);
     let with = rig.run(&mut *load.on(size, seed), |rig, _| {
-        if rig.now >= dbg_at {
-            dbg_at = rig.now + Span::from_secs_f64(dbg);
-            let s = rig.engine.status(rig.now);
-            eprintln!(
-                "DBG {:.0} done {:.3} runs {} cmds {} sd {:.3} cons {:?} {:?} {:?}",
-                (rig.now - Time(0)).as_secs_f64(),
-                s.tasks["scrub"].done_bytes as f64 / size.0 as f64,
-                rig.engine.scheduler.tasks.wanted(rig.engine.scrub.id).unwrap().runs().count(),
-                rig.disk.tally.commands,
-                s.foreground.slowdown,
-                s.gaps.conservatism_ms,
-                s.idle,
-                if std::env::var("MAP").is_ok() {
-                    s.tasks["scrub"].map.iter().step_by(12).collect::<Vec<_>>()
-                } else {
-                    vec![]
-                }
-            );
-        }
         if tenth.is_none() && rig.now >= look_at {
             let done = rig.engine.scrub_status(rig.now).done_bytes;
             tenth = (done >= size.0 / 10).then(|| megabytes_per_second(done, rig.now - Time(0)));

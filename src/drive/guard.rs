@@ -8,7 +8,7 @@ const WINDOW: u32 = u32::BITS;
 const FIRST_VERDICT: u32 = 12;
 /// A wrong profile is right by chance about one time in ten, a right one over nine times in ten.
 const LOSE_BELOW: f64 = 0.6;
-const GAIN_FROM: f64 = 0.8;
+const GAIN_FROM: f64 = 0.87;
 
 /// Why predictions are not relied on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -69,7 +69,7 @@ pub struct Engine {
     /// Further tasks register here, and take their events with `poll_task_event`.
     pub scheduler: Scheduler,
     volume: Plain,
-    pub scrub: Scrub,
+    scrub: Scrub,
     scrub_period: Option<Span>,
     damage: DamageLog,
     unsaved: Unsaved,

@@ -48,10 +48,8 @@ fn bad_predictions_switch_gaps_off_within_two_seconds_and_good_ones_back_on() {
                 "fault {index}"
             );
             assert_eq!(status.foreground.order, "clook");
-            assert!(
-                after(&mut rig, &mut *load, 20).gaps.filled <= status.gaps.filled + 20,
-                "fault {index}"
-            );
+            let filled = after(&mut rig, &mut *load, 20).gaps.filled - status.gaps.filled;
+            assert!(filled <= 20, "fault {index}: {filled}");
             rig.disk.spec = desktop(SIZE);
             let status = after(&mut rig, &mut *load, 5);
             assert_eq!(

@@ -24,6 +24,8 @@ const RECOVERY: u8 = 2;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Pattern {
     Sequential,
+    /// Sequential to a stream that other reads have interrupted, and perhaps pushed out of the cache.
+    Resumed,
     Near,
     Far,
 }
@@ -118,7 +120,7 @@ pub struct Baseline {
     foreground_end: DeviceOffset,
     /// Where background work has left the head since then.
     displaced_to: Option<DeviceOffset>,
-    classes: [[[Class; SIZE_CLASSES]; 3]; 2],
+    classes: [[[Class; SIZE_CLASSES]; 4]; 2],
     /// Of far reads and writes, against the root of the distance as a share of the disk.
     lines: [Line; 2],
     /// Of far requests, against the logarithm of how many there were to choose from.
@@ -153,13 +155,14 @@ impl Baseline {
         let previous = std::mem::replace(&mut self.foreground_end, extent.end());
         let displaced_to = self.displaced_to.take();
         let stream = if kind == Kind::Read { self.follow(extent) } else { None };
-        let pattern = match extent.start.distance(previous) {
-            _ if stream.is_some() => Pattern::Sequential,
-            Size::ZERO => Pattern::Sequential,
-            distance if distance < NEAR => Pattern::Near,
+        let pattern = match (stream, extent.start.distance(previous)) {
+            (Some((pattern, _)), _) => pattern,
+            (None, Size::ZERO) => Pattern::Sequential,
+            (None, distance) if distance < NEAR => Pattern::Near,
             _ => Pattern::Far,
         };
-        let disturbed = displaced_to.is_some() || service.crowded || stream == Some(true);
+        let disturbed =
+            displaced_to.is_some() || service.crowded || matches!(stream, Some((_, true)));
         let size = ((extent.len.blocks().max(1).ilog2() / 2) as usize).min(SIZE_CLASSES - 1);
         let class = &mut self.classes[writes][pattern as usize][size];
         let root = |from: DeviceOffset| (extent.start.distance(from) / self.disk).sqrt();
@@ -196,16 +199,18 @@ impl Baseline {
         }
     }
 
-    /// Notes a read. If it continues a stream, returns whether that stream is disturbed.
-    fn follow(&mut self, extent: Extent) -> Option<bool> {
+    /// Notes a read. If it continues a stream, returns how, and whether that stream is disturbed.
+    fn follow(&mut self, extent: Extent) -> Option<(Pattern, bool)> {
         let continues = |stream: &Stream| {
             (stream.last.start..=stream.last.end() + STREAM_REACH).contains(&extent.start)
         };
-        let stream =
-            self.streams.iter().position(continues).and_then(|index| self.streams.remove(index));
+        let index = self.streams.iter().position(continues);
+        let stream = index.and_then(|index| self.streams.remove(index));
         let disturbed = stream.map_or(0, |stream| stream.disturbed);
         self.streams.push_front(Stream { last: extent, disturbed: disturbed.saturating_sub(1) });
         self.streams.truncate(STREAMS);
-        stream.map(|_| disturbed > 0)
+        index.map(|index| {
+            (if index == 0 { Pattern::Sequential } else { Pattern::Resumed }, disturbed > 0)
+        })
     }
 }

@@ -155,9 +155,6 @@ impl Meter {
         if stall > Span::ZERO {
             self.mean_stall.add(stall.as_secs_f64());
         }
-        if crate::sched::pick::K[5] > 0.0 {
-            eprintln!("F {} {} {}", stall.0, lost.0, harm.0);
-        }
         self.add_delay(stall + lost + harm);
         let delay = self.lag();
         let response: Span = self.arrivals.drain(..requests).map(|arrived| now - arrived).sum();

@@ -3,7 +3,7 @@
 use super::Scheduler;
 use super::flight::{Filled, Purpose};
 use crate::device::{Command, Kind, Operation};
-use crate::sched::pick::{Gap, GapPick, K, Offer};
+use crate::sched::pick::{Gap, GapPick, Offer};
 use crate::sched::queue::Job;
 use crate::sched::{Source, TaskId};
 use crate::units::{Extent, Span, Time};
@@ -16,6 +16,7 @@ const LATE_REPORT: Span = Span::micros(400);
 const LUCK: Span = Span::micros(150);
 /// Conservatism rises by this for a lost turn, and sinks so that `MISS_SHARE` of gaps lose one.
 const CONSERVATISM_STEP: Span = Span::micros(25);
+const MISS_SHARE: f64 = 0.007;
 const CONSERVATISM_LIMITS: (Span, Span) = (Span::micros(20), Span::micros(500));
 
 #[derive(Debug)]
@@ -37,7 +38,7 @@ impl GapRecord {
     pub fn settle(&mut self, now: Time, filled: Filled, period: Span) -> Span {
         let turns =
             ((now - self.opened_at.max(filled.at) - filled.expected) / period).round().max(0.0);
-        let steps = if turns > 0.0 { 1.0 } else { -K[3] };
+        let steps = if turns > 0.0 { 1.0 } else { -MISS_SHARE };
         self.conservatism = (self.conservatism + CONSERVATISM_STEP * steps)
             .clamp(CONSERVATISM_LIMITS.0, CONSERVATISM_LIMITS.1);
         self.filled += 1;

@@ -269,16 +269,6 @@ impl IdlePolicy {
 
     pub fn note_read(&mut self, step: Step, len: Size, time: Span) {
         let positioning = self.reads.record(step, len, time);
-        if crate::sched::pick::K[5] > 0.0 {
-            eprintln!(
-                "R {} {} {} {} {}",
-                step.opens_window as u8,
-                step.jumps as u8,
-                step.coasted.map_or(0, |s| s.0),
-                len.0,
-                time.0
-            );
-        }
         if let Some(distance) = step.coasted {
             self.coast.record(distance, positioning < Span::millis(2));
         }

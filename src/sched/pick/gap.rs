@@ -1,11 +1,17 @@
 //! The search for the best use of the wait before a foreground request.
 
 use super::sweep::Sweep;
-use super::{K, Offer, Pick};
+use super::{Offer, Pick};
 use crate::device::Kind;
 use crate::device::geometry::Track;
 use crate::drive::{Head, Model};
 use crate::units::{BlockRange, DeviceOffset, Extent, Size, Span, Time};
+
+/// How many other tracks a search looks at, which bounds its time. Three times as many add 1.5%.
+const VISITS: u32 = 160;
+/// What a block that straddles two tracks is worth, as a share of a track. Left behind, it needs a
+/// gap of its own that is wide enough for the switch.
+const STRADDLER: f64 = 0.25;
 
 /// The time between leaving one transfer and the first sector of a foreground request.
 pub struct Gap<'a> {
@@ -81,7 +87,7 @@ impl Gap<'_> {
                 .extent
                 .end()
                 .max(DeviceOffset(low.extent.start.0.midpoint(high.extent.start.0)));
-            let visits = K[2] as u32;
+
             let ways = [
                 (low, DeviceOffset(0)),
                 (high, DeviceOffset(u64::MAX)),
@@ -89,8 +95,8 @@ impl Gap<'_> {
                 (high, middle.min(high.extent.start)),
             ];
             let mut sweeps =
-                ways.map(|(track, limit)| Some(Sweep::new(&track, limit, self.disk, visits / 4)));
-            let mut left = visits;
+                ways.map(|(track, limit)| Some(Sweep::new(&track, limit, self.disk, VISITS / 4)));
+            let mut left = VISITS;
             while left > 0 && sweeps.iter().any(Option::is_some) {
                 for slot in &mut sweeps {
                     let Some(sweep) = slot else { continue };
@@ -160,7 +166,17 @@ impl Gap<'_> {
             let len = self.model.bytes_in(&next, departure - resumed).min(next.extent.len);
             let pick = within(at(depth), next.extent.start + len)?;
             // Blocks on the next track alone would be sought directly, by another seek.
-            (pick.blocks.start.offset() < next.extent.start).then_some(pick)
+            let straddler = next.extent.start.block();
+            let straddles = straddler.offset() < next.extent.start
+                && pick.blocks.contains(straddler)
+                && offer.wanted.contains(straddler);
+            let bonus = if straddles {
+                STRADDLER * track.turn_size.blocks() as f64 * offer.weight(straddler)
+            } else {
+                0.0
+            };
+            (pick.blocks.start.offset() < next.extent.start)
+                .then_some(Pick { value: pick.value + bonus, ..pick })
         });
         better(same_track, onward)
     }

@@ -13,19 +13,9 @@ use crate::device::Kind;
 use crate::device::geometry::Track;
 use crate::units::{Block, BlockRange};
 
-pub fn knob(name: &str, default: f64) -> f64 {
-    std::env::var(name).ok().and_then(|v| v.parse().ok()).unwrap_or(default)
-}
-pub static K: std::sync::LazyLock<[f64; 6]> = std::sync::LazyLock::new(|| {
-    [
-        knob("SLIVER", 0.1),
-        knob("POWER", 2.0),
-        knob("VISITS", 160.0),
-        knob("MISS", 0.007),
-        knob("SCALE", 0.2),
-        knob("K5", 0.0),
-    ]
-});
+/// What it is worth to have one run fewer left, as a share of a track: each needs an opportunity
+/// of its own.
+const SLIVER: f64 = 0.1;
 
 /// One task's reads or writes, as a search sees them.
 pub struct Offer<'a> {
@@ -57,12 +47,12 @@ impl<'a> Offer<'a> {
     /// Seeks seldom reach the edges of the disk, so a pass that took every block as equal would
     /// end in a long wait for them. Blocks are worth more where more is left.
     fn weight(&self, block: Block) -> f64 {
-        self.lag.at(block).powi(K[1] as i32).max(1e-6)
+        self.lag.at(block).powi(3).max(1e-6)
     }
 
-    /// What it is worth, in blocks, to have one run fewer left: each needs an opportunity of its own.
+    /// In blocks.
     fn sliver_worth(track: &Track) -> f64 {
-        track.turn_size.blocks() as f64 * K[0]
+        track.turn_size.blocks() as f64 * SLIVER
     }
 
     fn is_free(&self, blocks: BlockRange) -> bool {

@@ -1,5 +1,7 @@
 //! Single runs of a trace on the engine, each bounded by a number of disk commands.
 
+use std::time::{Duration, Instant};
+
 use lullfs::device::sim::DiskSpec;
 use lullfs::engine::Settings;
 use lullfs::engine::rig::{Measured, Rig};
@@ -12,6 +14,9 @@ use crate::trace::Trace;
 
 /// A disk that is busy for more of the time has a queue that grows with the length of the run.
 const SATURATED: f64 = 0.98;
+/// The real time that a run may take for each command allowed: 30 s for a million.
+const TIME_PER_COMMAND: f64 = 30e-6;
+const LEAST_TIME: Duration = Duration::from_secs(30);
 const SEED: u64 = 1;
 
 pub struct Setup<'trace> {
@@ -53,10 +58,12 @@ impl Setup<'_> {
     /// Scrubs until a pass is complete and `requests` have been sent, starting more as needed.
     pub fn scrub(&self, pace: Pace, requests: u64) -> Trial {
         let (mut rig, mut load) = (self.rig(true), Playback::new(self.trace, pace));
-        let (mut passes, mut at_stop) = (0, None);
+        let (mut passes, mut at_stop, started) = (0, None, Instant::now());
+        let allowed =
+            LEAST_TIME.max(Duration::from_secs_f64(self.commands as f64 * TIME_PER_COMMAND));
         let measured = rig.run(&mut load, |rig, sent| {
             let is_done = rig.passes() > 0 && sent >= requests.max(1);
-            if is_done || rig.disk.tally.commands >= self.commands {
+            if is_done || rig.disk.tally.commands >= self.commands || started.elapsed() > allowed {
                 at_stop = Some(rig.engine.scrub_status(rig.now));
             } else if std::mem::replace(&mut passes, rig.passes()) < passes {
                 rig.engine.control_scrub(rig.now, Control::Start);

@@ -81,7 +81,7 @@ pub struct Mount {
 
 impl Mount {
     pub fn all() -> io::Result<Vec<Self>> {
-        let table = fs::read("/proc/self/mountinfo")?;
+        let table = fs::read("/proc/thread-self/mountinfo")?;
         Ok(table.split(|byte| *byte == b'\n').filter_map(Self::parse).collect())
     }
 
@@ -91,6 +91,8 @@ impl Mount {
         let handle = rustix::fs::open(path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty())?;
         let plain = fs::read_link(format!("/proc/self/fd/{}", handle.as_raw_fd()))?;
         let details = fs::read_to_string(format!("/proc/self/fdinfo/{}", handle.as_raw_fd()))?;
+        // While it is open, the mount is busy.
+        drop(handle);
         let id = details.lines().find_map(|line| line.strip_prefix("mnt_id:")?.trim().parse().ok());
         let mount = Self::all()?.into_iter().find(|mount| Some(mount.id) == id);
         Ok((mount.ok_or_else(|| io::Error::other("it is in no mount"))?, plain))

@@ -49,7 +49,8 @@ impl Origin {
     /// Whether `self`, which was recorded, is known to be another copy than `present`.
     fn is_apart_from(&self, present: &Self) -> bool {
         let still_there = self.file.as_ref().is_some_and(|file| Path::new(file).exists());
-        still_there || (self.serial.is_some() && present.serial.is_some())
+        let differ = |a: &Option<String>, b: &Option<String>| a.is_some() && b.is_some() && a != b;
+        still_there || differ(&self.serial, &present.serial) || differ(&self.inode, &present.inode)
     }
 }
 

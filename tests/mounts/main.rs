@@ -1,0 +1,10 @@
+//! lullfs through its binaries and real mounts. Most of these tests need root, FUSE and loop devices.
+
+mod control;
+mod demo;
+mod export;
+mod file_systems;
+mod harness;
+mod refusals;
+mod scrub;
+mod teardown;

@@ -1,7 +1,7 @@
 //! `live`: the scrub's rate behind a load, and the slowdown that fio measures from outside.
 
 use std::ffi::OsString;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
@@ -135,6 +135,14 @@ fn scrub_under_load(
     }
 }
 
+/// It is ended in the same way, because fio's own time limit lets each job make one more request.
+fn baseline(dir: &Path, job: &str, length: Duration) -> Result<Measured> {
+    let fio = Fio::start(dir, job, length * 2)?;
+    fio.pause(RAMP + length)?;
+    fio.interrupt();
+    fio.finish()
+}
+
 pub fn run(options: &Options) -> Result<Report> {
     let (spec, job) = (super::desktop(options.size.max(Size::mib(64))), options.load.job());
     let disk = SimulatedDisk::start(spec.clone(), super::filled_image(spec.shape.size)?.0, &[], 1)?;
@@ -149,13 +157,13 @@ pub fn run(options: &Options) -> Result<Report> {
     let (running, status, elapsed) =
         scrub_under_load(&client, &job, Duration::from_secs(options.seconds))?;
     client.control(Task::Scrub, Action::Pause)?;
-    let paused = Fio::run(&mount.dir, &job, elapsed)?;
+    let paused = baseline(&mount.dir, &job, elapsed)?;
     drop(mount);
     let mut runs = vec![run_row("scrub running", running), run_row("scrub paused", paused)];
     if options.bare {
         runs.push(run_row(
             "bare disk",
-            Fio::run(&ScratchMount::bare(disk.path())?.dir, &job, elapsed)?,
+            baseline(&ScratchMount::bare(disk.path())?.dir, &job, elapsed)?,
         ));
     }
 

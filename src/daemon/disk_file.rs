@@ -16,11 +16,13 @@ use crate::device::{Buffer, Outcome};
 use crate::engine::Request;
 use crate::units::{BLOCK, Size, VolumeOffset};
 
-/// Where a mount's loop device splits requests. Its 128 slots then hold 32 MiB at most, so a read
-/// is never stuck behind writes that wait for memory.
-pub const LOOP_REQUEST: Size = Size::kib(256);
-/// Writes that have not been answered hold at most this many times `LOOP_REQUEST` of memory.
-const WRITE_SLOTS: usize = 144;
+/// How many requests a mount's loop device holds, as with a SATA drive's queue. At its usual
+/// 1.25 MiB each they fit in `WRITE_SLOTS`, so a read is never stuck behind writes that wait for
+/// memory. Smaller requests would do as well, but would falsify the mean response time.
+pub const LOOP_REQUESTS: u32 = 32;
+/// Writes that have not been answered hold at most this many times `SLOT` of memory: 40 MiB.
+const WRITE_SLOTS: usize = 160;
+const SLOT: Size = Size::kib(256);
 /// More than a loop device sends, so that the scheduler sees every request.
 const OUTSTANDING: u16 = 256;
 const LARGEST_REQUEST: u32 = 1 << 20;
@@ -111,7 +113,7 @@ impl<Sink: Fn(Request, Replier)> DiskFile<Sink> {
     }
 
     fn take_slots(&self, len: Size) -> Slots {
-        let count = len.0.div_ceil(LOOP_REQUEST.0) as usize;
+        let count = len.0.div_ceil(SLOT.0) as usize;
         (0..count).for_each(|_| self.slots.0.send(()).expect("a receiver is kept here"));
         Slots(self.slots.1.clone(), count)
     }

@@ -9,7 +9,7 @@ use rustix::fs::Access as Permission;
 
 use super::calibration::profile_for;
 use super::claim::claim;
-use super::disk_file::LOOP_REQUEST;
+use super::disk_file::LOOP_REQUESTS;
 use super::kernel::file_system;
 use super::kernel::loop_device::{HiddenMount, LoopKind, limit_requests};
 use super::kernel::mount_table::Tag;
@@ -55,7 +55,7 @@ impl Launch<'_> {
         let server = start(plan, Some(connection))?;
         let mounted = hidden.attach(&name, sector, kind).and_then(|upper| {
             server.tell(&upper.name);
-            limit_requests(&upper.name, LOOP_REQUEST);
+            limit_requests(&upper.name, LOOP_REQUESTS);
             file_system::mount(&device, &upper.path, &dir, &fstype, &options)
         });
         if mounted.is_err() {

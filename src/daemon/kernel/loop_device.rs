@@ -23,6 +23,8 @@ const READ_ONLY: u32 = 1;
 const AUTOCLEAR: u32 = 4;
 const PARTSCAN: u32 = 8;
 const DIRECT_IO: u32 = 16;
+/// How many requests the loop driver holds by default.
+const USUAL_REQUESTS: u32 = 128;
 /// How often another program may take the free device first.
 const TRIES: u32 = 200;
 
@@ -119,6 +121,8 @@ impl HiddenMount {
         ensure!(sys.read("loop/dio").as_deref() == Some("1"), "{name} refused direct I/O");
         // The order is the server's to choose.
         let _ = fs::write(sys.attribute("queue/scheduler"), "none");
+        // A daemon that was killed has left its limit behind.
+        limit_requests(&name, USUAL_REQUESTS);
         Ok(Some(LoopDevice { _file: file, path, name }))
     }
 }
@@ -138,17 +142,16 @@ pub struct LoopDevice {
     pub name: String,
 }
 
-/// Splits the requests of loop device `name` at `limit`. It outlasts the attachment.
-pub fn limit_requests(name: &str, limit: Size) {
+/// Lets loop device `name` hold `count` requests at once. The limit outlasts the attachment.
+pub fn limit_requests(name: &str, count: u32) {
     if let Some(sys) = SysBlock::named(name) {
-        let _ = fs::write(sys.attribute("queue/max_sectors_kb"), (limit.0 / 1024).to_string());
+        let _ = fs::write(sys.attribute("queue/nr_requests"), count.to_string());
     }
 }
 
 /// Undoes `limit_requests`, unless the device has a new user.
 pub fn restore_request_limit(name: &str) {
     if SysBlock::named(name).is_some_and(|sys| sys.backing_file().is_none()) {
-        // Zero stands for the driver's default.
-        limit_requests(name, Size::ZERO);
+        limit_requests(name, USUAL_REQUESTS);
     }
 }

@@ -79,10 +79,7 @@ impl Options {
             Preset::Desktop => {
                 DiskSpec::desktop(shape(DeviceShape { size: Size::gib(4), sector: Size(512) })?)
             }
-            Preset::Modern => DiskSpec::modern(shape(DeviceShape {
-                size: Size(3_000_592_982_016),
-                sector: Size(4096),
-            })?),
+            Preset::Modern => DiskSpec::modern(shape(DiskSpec::MODERN_SHAPE)?),
             Preset::Atlas => {
                 let atlas = DiskSpec::atlas();
                 let shape = shape(atlas.shape)?;

@@ -59,7 +59,7 @@ impl Model {
     }
 
     /// Also returns the name of its seek file.
-    fn parse(disk: &Value) -> Result<(Self, Option<String>)> {
+    pub fn parse(disk: &Value) -> Result<(Self, Option<String>)> {
         ensure!(
             disk.text.starts_with("dm_disk"),
             "line {}: a model begins with `dm_disk`",

@@ -51,11 +51,13 @@ pub struct Walker<'a> {
     skews: [f64; 2],
     /// The track size of the latest stretch with several tracks.
     usual: Option<Size>,
+    /// How much smaller that is than the one before it.
+    shrink: Option<Size>,
 }
 
 impl<'a> Walker<'a> {
     pub fn new(sighter: Sighter<'a>) -> Self {
-        Self { sighter, turn: 0.0, skews: [f64::NAN; 2], usual: None }
+        Self { sighter, turn: 0.0, skews: [f64::NAN; 2], usual: None, shrink: None }
     }
 
     /// The stretch from `start`, up to the first boundary at or after `until`.
@@ -79,6 +81,7 @@ impl<'a> Walker<'a> {
             *length = stretch.tracks.max(*length);
             if let Some(before) = self.usual.replace(size).filter(|&before| before != size) {
                 habits.successors.insert(before, size);
+                self.shrink = Some(before - size.min(before)).filter(|&by| by.0 > 0 && by < size);
             }
         }
         Ok(stretch)
@@ -87,7 +90,8 @@ impl<'a> Walker<'a> {
     async fn guess_size(&mut self, start: DeviceOffset) -> Sighted<Option<Size>> {
         let Some(usual) = self.usual else { return Ok(None) };
         let successor = self.sighter.findings.habits.borrow().successors.get(&usual).copied();
-        for size in successor.into_iter().chain([usual]) {
+        let next_zone = self.shrink.filter(|_| successor.is_none()).map(|by| usual - by);
+        for size in successor.into_iter().chain(next_zone).chain([usual]) {
             if self.is_boundary(start + size, false).await?
                 && self.is_boundary(start + size, true).await?
             {

@@ -3,7 +3,7 @@
 use super::Refusal;
 use super::probe::Timing;
 use super::reader::{Reader, quantile};
-use crate::units::{Size, Span};
+use crate::units::{DeviceOffset, Size, Span};
 
 /// A repeated read that waits for the platter takes a turn, which is longer than this.
 const SLOWEST_HIT: Span = Span::micros(2500);
@@ -34,19 +34,23 @@ impl Cache {
 
 /// Finds whether there is a cache, and how many reads it remembers.
 pub fn measure_entries(reader: &mut Reader) -> Result<(), Refusal> {
-    let mut repeats = Vec::new();
-    for _ in 0..12 {
-        let offset = reader.anywhere();
-        for again in [false, true, true] {
-            repeats.extend(reader.sector(offset)?.filter(|_| again).map(Timing::took));
-        }
+    reader.cache.hit =
+        quantile(follow_ups(reader, Size::ZERO)?, 0.3).filter(|&it| it < SLOWEST_HIT);
+    // Some drives keep only what they have read ahead.
+    let mut beyond = Size::ZERO;
+    if reader.cache.hit.is_none() {
+        beyond = Size::kib(8);
+        let times = follow_ups(reader, beyond)?;
+        let [quick, usual] = [0.1, 0.5].map(|share| quantile(times.iter().copied(), share));
+        let alike = |&quick: &Span| quick < SLOWEST_HIT && usual < Some(quick + HIT_SCATTER);
+        reader.cache.hit = quick.filter(alike);
     }
-    reader.cache.hit = quantile(repeats, 0.3).filter(|&took| took < SLOWEST_HIT);
     let mut count = 24;
     while reader.cache.hit.is_some() {
-        reader.cache.entries = remembered(reader, count)?;
+        reader.cache.entries = remembered(reader, count, beyond)?;
         if reader.cache.entries + 2 < count {
-            reader.cache.entries = reader.cache.entries.max(remembered(reader, count)?).max(1);
+            reader.cache.entries =
+                reader.cache.entries.max(remembered(reader, count, beyond)?).max(1);
             break;
         } else if count == MOST_ENTRIES {
             break;
@@ -56,17 +60,39 @@ pub fn measure_entries(reader: &mut Reader) -> Result<(), Refusal> {
     Ok(())
 }
 
-/// Reads `count` sectors and then again, newest first, for as long as they are hits.
-fn remembered(reader: &mut Reader, count: usize) -> Result<usize, Refusal> {
-    let mut offsets: Vec<_> = (0..count).map(|_| reader.anywhere()).collect();
+/// A random sector with another `apart` from it.
+fn pair(reader: &mut Reader, apart: Size) -> DeviceOffset {
+    reader.anywhere().min(reader.shape.whole().end() - apart - reader.shape.sector)
+}
+
+/// The times of reads that lie `beyond` the read before.
+fn follow_ups(reader: &mut Reader, beyond: Size) -> Result<Vec<Span>, Refusal> {
+    let mut times = Vec::new();
+    for _ in 0..24 {
+        let offset = pair(reader, beyond);
+        reader.sector(offset)?;
+        if beyond > Size::ZERO {
+            // Without a cache the times must scatter, as they would not in a steady rhythm.
+            let pause = Span::millis(18) * reader.random.f64();
+            reader.pause(Span::millis(1) + pause);
+        }
+        times.extend(reader.sector(offset + beyond)?.map(Timing::took));
+    }
+    Ok(times)
+}
+
+/// Reads `count` sectors, and then `beyond` each, newest first, for as long as those are hits.
+fn remembered(reader: &mut Reader, count: usize, beyond: Size) -> Result<usize, Refusal> {
+    let mut offsets: Vec<_> = (0..count).map(|_| pair(reader, beyond)).collect();
     offsets.sort();
     for &offset in offsets.iter().rev() {
         reader.sector(offset)?;
+        reader.pause(if beyond > Size::ZERO { Span::millis(1) } else { Span::ZERO });
     }
     let mut deepest = 0;
     for (depth, &offset) in offsets.iter().enumerate() {
         // A late hit looks like a miss, so one miss does not end it.
-        if reader.uncached_sector(offset)?.is_none() {
+        if reader.uncached_sector(offset + beyond)?.is_none() {
             deepest = depth + 1;
         } else if depth >= deepest + 3 {
             break;

@@ -42,6 +42,8 @@ const TURNS_PER_READ: f64 = 1.3;
 pub enum Refusal {
     #[error("found no rotation: it is flash, memory or a virtual disk, and needs no calibration")]
     NoRotation,
+    #[error("found no rotation: a cache answers every repeated read, as on a virtual disk")]
+    AllCached,
     #[error("it is too small to calibrate: at least 64 MiB are needed")]
     TooSmall,
     #[error("{failures} reads failed, the last with {cause}; copy the data off the drive")]

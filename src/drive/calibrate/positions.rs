@@ -95,23 +95,30 @@ enum Direction {
 
 #[derive(Clone, Copy)]
 enum Sweeps<'a> {
-    Every(f64),
+    /// Sweeps begin at these ranks. The last ends them.
     At(&'a [f64]),
+    /// Sweeps of one length, counted afresh from each of these ranks. The last ends them.
+    Every(f64, &'a [f64]),
 }
 
 impl Sweeps<'_> {
-    fn holding(self, rank: f64) -> usize {
-        match self {
-            Self::Every(length) => (rank / length) as usize,
-            Self::At(starts) => starts.partition_point(|&at| at <= rank).min(starts.len() - 1) - 1,
-        }
-    }
-
-    fn start(self, sweep: usize) -> f64 {
-        match self {
-            Self::Every(length) => length * sweep as f64,
-            Self::At(starts) => starts[sweep.min(starts.len() - 1)],
-        }
+    /// The number of the sweep that holds `rank`, its ends, and the ends of its band.
+    fn around(self, rank: f64, surfaces: usize) -> (usize, [f64; 2], [f64; 2]) {
+        let (Self::At(starts) | Self::Every(_, starts)) = self;
+        let index = starts.partition_point(|&at| at <= rank).min(starts.len() - 1) - 1;
+        let start = |index: usize| starts[index.min(starts.len() - 1)];
+        let Self::Every(length, _) = self else {
+            let first = index - index % surfaces;
+            return (index, [index, index + 1].map(start), [first, first + surfaces].map(start));
+        };
+        let width = length * surfaces as f64;
+        let band = ((rank - start(index)) / width).floor();
+        let outer = start(index) + band * width;
+        let inner = (outer + width).min(start(index + 1)).max(rank + 1.0);
+        let length = (inner - outer) / surfaces as f64;
+        let surface = ((rank - outer) / length).floor();
+        let sweep = [surface, surface + 1.0].map(|sweeps| outer + sweeps * length);
+        (band as usize * surfaces + surface as usize, sweep, [outer, inner])
     }
 }
 
@@ -126,11 +133,8 @@ struct Serpentine<'a> {
 impl Serpentine<'_> {
     /// The position of the track at `rank`, the step to the next, and the rank that ends its sweep.
     fn place(&self, rank: f64) -> (f64, f64, f64) {
-        let sweep = self.sweeps.holding(rank);
+        let (sweep, [start, end], [outer, inner]) = self.sweeps.around(rank, self.surfaces);
         let surface = sweep % self.surfaces;
-        let (start, end) = (self.sweeps.start(sweep), self.sweeps.start(sweep + 1));
-        let outer = self.sweeps.start(sweep - surface);
-        let inner = self.sweeps.start(sweep - surface + self.surfaces);
         let step = (inner - outer) / (end - start).max(1.0);
         let gone = (rank - start + 0.5) * step;
         match self.outward {
@@ -180,7 +184,9 @@ pub fn arrange(tracks: &Tracks, hops: &[Hop], complete: bool) -> Layout {
             hops.iter().map(|hop| (tracks.rank(hop.from), tracks.rank(hop.to), hop.time)).collect();
         let seen = visible.iter().filter(|starts| starts.len() > 2).map(|at| Sweeps::At(at));
         let longest = LONGEST_HIDDEN_SWEEP.min(tracks.count() / 4);
-        let hidden = (1..=longest).map(|length| Sweeps::Every(length as f64));
+        let zonings = [&[0.0, f64::MAX][..], &visible[0]];
+        let hidden = (zonings.into_iter().filter(|zones| zones.len() >= 2))
+            .flat_map(|zones| (1..=longest).map(move |length| Sweeps::Every(length as f64, zones)));
         best = (seen.chain(hidden).flat_map(serpentines))
             .map(|serpentine| {
                 let distance = |from, to| (serpentine.place(from).0 - serpentine.place(to).0).abs();

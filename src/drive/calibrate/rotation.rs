@@ -31,8 +31,11 @@ pub fn rule_out_flash(reader: &mut Reader) -> Result<(), Refusal> {
 /// Tries twice, since a burst of other work on the host can hide the rhythm.
 pub fn measure_period(reader: &mut Reader) -> Result<Span, Refusal> {
     for _ in 0..2 {
-        if let Some(period) = period_of(&visit(reader)?) {
+        let visits = visit(reader)?;
+        if let Some(period) = period_of(&visits) {
             return Ok(period);
+        } else if visits.iter().filter(|times| times.len() < 2).count() > SECTORS / 2 {
+            return Err(Refusal::AllCached);
         }
     }
     Err(Refusal::NoRotation)

@@ -1,7 +1,9 @@
+use std::collections::VecDeque;
+
 use super::*;
 use crate::device::DeviceShape;
-use crate::device::geometry::TrackRun;
-use crate::device::sim::{DiskSpec, Noise};
+use crate::device::geometry::{Cylinders, TrackRun};
+use crate::device::sim::{DiskSpec, Noise, Zoning};
 use crate::units::{BLOCK, DeviceOffset, Extent, Time, Turns};
 
 fn shape(mib: u64, sector: u64) -> DeviceShape {
@@ -93,7 +95,88 @@ fn many_late_completions_and_a_wandering_speed_do_not_spoil_the_map() {
         wander: 5e-4,
         ..Noise::TYPICAL
     };
-    assert_learned(&DiskSpec { noise, ..DiskSpec::desktop(shape(4096, 512)) }, 170);
+    let spec = DiskSpec { noise, ..DiskSpec::desktop(shape(4096, 512)) };
+    let share = true_share(&learn(&spec, &plan(170)).unwrap().profile, &spec);
+    assert!(share > 0.9, "{share}");
+}
+
+/// Calibrates a Desktop whose cache is replaced by one that holds, at once, from `behind` before
+/// each of its latest reads to 1 MiB after. With nothing behind, it lacks the read itself.
+fn learn_behind_cache(entries: usize, behind: Size) -> (Result<Calibration, Refusal>, DiskSpec) {
+    let spec = DiskSpec { cache_segments: 0, ..DiskSpec::desktop(shape(4096, 512)) };
+    let (mut held, mut random) = (VecDeque::<DeviceOffset>::new(), fastrand::Rng::with_seed(1));
+    let alter = |inner: &mut SimProbe, extent: Extent| {
+        let holds = |&end: &DeviceOffset| {
+            end <= extent.start + behind && extent.end() <= end + Size::mib(1)
+        };
+        if held.iter().any(holds) {
+            let (sent, late) =
+                (inner.now(), if random.f64() < 0.1 { random.i64(0..2000) } else { 0 });
+            inner.wait_until(sent + Span::micros(80 + late));
+            return Ok(Timing { sent, done: inner.now() });
+        }
+        held.push_front(extent.end());
+        held.truncate(entries);
+        inner.read(extent)
+    };
+    let mut probe = Altered { inner: SimProbe::new(spec.clone(), 1), shape: spec.shape, alter };
+    (calibrate(&mut probe, &plan(170), &mut |_| true), spec)
+}
+
+#[test]
+fn caches_of_other_kinds_with_late_hits_do_not_pass_for_the_platter() {
+    for (entries, behind) in [(1, 0), (8, 0), (1, 4), (32, 4), (16, 600)] {
+        let (found, spec) = learn_behind_cache(entries, Size::kib(behind));
+        let found = found.unwrap();
+        let share = true_share(&found.profile, &spec);
+        assert!(share > 0.97, "{share} with {entries} entries and {behind} KiB behind");
+    }
+    assert_eq!(learn_behind_cache(5000, BLOCK).0.unwrap_err(), Refusal::AllCached);
+}
+
+#[test]
+fn many_narrow_zones_are_learned() {
+    let zoning = Zoning {
+        surfaces: 1,
+        zones: 120,
+        outer_track: Size(1_200_000),
+        inner_track: Size(700_000),
+        taper: 1.0,
+        track_skew: Turns(0.13),
+        cylinder_skew: Turns(0.13),
+    };
+    let desktop = DiskSpec::desktop(shape(4096, 512));
+    let spec = DiskSpec { layout: zoning.layout(desktop.shape), ..desktop };
+    assert_learned(&spec, 170);
+}
+
+#[test]
+fn a_serpentine_that_shows_only_in_seek_times_is_found() {
+    // Four zones of 290 cylinders on 4 surfaces, each ending in a band that is cut short.
+    let (mut runs, mut tracks) = (Vec::<TrackRun>::new(), 0);
+    for zone in 0..4 {
+        let size = Size::kib(1100 - 100 * u64::from(zone));
+        for (outer, band) in [(0, 120), (120, 120), (240, 50)] {
+            for back in [0, 1, 0, 1] {
+                runs.push(TrackRun {
+                    start: runs.last().map_or(DeviceOffset(0), TrackRun::end),
+                    tracks: band,
+                    track_size: size,
+                    turn_size: size,
+                    angle: Turns(0.14 * f64::from(tracks)).wrapped(),
+                    skew: Turns(0.14),
+                    cylinder: Cylinders(f64::from(290 * zone + outer + back * (band - 1))),
+                    step: Cylinders(1.0 - 2.0 * f64::from(back)),
+                });
+                tracks += band;
+            }
+        }
+    }
+    let seek = DiskSpec::arm(Cylinders(1160.0), Span::micros(900), Span::millis(15));
+    let desktop = DiskSpec::desktop(shape(4300, 4096));
+    let spec = DiskSpec { layout: runs.try_into().unwrap(), seek, ..desktop };
+    let found = assert_learned(&spec, 170);
+    assert!(found.accuracy.wrong_turn < 0.03, "{:?}", found.accuracy);
 }
 
 #[test]

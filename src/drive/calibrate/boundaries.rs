@@ -249,7 +249,7 @@ impl<'a> Walker<'a> {
         loop {
             let best = *found.last().expect("the first track stays");
             if best.tracks + 1 >= too_many {
-                if found.len() == 1 || self.is_boundary(best.boundary(best.tracks), true).await? {
+                if found.len() == 1 || self.ends_in_step(&best).await? {
                     return Ok(best);
                 }
                 too_many = best.tracks;
@@ -269,6 +269,15 @@ impl<'a> Walker<'a> {
                 None => (too_many, bisecting) = (tracks, true),
             }
         }
+    }
+
+    /// Tracks of another size share a boundary with these now and then, but never two in a row.
+    async fn ends_in_step(&mut self, stretch: &Stretch) -> Sighted<bool> {
+        let (sector, last) = (stretch.sector, stretch.boundary(stretch.tracks - 1));
+        let (before, after) = (last - (sector * 2.0).min(last - stretch.start), last + sector);
+        Ok(self.is_boundary(stretch.boundary(stretch.tracks), true).await?
+            && (self.jumps_between(before, after, false).await?
+                || self.jumps_between(before, after, true).await?))
     }
 
     /// The stretch of `tracks`, if there is a boundary where those `found` so far put its end.

@@ -31,9 +31,11 @@ const INLINE_REPLY: Size = Size::kib(64);
 /// The kernel's timers stop while the machine is suspended, and the clock does not.
 const LONGEST_SLEEP: Span = Span::secs(3600);
 
+type Work = Box<dyn FnOnce(&mut Core, Time) + Send>;
+
 enum Message {
     Request(Request, Replier),
-    Call(Box<dyn FnOnce(&mut Core, Time) + Send>),
+    Call(Work),
 }
 
 /// What the engine's thread and the saver both see.

@@ -2,11 +2,11 @@
 
 mod calibration;
 mod disk;
+mod footprint;
 mod mounted;
+mod pass;
 mod predict;
 mod replay;
-mod footprint;
-mod pass;
 mod report;
 mod slowdown;
 mod trace;

@@ -30,6 +30,8 @@ impl Measured {
     }
 }
 
+type Poll = dyn FnMut(&mut Engine, Time) -> Option<Command>;
+
 pub struct Rig {
     pub engine: Engine,
     pub disk: SimDisk,
@@ -37,7 +39,7 @@ pub struct Rig {
     /// The latest thousand notices.
     pub notices: VecDeque<Notice>,
     /// Stands in for `Engine::poll_command`, so that an experiment can watch or time it.
-    pub poll: Box<dyn FnMut(&mut Engine, Time) -> Option<Command>>,
+    pub poll: Box<Poll>,
     replies: VecDeque<(RequestId, Outcome)>,
     issued: u64,
 }

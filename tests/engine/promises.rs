@@ -139,3 +139,45 @@ fn a_load_that_stops_frees_the_disk_whatever_the_debt() {
     rig.rest(Span::secs(60));
     assert_eq!(rig.passes(), 1);
 }
+
+#[test]
+fn a_closed_load_is_recognised_after_a_pause_and_among_bursts() {
+    let run = |settings| {
+        let mut rig = Rig::new(desktop(SIZE), settings, true, 1);
+        rig.call(read(0, 4096)).unwrap();
+        rig.rest(Span::secs(3));
+        let mut load = load::busy(rig.now, SIZE, 1);
+        let mut bursts = 0;
+        let measured = rig.run(&mut load, |rig, sent| {
+            if sent > bursts * 200 {
+                bursts += 1;
+                (0..20).for_each(|index| drop(rig.submit(write(index << 30, vec![0; 4096]))));
+            }
+            sent >= 20_000
+        });
+        (measured, rig.engine.status(rig.now))
+    };
+    let ((with, status), (without, _)) =
+        (run(Settings::default()), run(no_scrub(Policy::default())));
+    assert!(
+        with.slowdown_against(&without) < 0.06 && status.foreground.slowdown_since_mount < 0.06
+    );
+    assert!(
+        status.gaps.filled > 10_000 && status.tasks["scrub"].bytes_from.forced > 0,
+        "{status:?}"
+    );
+}
+
+#[test]
+fn a_light_regular_load_leaves_the_scrub_most_of_the_disk() {
+    let size = Size::gib(4);
+    for seed in 1..=4 {
+        let mut rig = Rig::new(desktop(size), Settings::default(), false, seed);
+        let pauses = std::iter::repeat(Span::millis(200));
+        let measured = rig.run_pass(
+            &mut load::paced(Time(0), pauses, load::uniform(size, Size(4096), 0.0, seed)),
+            HOUR,
+        );
+        assert!(measured.elapsed < Span::secs(100), "seed {seed}: {:?}", measured.elapsed);
+    }
+}

@@ -11,6 +11,8 @@ use crate::units::Span;
 const AIM: f64 = 0.92;
 /// The balance is judged against this share of what the remembered requests paid in.
 const SCALE: f64 = 0.3;
+/// And against no fewer responses than this, or one request's luck would stop the work.
+const LEAST_SCALE: f64 = 3.0;
 /// How many times its income an idle period may spend while there are savings.
 const MOST_GAIN: f64 = 2.0;
 /// The most that may be saved, in those units, beyond the price of one forced read.
@@ -63,7 +65,9 @@ impl Budget {
     }
 
     fn scale(&self) -> f64 {
-        (SCALE * self.allowed * self.undisturbed.total()).max(1e-9)
+        (SCALE * self.allowed * self.undisturbed.total())
+            .max(LEAST_SCALE * self.undisturbed.mean())
+            .max(1e-9)
     }
 
     /// Above one in credit, below it in debt.

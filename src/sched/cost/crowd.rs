@@ -7,12 +7,12 @@
 //! or more, and N is unbounded.
 
 use crate::sched::average::Average;
-use crate::units::{Span, Time};
+use crate::units::Time;
 
 /// More clients than the kernel lets through at once: a load that seems to have them is open.
 const MOST_CLIENTS: f64 = 512.0;
-/// A pause longer than this is a break in the load, not a part of it.
-const LONGEST_PAUSE: Span = Span::millis(250);
+/// A pause longer than this many mean times between arrivals is a break in the load, not a part of it.
+const LONGEST_PAUSE: f64 = 8.0;
 
 #[derive(Debug, Default)]
 pub struct Crowd {
@@ -21,13 +21,18 @@ pub struct Crowd {
     integrals: [f64; 3],
     means: [Average<512>; 3],
     seen: Average<512>,
+    /// Arrivals since the disk was last idle.
+    busy_for: u64,
 }
 
 impl Crowd {
     /// Called before `outstanding` changes.
     pub fn advance(&mut self, now: Time, outstanding: usize) {
-        let (seconds, n) =
-            ((now - self.changed_at).min(LONGEST_PAUSE).as_secs_f64(), outstanding as f64);
+        let (mut seconds, n) = ((now - self.changed_at).as_secs_f64(), outstanding as f64);
+        if outstanding == 0 {
+            seconds = seconds.min(LONGEST_PAUSE * self.means[0].mean().max(1e-3));
+            self.busy_for = 0;
+        }
         for (integral, power) in self.integrals.iter_mut().zip([1.0, n, n * n]) {
             *integral += seconds * power;
         }
@@ -37,6 +42,7 @@ impl Crowd {
     pub fn arrive(&mut self, now: Time, outstanding: usize) {
         self.advance(now, outstanding);
         self.seen.add(outstanding as f64);
+        self.busy_for += 1;
         for (mean, integral) in self.means.iter_mut().zip(std::mem::take(&mut self.integrals)) {
             mean.add(integral);
         }
@@ -48,6 +54,15 @@ impl Crowd {
         let mean = sum / time;
         let shortfall = mean - self.seen.mean();
         let clients = mean + (squares / time - mean * mean) / shortfall;
-        (shortfall > 0.0 && clients <= MOST_CLIENTS).then(|| (clients.round() as u32).max(1))
+        let counted = (shortfall > 0.0 && clients <= MOST_CLIENTS).then_some(clients);
+        // Bursts on top of a closed load hide it. But an open queue of length n wanders down to
+        // nothing within some n² arrivals, so one that does neither that nor grow is being held.
+        let queue = self.seen.mean() + 1.0;
+        let held = (self.busy_for as f64 > 4.0 * queue * queue + 64.0).then_some(3.0 * queue);
+        counted
+            .into_iter()
+            .chain(held)
+            .reduce(f64::min)
+            .map(|clients| (clients.round() as u32).max(1))
     }
 }

@@ -18,11 +18,11 @@ const DELAYS: usize = 64;
 /// In an open load a delay is followed until the disk idles, or through this many requests.
 const OPEN_REACH: u32 = 1 << 15;
 
-/// A part of the lag, and the count of requests after which it reaches no more.
+/// A part of the lag, and the count of requests at which it arose.
 #[derive(Clone, Copy, Debug)]
 struct Delay {
     amount: Span,
-    until: u64,
+    since: u64,
 }
 
 /// A pause in the foreground, and what a delay at its end would have cost.
@@ -159,8 +159,8 @@ impl Meter {
         let delay = self.lag();
         let response: Span = self.arrivals.drain(..requests).map(|arrived| now - arrived).sum();
         (self.last_done, self.completed) = (now, self.completed + requests as u64);
-        self.lag.retain(|delay| delay.until > self.completed);
         let reach = self.reach();
+        self.lag.retain(|delay| delay.since + u64::from(reach) > self.completed);
         if let Some(period) = &mut self.period {
             if period.followers == 0 {
                 period.exposure = exposure;
@@ -191,11 +191,11 @@ impl Meter {
     }
 
     fn add_delay(&mut self, amount: Span) {
-        let (until, full) = (self.completed + u64::from(self.reach()), self.lag.len() >= DELAYS);
+        let (since, full) = (self.completed, self.lag.len() >= DELAYS);
         match self.lag.back_mut() {
             _ if amount == Span::ZERO => {}
-            Some(last) if full => *last = Delay { amount: last.amount + amount, until },
-            _ => self.lag.push_back(Delay { amount, until }),
+            Some(last) if full => *last = Delay { amount: last.amount + amount, since },
+            _ => self.lag.push_back(Delay { amount, since }),
         }
     }
 }

@@ -141,6 +141,7 @@ fn read(path: &Path) -> Result<Vec<u8>, Problem> {
 
 /// Fails now if `save` would, for want of a folder or of permission.
 pub fn check_writable(path: &Path) -> Result<(), ProfileError> {
+    fs::metadata(folder_of(path)).map_err(|error| unwritable(path, error))?;
     tempfile::NamedTempFile::new_in(folder_of(path))
         .map(drop)
         .map_err(|error| unwritable(path, error))

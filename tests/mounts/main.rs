@@ -1,5 +1,6 @@
 //! lullfs through its binaries and real mounts. Most of these tests need root, FUSE and loop devices.
 
+mod calibrate;
 mod control;
 mod demo;
 mod export;

@@ -133,7 +133,7 @@ impl Memory {
     }
 }
 
-fn peak_memory() -> anyhow::Result<Size> {
+pub fn peak_memory() -> anyhow::Result<Size> {
     let status = std::fs::read_to_string("/proc/self/status")?;
     let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).context("no VmHWM")?;
     Ok(Size::kib(line.trim().trim_end_matches(" kB").parse()?))

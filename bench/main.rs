@@ -5,6 +5,7 @@ mod disk;
 mod footprint;
 mod mounted;
 mod pass;
+mod postmark;
 mod predict;
 mod replay;
 mod report;
@@ -43,6 +44,16 @@ enum Experiment {
     Sequential(mounted::sequential::Options),
     /// A scrub behind fio's load through a real mount, on Desktop in real time.
     Live(mounted::live::Options),
+    /// A PostMark-style load in a folder.
+    Postmark(postmark::Options),
+    /// The postmark program on bare ext4, a plain mount and a log volume, on Desktop in real time.
+    PostmarkMounts(mounted::log::Postmark),
+    /// Transactions a second against how full a log volume is, for three ways of cleaning.
+    Cleaning(postmark::cleaning::Options),
+    /// A log volume against the bare disk in random and sequential I/O, on Desktop in real time.
+    LogSpeed(mounted::log::Speed),
+    /// A large log volume's memory under random writes, and its time to recover.
+    LogFootprint(postmark::footprint::Options),
     /// Judge the predictor on a DiskSim model and a recording of its physical drive.
     Predict(predict::Options),
     /// Calibrate simulated drives in virtual time: random ones, the presets and Modern.
@@ -69,6 +80,11 @@ impl Experiment {
             Self::Overhead(options) => mounted::overhead::run(&options),
             Self::Sequential(options) => mounted::sequential::run(&options),
             Self::Live(options) => mounted::live::run(&options),
+            Self::Postmark(options) => postmark::run(&options),
+            Self::PostmarkMounts(experiment) => experiment.run(),
+            Self::Cleaning(options) => postmark::cleaning::run(&options),
+            Self::LogSpeed(experiment) => experiment.run(),
+            Self::LogFootprint(options) => postmark::footprint::run(&options),
             Self::Predict(options) => predict::run(&options),
             Self::Calibration(options) => calibration::run(&options),
             Self::Replay(options) => replay::run(&options),

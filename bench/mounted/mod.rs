@@ -2,6 +2,7 @@
 
 mod fio;
 pub mod live;
+pub mod log;
 pub mod overhead;
 pub mod sequential;
 

@@ -1,7 +1,9 @@
 //! The `lullfs` command: arguments, exit codes and rendering.
 
 mod calibrate;
+mod check;
 mod demo;
+pub mod format;
 pub mod mount;
 mod render;
 mod status;
@@ -71,6 +73,10 @@ enum Command {
     Scrub { action: ScrubAction, dir: PathBuf },
     /// Learn a hard disk from its timing, so that mounts can fill its rotational gaps
     Calibrate(calibrate::Arguments),
+    /// Make a log-structured volume on DEVICE, with a file system on it
+    Format(format::Arguments),
+    /// Verify a log volume that is not mounted, changing nothing; exit 3 if it is damaged
+    Check { device: PathBuf },
     /// List every damaged range
     Errors {
         dir: PathBuf,
@@ -142,6 +148,8 @@ fn run(command: Command) -> Result<ExitCode> {
         Command::Export(Target { device, dir, options }) => {
             mount::export(&device, &dir, Options::parse(&options)?)?;
         }
+        Command::Format(arguments) => format::run(&arguments)?,
+        Command::Check { device } => return check::run(&device),
         Command::Demo => demo::run()?,
         Command::Umount { dir } => Client::at(dir)?.unmount()?,
         Command::Status(arguments) => return status::run(&arguments),

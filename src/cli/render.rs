@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use indicatif::{DecimalBytes, HumanBytes};
 
-use crate::client::{DamageKind, DamageReport, PassEnd, Status, TaskState, TaskStatus};
+use crate::client::{BytesFrom, DamageKind, DamageReport, PassEnd, Status, TaskState, TaskStatus};
 use crate::text::shown;
 
 const MAP_WIDTH: usize = 64;
@@ -31,7 +31,10 @@ pub fn progress(task: &TaskStatus) -> String {
 }
 
 pub fn sources(task: &TaskStatus) -> String {
-    let from = task.bytes_from;
+    origins(task.bytes_from)
+}
+
+fn origins(from: BytesFrom) -> String {
     let parts =
         [("gap", from.gap), ("idle", from.idle), ("shared", from.shared), ("forced", from.forced)];
     parts.map(|(name, bytes)| format!("{name} {}", HumanBytes(bytes))).join(", ")
@@ -73,6 +76,7 @@ fn schedule(task: &TaskStatus) -> String {
 fn damage(report: &DamageReport) -> String {
     let kind = match report.kind {
         DamageKind::Unreadable => "unreadable",
+        DamageKind::Mismatch => "checksum mismatch",
     };
     let path = report.path.as_ref().map(|path| format!(" in {}", shown(path))).unwrap_or_default();
     let repaired = if report.repaired { ", repaired" } else { "" };
@@ -102,6 +106,22 @@ pub fn status(status: &Status) -> String {
             None => format!("on: {} filled, {} of them too full", gaps.filled, gaps.missed),
         },
     );
+    if let Some(log) = &engine.log {
+        let (free, all, live) = (log.free_segments, log.segments, HumanBytes(log.live_bytes));
+        let ratio = log.write_amplification.map_or("unknown".into(), |ratio| format!("{ratio:.2}"));
+        line(
+            "log",
+            format!("{free} of {all} segments free, {live} live, write amplification {ratio}"),
+        );
+        let from = log.cleaner_bytes_from;
+        line(
+            "  cleaner",
+            format!("{}, foreground {}", origins(from.background), HumanBytes(from.foreground)),
+        );
+        log.writes_refused
+            .iter()
+            .for_each(|why| line("  writes", format!("refused: {}", shown(why))));
+    }
     for (name, task) in &engine.tasks {
         line(&shown(name), headline(task));
         if task.done_bytes > 0 {

@@ -296,6 +296,10 @@ impl EventLoop {
                 error!(offset = extent.start.0, length = extent.len.0, "the disk is unreadable");
                 event = Some(Event::Damage(extent));
             }
+            Notice::Mismatch(extent) => {
+                error!(offset = extent.start.0, length = extent.len.0, "a checksum mismatches");
+                event = Some(Event::Damage(extent));
+            }
             Notice::GapsOn => return info!("gaps are being filled"),
             Notice::GapsOff(reason) => return info!("gaps are not being filled: {reason}"),
             Notice::DeviceFailing(errno) => warn!("the device is failing: {}", cause(errno)),

@@ -18,9 +18,11 @@ use super::options::{Options, Usage, unknown_option};
 use super::probe::Contents;
 use super::serve::{Plan, serve};
 use super::state::{self, Identity};
+use super::volume;
 use crate::device::Access;
 use crate::drive::Profile;
 use crate::text::{cause, shown};
+use crate::volume::log::LogError;
 
 /// What is to be served, and where. The calling process must have no other thread.
 pub struct Launch<'a> {
@@ -42,6 +44,10 @@ impl Launch<'_> {
         let read_only = self.options.is_read_only() && self.device.is_file();
         let (mut plan, contents) = self.plan(read_only)?;
         let fstype = contents.fstype(plan.device.path(), plan.options.fstype.as_deref())?;
+        // Only by discards does a log learn what is free. The user's `nodiscard` comes later, and wins.
+        if plan.log.is_some() && ["ext4", "xfs", "btrfs"].contains(&fstype.as_str()) {
+            plan.options.file_system.insert(0, "discard".into());
+        }
         file_system::vet_options(&fstype, &mut plan.options)?;
         plan.fstype = Some(fstype.clone());
         let kind = if plan.device.is_writable() { LoopKind::Writable } else { LoopKind::ReadOnly };
@@ -96,7 +102,14 @@ impl Launch<'_> {
         }
         let mut warnings = Vec::new();
         let access = if read_only { Access::ReadOnly } else { Access::ReadWrite };
-        let device = claim(device, access, &mut warnings)?;
+        let (path, mut device) = (device, claim(device, access, &mut warnings)?);
+        let mut opened = volume::open(&device, &mut warnings);
+        if matches!(opened, Err(LogError::BrokenLog(_))) && options.is_read_only() {
+            drop(device);
+            device = claim(path, Access::ReadOnly, &mut warnings)?;
+            opened = volume::open(&device, &mut warnings);
+        }
+        let (log, contents) = opened.map_err(|error| volume::refusal(&device, error))?;
         if !device.is_direct() {
             let path = shown(device.path());
             warnings
@@ -106,12 +119,25 @@ impl Launch<'_> {
             None => profile_for(&device, &options, &mut warnings)?,
             given => given,
         };
-        let contents = Contents::of(&device);
-        let (tag, identity) =
-            (Tag::new(device.metadata())?, Identity::of(&device, contents.uuid()));
+        let log_id = log.as_ref().map(|log| format!("{:032x}", log.layout().superblock.id));
+        let (tag, identity) = (
+            Tag::new(device.metadata())?,
+            Identity::of(&device, log_id.as_deref().or(contents.uuid())),
+        );
         let fstype = None;
         Ok((
-            Plan { device, dir, tag, fstype, options, state_root, identity, profile, warnings },
+            Plan {
+                device,
+                log,
+                dir,
+                tag,
+                fstype,
+                options,
+                state_root,
+                identity,
+                profile,
+                warnings,
+            },
             contents,
         ))
     }

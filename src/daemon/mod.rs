@@ -18,3 +18,4 @@ pub mod scratch;
 mod serve;
 pub mod simulated;
 pub mod state;
+pub(crate) mod volume;

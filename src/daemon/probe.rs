@@ -6,7 +6,7 @@ use anyhow::{Result, anyhow, bail};
 use bytes::Bytes;
 
 use super::kernel::file_system::system_program;
-use crate::device::DeviceFile;
+use crate::device::{DeviceFile, Outcome};
 use crate::text::{cause, shown};
 use crate::units::{BLOCK, DeviceOffset, Extent};
 
@@ -33,12 +33,20 @@ impl Contents {
             let end = (start + BLOCK).min(device.shape().whole().end());
             if end > start { device.read(Extent::between(start, end)) } else { Ok(Bytes::new()) }
         };
+        match Self::read_by(read) {
+            Self::Nothing => ask_blkid(device.path()).unwrap_or(Self::Nothing),
+            found => found,
+        }
+    }
+
+    /// Knows only ext4, XFS and btrfs. `read` gives the block at an offset.
+    pub fn read_by(mut read: impl FnMut(DeviceOffset) -> Outcome) -> Self {
         let recognised = read(DeviceOffset(0)).and_then(|first| match ext_or_xfs(&first) {
             None => read(BTRFS_SUPERBLOCK).map(|block| btrfs(&block)),
             found => Ok(found),
         });
         match recognised {
-            Ok(found) => found.or_else(|| ask_blkid(device.path())).unwrap_or(Self::Nothing),
+            Ok(found) => found.unwrap_or(Self::Nothing),
             Err(errno) => Self::Unreadable(cause(errno)),
         }
     }

@@ -35,6 +35,8 @@ const STATE_PATIENCE: Duration = Duration::from_secs(10);
 /// All that a daemon is started with.
 pub struct Plan {
     pub device: DeviceFile,
+    /// None for a plain volume.
+    pub log: Option<crate::volume::log::Log>,
     pub dir: PathBuf,
     pub tag: Tag,
     /// None for an export.
@@ -61,7 +63,7 @@ pub fn serve(plan: Plan, connection: Option<OwnedFd>, starter: &Starter) -> Resu
     // It comes before any thread, so that they all inherit it.
     let protection = priority::set_io_flusher(true).and(priority::avoid_oom_killer());
     let Stored { folder, journal, saved, warnings: state_warnings } = load_state(&plan)?;
-    let Plan { device, dir, tag, fstype, options, profile, mut warnings, .. } = plan;
+    let Plan { device, log: volume, dir, tag, fstype, options, profile, mut warnings, .. } = plan;
     warnings.extend(state_warnings);
     let log = Log::start(folder.as_ref().map(|folder| folder.file("log")))?;
     abort_on_panic(log.clone());
@@ -79,7 +81,10 @@ pub fn serve(plan: Plan, connection: Option<OwnedFd>, starter: &Starter) -> Resu
         warn!("without CAP_SYS_RESOURCE, a memory shortage may stall the mount: {}", cause(error));
     }
 
-    let engine = Engine::new(clock.now(), device.shape(), options.settings, profile, saved);
+    let mut engine = Engine::new(clock.now(), device.shape(), options.settings, profile, saved);
+    if let Some(volume) = volume {
+        engine = engine.with_log(clock.now(), volume);
+    }
     let (size, shared) = (engine.size(), Arc::new(Shared::default()));
     let ((handle, inbox), (changes, changed)) = (EngineHandle::new(waker), bounded(1));
     let name = if connection.is_some() { tag.to_string() } else { "disk".to_owned() };

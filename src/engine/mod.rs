@@ -4,6 +4,7 @@
 //! the driver polls commands until there are none, then outputs, then sleeps until `next_wake`.
 
 pub mod load;
+mod log;
 mod report;
 pub mod rig;
 mod saved;
@@ -20,7 +21,8 @@ use crate::drive::Profile;
 use crate::sched::{Event, GapsOff, Policy, Scheduler, Source};
 use crate::task::{Control, DamageLog, PassEnd, Scrub};
 use crate::units::{BlockRange, Extent, Size, Span, Time};
-use crate::volume::Plain;
+use crate::volume::log::Log;
+use crate::volume::{Plain, Volume};
 pub use crate::volume::{Request, RequestId};
 
 /// A disk that has been quiet this long may have spun down.
@@ -57,6 +59,8 @@ pub enum Notice {
     PassEnded(PassEnd),
     /// Newly found to be unreadable.
     Damage(Extent),
+    /// Newly found not to match its checksum.
+    Mismatch(Extent),
     GapsOn,
     GapsOff(String),
     DeviceFailing(Errno),
@@ -68,7 +72,7 @@ pub enum Notice {
 pub struct Engine {
     /// Further tasks register here, and take their events with `poll_task_event`.
     pub scheduler: Scheduler,
-    volume: Plain,
+    pub volume: Volume,
     scrub: Scrub,
     scrub_period: Option<Span>,
     damage: DamageLog,
@@ -79,6 +83,8 @@ pub struct Engine {
     gaps_off: Option<GapsOff>,
     device_failing: bool,
     asking_power: bool,
+    /// The scrub has read everything, and the pass ends when the log has judged it.
+    concluding: bool,
 }
 
 impl Engine {
@@ -96,13 +102,14 @@ impl Engine {
             damage: DamageLog::new(now, &saved.record.damage, &mut scheduler),
             gaps_off: scheduler.gaps_off(),
             scheduler,
-            volume: Plain::new(shape),
+            volume: Volume::Plain(Plain::new(shape)),
             scrub_period: settings.scrub,
             unsaved: Unsaved::default(),
             notices: VecDeque::new(),
             task_events: VecDeque::new(),
             device_failing: false,
             asking_power: false,
+            concluding: false,
         }
     }
 
@@ -130,6 +137,7 @@ impl Engine {
                 self.notices.push_back(Notice::PowerStateWanted);
             }
         }
+        self.tend_log(now);
         let command = self.scheduler.poll_command(now);
         self.take_events(now);
         command
@@ -147,7 +155,8 @@ impl Engine {
 
     /// Valid once `poll_command` has returned None.
     pub fn next_wake(&self) -> Option<Time> {
-        self.scheduler.next_wake().into_iter().chain(self.scrub.next_start()).min()
+        let log = self.volume.log().and_then(Log::next_wake);
+        [self.scheduler.next_wake(), self.scrub.next_start(), log].into_iter().flatten().min()
     }
 
     pub fn control_scrub(&mut self, now: Time, control: Control) {
@@ -199,9 +208,12 @@ impl Engine {
         }
     }
 
-    /// Starts no more background commands.
-    pub fn stop_background(&mut self, _now: Time) {
+    /// Starts no more background commands. A log volume writes a checkpoint.
+    pub fn stop_background(&mut self, now: Time) {
         self.scheduler.stop_background();
+        if let Some(log) = self.volume.log_mut() {
+            log.close(now, &mut self.scheduler);
+        }
     }
 
     pub fn is_drained(&self) -> bool {
@@ -215,6 +227,8 @@ impl Engine {
     }
 
     fn end_pass(&mut self, now: Time, end: PassEnd) {
+        self.concluding = false;
+        self.volume.log_mut().into_iter().for_each(Log::reset_scrub);
         self.scrub.end(now, end, &mut self.scheduler.tasks);
         self.unsaved.note_everything();
         self.notices.push_back(Notice::PassEnded(end));
@@ -222,6 +236,7 @@ impl Engine {
 
     fn take_events(&mut self, now: Time) {
         while let Some(event) = self.scheduler.poll_event() {
+            let Some(event) = self.offer_to_log(now, event) else { continue };
             match event {
                 Event::Done { ticket, outcome } => {
                     self.volume.done(now, ticket, outcome, &mut self.scheduler)
@@ -251,6 +266,7 @@ impl Engine {
                 other => self.task_events.push_back(other),
             }
         }
+        self.take_findings(now);
     }
 
     fn note_scrubbed(&mut self, blocks: BlockRange, source: Option<Source>) {

@@ -18,7 +18,8 @@ impl Engine {
         let (overview, gaps_off) = (self.scheduler.overview(), self.scheduler.gaps_off());
         let window = overview.idle.window;
         EngineStatus {
-            volume: "plain".to_owned(),
+            volume: self.volume.log().map_or("plain", |_| "log").to_owned(),
+            log: self.log_status(),
             size_bytes: self.size().0,
             foreground: ForegroundStatus {
                 slowdown: overview.slowdown,
@@ -69,7 +70,7 @@ impl Engine {
         DamageReport {
             offset: extent.start.0,
             length: extent.len.0,
-            kind: DamageKind::Unreadable,
+            kind: if damage.mismatch { DamageKind::Mismatch } else { DamageKind::Unreadable },
             path: None,
             repaired: damage.repaired,
         }

@@ -90,6 +90,12 @@ impl Rig {
     /// Moves on to the next event, or to `limit` if that is sooner. Returns false if there is
     /// neither. It stops short at a reply.
     pub fn step(&mut self, limit: Option<Time>) -> bool {
+        while let Some(log) = self.engine.volume.log_mut()
+            && let Some((ticket, operation)) = log.poll_costless()
+        {
+            let outcome = self.disk.media.apply(&operation);
+            log.done(self.now, ticket, outcome, &mut self.engine.scheduler);
+        }
         while let Some(command) = (self.poll)(&mut self.engine, self.now) {
             self.disk.submit(self.now, command);
         }

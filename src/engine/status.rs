@@ -9,7 +9,7 @@ pub use crate::task::PassEnd;
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct EngineStatus {
-    /// `plain`.
+    /// `plain` or `log`.
     pub volume: String,
     pub size_bytes: u64,
     pub foreground: ForegroundStatus,
@@ -21,6 +21,40 @@ pub struct EngineStatus {
     pub error_count: u64,
     /// How many of them are not repaired.
     pub unrepaired_count: u64,
+    /// Only on a log volume.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub log: Option<LogStatus>,
+}
+
+/// A log volume's segments. Totals count from the mount.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct LogStatus {
+    pub segments: u64,
+    pub segment_bytes: u64,
+    pub free_segments: u64,
+    pub segments_being_cleaned: u64,
+    /// Those that the cleaner leaves alone because they hold damage.
+    pub stuck_segments: u64,
+    pub live_bytes: u64,
+    pub written_bytes: u64,
+    pub device_written_bytes: u64,
+    /// The one over the other. None until something is written.
+    pub write_amplification: Option<f64>,
+    pub checkpoints: u64,
+    pub cleaner_bytes_from: CleanerReads,
+    /// Why, if they are.
+    pub writes_refused: Option<String>,
+}
+
+/// How the live bytes that the cleaner has moved were read.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct CleanerReads {
+    #[serde(flatten)]
+    pub background: BytesFrom,
+    /// While a write waited for a segment.
+    pub foreground: u64,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -127,6 +161,8 @@ pub struct BytesFrom {
 #[non_exhaustive]
 pub enum DamageKind {
     Unreadable,
+    /// It reads, but not as it was written.
+    Mismatch,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

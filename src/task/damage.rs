@@ -1,4 +1,4 @@
-//! The record of unreadable blocks, and the rereading that keeps it true.
+//! The record of damaged blocks, and the rereading that keeps it true.
 
 use serde::{Deserialize, Serialize};
 
@@ -12,6 +12,9 @@ const REPAIRED_LIMIT: usize = 1000;
 pub struct Damage {
     pub blocks: BlockRange,
     pub repaired: bool,
+    /// Whether the blocks read with a wrong checksum, rather than not at all.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub mismatch: bool,
 }
 
 #[derive(Debug)]
@@ -20,15 +23,20 @@ pub struct DamageLog {
     pub probe: TaskId,
     bad: BlockSet,
     repaired: BlockSet,
+    mismatched: BlockSet,
+    cured: BlockSet,
 }
 
 impl DamageLog {
     pub fn new(now: Time, saved: &[Damage], scheduler: &mut Scheduler) -> Self {
         let probe = scheduler.tasks.open(now, TaskSpec::blocks(Work::Finite));
-        let mut log = Self { probe, bad: BlockSet::default(), repaired: BlockSet::default() };
+        let (bad, repaired, mismatched, cured) = Default::default();
+        let mut log = Self { probe, bad, repaired, mismatched, cured };
         for damage in saved {
             let blocks = damage.blocks.intersect(scheduler.tasks.disk());
-            if damage.repaired {
+            if damage.mismatch {
+                if damage.repaired { &mut log.cured } else { &mut log.mismatched }.insert(blocks);
+            } else if damage.repaired {
                 log.repaired.insert(blocks);
             } else {
                 log.bad.insert(blocks);
@@ -67,9 +75,33 @@ impl DamageLog {
         self.bad.remove(blocks) > 0
     }
 
-    /// In address order, unrepaired ranges first.
+    /// Returns whether this is news.
+    pub fn mismatch(&mut self, blocks: BlockRange) -> bool {
+        self.cured.remove(blocks);
+        self.mismatched.insert(blocks) > 0
+    }
+
+    /// Blocks that mismatched have read well, or are no longer needed.
+    pub fn cured(&mut self, blocks: BlockRange) {
+        if self.mismatched.remove(blocks) > 0 && self.cured.runs().nth(REPAIRED_LIMIT).is_none() {
+            self.cured.insert(blocks);
+        }
+    }
+
+    pub fn mismatches(&self) -> impl Iterator<Item = BlockRange> + '_ {
+        self.mismatched.runs()
+    }
+
+    /// Unrepaired ranges first, and each kind in address order.
     pub fn list(&self) -> impl Iterator<Item = Damage> + '_ {
-        let bad = self.bad.runs().map(|blocks| Damage { blocks, repaired: false });
-        bad.chain(self.repaired.runs().map(|blocks| Damage { blocks, repaired: true }))
+        let sets = [
+            (&self.bad, false, false),
+            (&self.mismatched, false, true),
+            (&self.repaired, true, false),
+            (&self.cured, true, true),
+        ];
+        sets.into_iter().flat_map(|(set, repaired, mismatch)| {
+            set.runs().map(move |blocks| Damage { blocks, repaired, mismatch })
+        })
     }
 }

@@ -1,11 +1,15 @@
 //! Volumes: how the bytes that the file system sees map onto the device.
 
+pub mod log;
 mod plain;
 
 use bytes::Bytes;
 
+use self::log::Log;
 pub use self::plain::Plain;
-use crate::units::{Size, VolumeOffset};
+use crate::device::Outcome;
+use crate::sched::{Scheduler, Ticket};
+use crate::units::{Size, Time, VolumeOffset};
 
 /// Pairs a reply with its request. The caller chooses it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -29,4 +33,48 @@ pub enum Request {
     },
     /// Makes every write that has been answered durable.
     Flush,
+}
+
+#[derive(Debug)]
+pub enum Volume {
+    Plain(Plain),
+    Log(Box<Log>),
+}
+
+impl Volume {
+    pub fn size(&self) -> Size {
+        match self {
+            Self::Plain(plain) => plain.size(),
+            Self::Log(log) => log.size(),
+        }
+    }
+
+    pub fn submit(&mut self, now: Time, id: RequestId, request: Request, to: &mut Scheduler) {
+        match self {
+            Self::Plain(plain) => plain.submit(now, id, request, to),
+            Self::Log(log) => log.submit(now, id, request, to),
+        }
+    }
+
+    pub fn done(&mut self, now: Time, ticket: Ticket, outcome: Outcome, to: &mut Scheduler) {
+        match self {
+            Self::Plain(plain) => plain.done(now, ticket, outcome, to),
+            Self::Log(log) => log.done(now, ticket, outcome, to),
+        }
+    }
+
+    pub fn poll_reply(&mut self) -> Option<(RequestId, Outcome)> {
+        match self {
+            Self::Plain(plain) => plain.poll_reply(),
+            Self::Log(log) => log.poll_reply(),
+        }
+    }
+
+    pub fn log(&self) -> Option<&Log> {
+        if let Self::Log(log) = self { Some(log) } else { None }
+    }
+
+    pub fn log_mut(&mut self) -> Option<&mut Log> {
+        if let Self::Log(log) = self { Some(log) } else { None }
+    }
 }

@@ -6,6 +6,7 @@ mod demo;
 mod export;
 mod file_systems;
 mod harness;
+mod log;
 mod refusals;
 mod scrub;
 mod teardown;

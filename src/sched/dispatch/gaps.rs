@@ -5,7 +5,7 @@ use super::flight::{Filled, Purpose};
 use crate::device::{Command, Kind, Operation};
 use crate::sched::pick::{Gap, GapPick, Offer};
 use crate::sched::queue::Job;
-use crate::sched::{Source, TaskId};
+use crate::sched::{Source, TaskId, Work};
 use crate::units::{Extent, Span, Time};
 
 /// The most separate commands in one gap.
@@ -80,8 +80,12 @@ impl Scheduler {
         job: &Job,
         filled: Option<Filled>,
     ) -> Option<(TaskId, Kind, GapPick, Filled)> {
-        let predictor = self.trusted().filter(|_| self.policy.gaps && self.budget.allows_gaps())?;
+        let predictor = self.trusted().filter(|_| self.policy.gaps)?;
+        // Finite work that is kept out of gaps ends up promoted, which only deepens a debt.
+        let affordable = self.budget.allows_gaps();
+        let may_fill = |work: Work| affordable || work == Work::Finite;
         if self.background_hold(now).is_some()
+            || !self.tasks.active().any(|task| may_fill(task.work))
             || self.suspects.canary().is_some()
             || job.members[0].alone
             || predictor.may_skip_platter(job.kind, job.extent)
@@ -108,7 +112,7 @@ impl Scheduler {
         if job.kind != Kind::Read {
             busy.push(job.extent.touched_blocks());
         }
-        self.lanes().find_map(|(task, kind)| {
+        self.lanes().filter(|(task, _)| may_fill(task.work)).find_map(|(task, kind)| {
             if kind == Kind::Write && predictor.caches_writes() {
                 return None;
             }

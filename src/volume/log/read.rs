@@ -1,0 +1,162 @@
+//! Reads. Every block is checked against the map's checksum before it is handed on.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+use crc32c::crc32c;
+use rustix::io::Errno;
+
+use super::change::Patch;
+use super::layout::VolumeBlock;
+use super::record::{BLOCK_LEN, Entry};
+use super::{Log, Purpose};
+use crate::device::{Buffer, Operation, Outcome};
+use crate::units::{BLOCK, BlockRange, Size, VolumeOffset};
+use crate::volume::RequestId;
+
+/// One command reads over this many unwanted blocks, such as a head, or a summary and parity.
+const BRIDGE: u64 = 80;
+/// And is at most this long: 2 MiB.
+const LONGEST: u64 = 512;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Reader {
+    Request(RequestId),
+    Patch,
+}
+
+pub struct Reading {
+    first: VolumeBlock,
+    /// Whole blocks, from `first`.
+    buffer: Buffer,
+    asked: Range<usize>,
+    parts_left: usize,
+    failure: Option<Errno>,
+}
+
+/// Some of a read's blocks, all in one page of the map.
+pub struct Part {
+    reader: Reader,
+    blocks: Range<VolumeBlock>,
+    /// Whether to read nothing else, because a bridged read has failed.
+    exact: bool,
+}
+
+/// One command's share of a part.
+pub struct Fetch {
+    reader: Reader,
+    span: BlockRange,
+    wanted: Vec<(VolumeBlock, Entry)>,
+}
+
+impl Reading {
+    fn slot(&mut self, block: VolumeBlock) -> &mut [u8] {
+        &mut self.buffer.as_mut()[(block.0 - self.first.0) as usize * BLOCK_LEN..][..BLOCK_LEN]
+    }
+}
+
+impl Log {
+    pub(super) fn begin_read(&mut self, reader: Reader, offset: VolumeOffset, len: Size) {
+        let (first, end) = (offset.0 / BLOCK.0, (offset + len).0.div_ceil(BLOCK.0));
+        let skipped = (offset.0 % BLOCK.0) as usize;
+        let reading = Reading {
+            first: VolumeBlock(first),
+            buffer: Buffer::new(Size((end - first) * BLOCK.0)),
+            asked: skipped..skipped + len.as_usize(),
+            parts_left: 1,
+            failure: None,
+        };
+        assert!(self.readings.insert(reader, reading).is_none(), "{reader:?} is outstanding");
+        let mut start = VolumeBlock(first);
+        while start.0 < end {
+            let stop = self.layout.mapped_by(self.layout.page_of(start)).end.min(VolumeBlock(end));
+            self.reading(reader).parts_left += 1;
+            self.read_part(Part { reader, blocks: start..stop, exact: false });
+            start = stop;
+        }
+        self.end_part(reader, None);
+    }
+
+    fn reading(&mut self, reader: Reader) -> &mut Reading {
+        self.readings.get_mut(&reader).expect("a read lasts until its parts have ended")
+    }
+
+    /// Looks the blocks up and sends for them in one go. A checkpoint waits for earlier commands
+    /// before it frees a segment, so what was looked up is still there when it is read.
+    pub(super) fn read_part(&mut self, part: Part) {
+        let (reader, page) = (part.reader, self.layout.page_of(part.blocks.start));
+        let blocks = (part.blocks.start.0..part.blocks.end.0).map(VolumeBlock);
+        let entries = blocks.map(|block| Some((block, self.map.get(block)?)));
+        let Some(entries) = entries.collect::<Option<Vec<_>>>() else {
+            return self.load_page(page).push(part);
+        };
+        self.map.touch(page);
+        let mut reading = self.readings.remove(&reader).expect("its parts have not ended");
+        let (mut fetches, bridge) = (Vec::<Fetch>::new(), if part.exact { 0 } else { BRIDGE });
+        for (block, entry) in entries {
+            if entry.is_hole() {
+                reading.slot(block).fill(0);
+            } else if let Some(data) = self.buffered(entry.block) {
+                reading.slot(block).copy_from_slice(data);
+            } else if let Some(fetch) = fetches.last_mut().filter(|fetch| {
+                BlockRange::at(fetch.span.end, bridge + 1).contains(entry.block)
+                    && entry.block < fetch.span.start.plus(LONGEST)
+            }) {
+                fetch.span.end = entry.block.plus(1);
+                fetch.wanted.push((block, entry));
+            } else {
+                let span = BlockRange::at(entry.block, 1);
+                fetches.push(Fetch { reader, span, wanted: vec![(block, entry)] });
+            }
+        }
+        reading.parts_left += fetches.len();
+        self.readings.insert(reader, reading);
+        for fetch in fetches {
+            self.send(Operation::Read(fetch.span.extent()), Purpose::Data(fetch));
+        }
+        self.end_part(reader, None);
+    }
+
+    pub(super) fn fail_part(&mut self, part: Part) {
+        self.end_part(part.reader, Some(Errno::IO));
+    }
+
+    pub(super) fn fetched(&mut self, fetch: Fetch, outcome: Outcome) {
+        let Fetch { reader, span, wanted } = fetch;
+        let data = match outcome {
+            Ok(data) => data,
+            Err(_) if span.count() > wanted.len() as u64 => {
+                let blocks = wanted[0].0..VolumeBlock(wanted[wanted.len() - 1].0.0 + 1);
+                return self.read_part(Part { reader, blocks, exact: true });
+            }
+            Err(errno) => return self.end_part(reader, Some(errno)),
+        };
+        let mut failure = None;
+        for (block, entry) in wanted {
+            let bytes = &data[(entry.block.0 - span.start.0) as usize * BLOCK_LEN..][..BLOCK_LEN];
+            if crc32c(bytes) == entry.checksum {
+                self.reading(reader).slot(block).copy_from_slice(bytes);
+                self.note_harmless(entry.block);
+            } else {
+                failure = Some(Errno::IO);
+                self.suspect(block, entry.block);
+            }
+        }
+        self.end_part(reader, failure);
+    }
+
+    fn end_part(&mut self, reader: Reader, failure: Option<Errno>) {
+        let reading = self.reading(reader);
+        reading.failure = reading.failure.or(failure);
+        reading.parts_left -= 1;
+        if reading.parts_left == 0
+            && let Some(Reading { buffer, asked, failure, .. }) = self.readings.remove(&reader)
+        {
+            let outcome: Result<Bytes, _> = failure.map_or(Ok(buffer.freeze().slice(asked)), Err);
+            match reader {
+                Reader::Request(id) => self.replies.push_back((id, outcome)),
+                Reader::Patch => self.patch = Patch::Read(outcome),
+            }
+        }
+    }
+}

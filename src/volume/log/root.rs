@@ -1,0 +1,144 @@
+//! The checkpoint's own record, from which everything else is found.
+
+use std::collections::BTreeMap;
+
+use bytes::{Buf, BufMut};
+
+use super::layout::{Layout, REFERENCE_LEN, Segment, VolumeBlock};
+use super::map::{Overlay, Recent};
+use super::record::{BLOCK_LEN, ENTRY_LEN, Entry, Written, is_sealed, seal};
+use super::tables::Reference;
+
+const MAGIC: &[u8; 8] = b"lullfsCP";
+const HEADER: usize = 80;
+const RECENT_LEN: usize = 15;
+const NO_SEGMENT: u32 = u32::MAX;
+
+/// The segment that a stream is filling, and what it has put there.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Filling {
+    pub segment: Option<Segment>,
+    pub index: Vec<Written>,
+}
+
+/// Where the log stands.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Position {
+    /// Counts checkpoints.
+    pub generation: u64,
+    pub epoch: u64,
+    /// Of the next chunk of fresh data.
+    pub sequence: u64,
+    /// Counts the segments ever opened. Their ages are told by it.
+    pub clock: u32,
+    /// The segment that fresh data goes to after its present one.
+    pub next: Segment,
+}
+
+#[derive(Debug)]
+pub struct Root {
+    pub position: Position,
+    /// Fresh data's, then moved data's.
+    pub streams: [Filling; 2],
+    pub tables: Vec<Reference>,
+    pub overlay: Overlay,
+}
+
+pub fn encode(
+    layout: &Layout,
+    position: Position,
+    streams: [&Filling; 2],
+    tables: &[Reference],
+    overlay: &Overlay,
+) -> Vec<u8> {
+    let mut bytes = Vec::with_capacity(overlay.len() * RECENT_LEN + 64 * BLOCK_LEN);
+    bytes.put_slice(MAGIC);
+    bytes.put_u128_le(layout.superblock.id);
+    for number in [position.generation, position.epoch, position.sequence, overlay.len() as u64] {
+        bytes.put_u64_le(number);
+    }
+    bytes.put_u32_le(position.clock);
+    bytes.put_u32_le(position.next.0);
+    for stream in streams {
+        bytes.put_u32_le(stream.segment.map_or(NO_SEGMENT, |segment| segment.0));
+        bytes.put_u32_le(stream.index.len() as u32);
+    }
+    streams.iter().flat_map(|stream| &stream.index).for_each(|written| written.put(&mut bytes));
+    tables.iter().for_each(|reference| bytes.put_slice(&reference.0));
+    for (block, recent) in overlay {
+        bytes.put_uint_le(block.0, 5);
+        bytes.put_u8(recent.settled.into());
+        recent.entry().put(&mut bytes);
+    }
+    let bytes = seal(bytes);
+    assert!(bytes.len() <= layout.root_blocks as usize * BLOCK_LEN, "the overlay is bounded");
+    bytes
+}
+
+struct Header {
+    position: Position,
+    recent: usize,
+    streams: [(Option<Segment>, usize); 2],
+}
+
+fn header(layout: &Layout, first: &[u8]) -> Option<Header> {
+    let mut bytes = first.strip_prefix(MAGIC)?;
+    let id = bytes.get_u128_le();
+    let [generation, epoch, sequence, recent] = [(); 4].map(|()| bytes.get_u64_le());
+    let (clock, next) = (bytes.get_u32_le(), Segment(bytes.get_u32_le()));
+    let streams = [(); 2].map(|()| {
+        let segment = Some(Segment(bytes.get_u32_le())).filter(|segment| segment.0 != NO_SEGMENT);
+        (segment, bytes.get_u32_le() as usize)
+    });
+    let possible = |(segment, filled): &(Option<Segment>, usize)| match segment {
+        Some(own) => own.0 < layout.segments && *own != next && (*filled as u64) < layout.payload,
+        None => *filled == 0,
+    };
+    let position = Position { generation, epoch, sequence, clock, next };
+    (id == layout.superblock.id
+        && (generation | epoch | sequence) < 1 << 62
+        && recent <= layout.superblock.overlay_capacity
+        && next.0 < layout.segments
+        && (streams[0].0.is_none() || streams[0].0 != streams[1].0)
+        && streams.iter().all(possible))
+    .then_some(Header { position, recent: recent as usize, streams })
+}
+
+/// The length in blocks of the checkpoint that starts with the block `first`.
+pub fn blocks(layout: &Layout, first: &[u8]) -> Option<u64> {
+    let Header { recent, streams, .. } = header(layout, first)?;
+    let tables = layout.table_pages as usize * REFERENCE_LEN;
+    let len = HEADER + (streams[0].1 + streams[1].1) * ENTRY_LEN + tables + recent * RECENT_LEN;
+    Some((len + 4).div_ceil(BLOCK_LEN) as u64)
+}
+
+/// The generation of a checkpoint that is whole.
+pub fn generation(layout: &Layout, bytes: &[u8]) -> Option<u64> {
+    let whole = blocks(layout, bytes)? as usize * BLOCK_LEN == bytes.len() && is_sealed(bytes);
+    Some(header(layout, bytes).filter(|_| whole)?.position.generation)
+}
+
+pub fn decode(layout: &Layout, bytes: &[u8]) -> Option<Root> {
+    generation(layout, bytes)?;
+    let Header { position, recent, streams } = header(layout, bytes)?;
+    let mut rest = &bytes[HEADER..];
+    let mut take = |count: usize, len: usize| {
+        let (taken, left) = rest.split_at(count * len);
+        rest = left;
+        taken.chunks_exact(len)
+    };
+    let streams = streams.map(|(segment, filled)| Filling {
+        segment,
+        index: take(filled, ENTRY_LEN).map(|bytes| Written::of(bytes, layout)).collect(),
+    });
+    let tables = take(layout.table_pages as usize, REFERENCE_LEN).map(Reference::of).collect();
+    let mut overlay = BTreeMap::new();
+    for mut bytes in take(recent, RECENT_LEN) {
+        let (block, settled, entry) = (bytes.get_uint_le(5), bytes.get_u8() != 0, Entry::of(bytes));
+        if block >= layout.superblock.volume_blocks || !entry.is_possible(layout) {
+            return None;
+        }
+        overlay.insert(VolumeBlock(block), Recent::new(entry, settled));
+    }
+    Some(Root { position, streams, tables, overlay })
+}

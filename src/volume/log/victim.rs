@@ -1,0 +1,246 @@
+//! Emptying one segment: its summary, then which blocks are live, then the blocks in any order.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use bytes::Bytes;
+use crc32c::crc32c;
+
+use super::layout::{Page, Segment};
+use super::record::{BLOCK_LEN, Entry, Written, decode_summary};
+use super::space::State;
+use super::{Cleaning, Errand, Log, Purpose};
+use crate::device::{Operation, Outcome};
+use crate::sched::Source;
+use crate::units::{BLOCK, Block, BlockRange};
+
+/// How a victim's blocks are being got.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Means {
+    Background,
+    Promoted,
+    /// A foreground read is under way.
+    Reading,
+    /// The whole segment, until it is known what in it is live.
+    Held(Bytes),
+    /// The whole segment could not be read, so each block gets a foreground read of its own.
+    Singly,
+}
+
+pub struct Victim {
+    pub means: Means,
+    /// Victims that were chosen earlier have lower ranks.
+    pub rank: u64,
+    /// The dead blocks that it had then.
+    pub gain: u64,
+    /// The summary as far as it has come, until `index` is made of it.
+    summary: Vec<u8>,
+    index: Vec<Written>,
+    /// Blocks to be read: first the summary's, then those that are counted as live.
+    wanted: BTreeSet<Block>,
+    /// Blocks that cannot be judged without a page of the map.
+    unsifted: BTreeMap<Page, Vec<Block>>,
+}
+
+impl Log {
+    pub(super) fn adopt_victim(&mut self, segment: Segment, rank: u64) {
+        let blocks = self.layout.summary(segment);
+        let victim = Victim {
+            means: Means::Background,
+            rank,
+            gain: self.layout.payload - self.map.tables.live(segment),
+            summary: vec![0; blocks.extent().len.as_usize()],
+            index: Vec::new(),
+            wanted: blocks.blocks().collect(),
+            unsifted: BTreeMap::new(),
+        };
+        self.space.set(segment, State::Victim);
+        self.cleaner.to_move += self.map.tables.live(segment);
+        self.cleaner.victims.insert(segment, victim);
+        // Gaps seldom pass so small a target, and until it is read they can do nothing here.
+        if self.tuning.cleaning == Cleaning::Background {
+            self.errands.push(Errand::Promote(blocks));
+        }
+    }
+
+    pub(super) fn dismiss_victim(&mut self, segment: Segment) {
+        if self.cleaner.victims.remove(&segment).is_some() {
+            self.cleaner.to_move -= self.map.tables.live(segment);
+            self.cleaner.look_again = true;
+            self.errands.push(Errand::Spare(self.layout.contents(segment)));
+        }
+    }
+
+    /// A counted block of a victim has died, or been moved.
+    pub(super) fn spare_from_cleaning(&mut self, segment: Segment, block: Block) {
+        let Some(victim) = self.cleaner.victims.get_mut(&segment) else { return };
+        self.cleaner.to_move -= 1;
+        if victim.wanted.remove(&block) && victim.means == Means::Background {
+            self.errands.push(Errand::Spare(BlockRange::at(block, 1)));
+        }
+    }
+
+    /// Has the rest of a victim go ahead of the foreground. The dead blocks between live ones are
+    /// read too, which makes a few long commands of many short ones.
+    pub(super) fn promote_victim(&mut self, segment: Segment) {
+        let Some(victim) = self.cleaner.victims.get_mut(&segment) else { return };
+        victim.means = Means::Promoted;
+        if let (Some(first), Some(last)) = (victim.wanted.first(), victim.wanted.last()) {
+            self.errands.push(Errand::Promote(BlockRange::new(*first, last.plus(1))));
+        }
+    }
+
+    pub(super) fn read_victim_now(&mut self, segment: Segment) {
+        let Some(victim) = self.cleaner.victims.get_mut(&segment) else { return };
+        victim.means = Means::Reading;
+        let blocks = self.layout.contents(segment);
+        self.errands.push(Errand::Spare(blocks));
+        self.send(Operation::Read(blocks.extent()), Purpose::Victim(segment, blocks));
+    }
+
+    pub(super) fn victim_read(&mut self, segment: Segment, blocks: BlockRange, outcome: Outcome) {
+        let Some(victim) = self.cleaner.victims.get_mut(&segment) else { return };
+        victim.means = Means::Singly;
+        match outcome {
+            Ok(data) if blocks.count() == 1 => self.take_for_cleaning(blocks, &data, None),
+            Ok(data) => victim.means = Means::Held(data),
+            Err(_) if blocks.count() == 1 => self.give_up_on(blocks),
+            Err(_) => {}
+        }
+    }
+
+    pub(super) fn give_up_on(&mut self, blocks: BlockRange) {
+        for block in blocks.blocks() {
+            let Some((segment, place)) = self.layout.locate(block) else { continue };
+            let Some(victim) = self.cleaner.victims.get_mut(&segment) else { continue };
+            if victim.wanted.remove(&block) && place >= self.layout.payload {
+                self.abandon(segment);
+            }
+        }
+    }
+
+    fn abandon(&mut self, segment: Segment) {
+        self.dismiss_victim(segment);
+        self.space.set(segment, State::Stuck);
+    }
+
+    /// Takes whatever victims want of `blocks`. With no source, the cleaner read them itself.
+    pub(super) fn take_for_cleaning(
+        &mut self,
+        blocks: BlockRange,
+        data: &[u8],
+        from: Option<Source>,
+    ) {
+        for (block, bytes) in blocks.blocks().zip(data.chunks(BLOCK_LEN)) {
+            let Some((segment, place)) = self.layout.locate(block) else { continue };
+            let Some(victim) = self.cleaner.victims.get_mut(&segment) else { continue };
+            if !victim.wanted.remove(&block) {
+                continue;
+            }
+            if let Some(part) = place.checked_sub(self.layout.payload) {
+                victim.summary[part as usize * BLOCK_LEN..][..BLOCK_LEN].copy_from_slice(bytes);
+                if victim.wanted.is_empty() {
+                    self.open_summary(segment);
+                }
+                continue;
+            }
+            let Written { owner: Some(owner), checksum } = victim.index[place as usize] else {
+                continue;
+            };
+            if crc32c(bytes) != checksum {
+                self.suspect(owner, block);
+            } else if self.map.confirm(owner, Entry { block, checksum }) {
+                self.append_moved(owner, bytes, checksum);
+                *self.counts.moved_from(from) += BLOCK;
+            }
+            self.bury();
+        }
+    }
+
+    fn open_summary(&mut self, segment: Segment) {
+        let Some(victim) = self.cleaner.victims.get_mut(&segment) else { return };
+        let (summary, digest) =
+            (std::mem::take(&mut victim.summary), self.map.tables.usage(segment).digest);
+        let Some(index) = decode_summary(&self.layout, &summary, digest) else {
+            self.layout.summary(segment).blocks().for_each(|block| self.note_mismatch(block));
+            return self.abandon(segment);
+        };
+        victim.index = index;
+        self.sift(
+            segment,
+            BlockRange::at(self.layout.start_of(segment), self.layout.payload).blocks(),
+        );
+    }
+
+    /// Wants those of `blocks` that are live, and sets aside those that need a page.
+    fn sift(&mut self, segment: Segment, blocks: impl Iterator<Item = Block>) {
+        let Some(victim) = self.cleaner.victims.get_mut(&segment) else { return };
+        let (start, mut runs) = (self.layout.start_of(segment), Vec::<BlockRange>::new());
+        for block in blocks {
+            let Some(owner) = victim.index[(block.0 - start.0) as usize].owner else { continue };
+            let recent = self.map.overlay.get(&owner);
+            let unsettled = recent.is_some_and(|recent| !recent.settled);
+            match self.map.get(owner) {
+                Some(entry) if entry.block == block => {
+                    victim.wanted.insert(block);
+                    match runs.last_mut().filter(|run| run.end == block) {
+                        Some(run) => run.end = block.plus(1),
+                        None => runs.push(BlockRange::at(block, 1)),
+                    }
+                }
+                Some(_) if !unsettled => {}
+                _ => victim.unsifted.entry(self.layout.page_of(owner)).or_default().push(block),
+            }
+        }
+        // Once all that are counted have been found, the others need no looking up.
+        if victim.wanted.len() as u64 == self.map.tables.live(segment) {
+            victim.unsifted.clear();
+        }
+        match victim.means {
+            Means::Background => self.errands.extend(runs.into_iter().map(Errand::Clean)),
+            Means::Promoted if victim.unsifted.is_empty() => self.promote_victim(segment),
+            _ => {}
+        }
+    }
+
+    /// `page` has just been read, or found to be broken. One reading serves every victim.
+    pub(super) fn sift_with(&mut self, page: Page) {
+        let victims = self.cleaner.victims.iter_mut();
+        let waiting =
+            victims.filter_map(|(at, victim)| Some((*at, victim.unsifted.remove(&page)?)));
+        for (segment, mut blocks) in waiting.collect::<Vec<_>>() {
+            if self.paging.broken.contains(&page) {
+                blocks.clear();
+            }
+            self.sift(segment, blocks.into_iter());
+        }
+    }
+
+    /// Does what can be done for a victim without waiting.
+    pub(super) fn advance_victim(&mut self, segment: Segment) {
+        let Some(victim) = self.cleaner.victims.get(&segment) else { return };
+        if let Means::Held(data) = victim.means.clone() {
+            // The first time round may only find the summary, which comes last.
+            for _ in 0..2 {
+                if self.cleaner.victims.get(&segment).is_some_and(|own| !own.wanted.is_empty()) {
+                    self.take_for_cleaning(self.layout.contents(segment), &data, None);
+                }
+            }
+        }
+        let Some(victim) = self.cleaner.victims.get_mut(&segment) else { return };
+        if let (Means::Singly, Some(&block)) = (&victim.means, victim.wanted.first()) {
+            victim.means = Means::Reading;
+            let blocks = BlockRange::at(block, 1);
+            return self.send(Operation::Read(blocks.extent()), Purpose::Victim(segment, blocks));
+        }
+        if victim.wanted.is_empty() && victim.unsifted.is_empty() {
+            return self.abandon(segment);
+        }
+        let mut from = Page(0);
+        while let Some(victim) = self.cleaner.victims.get(&segment)
+            && let Some((&page, _)) = victim.unsifted.range(from..).next()
+            && self.try_load_page(page)
+        {
+            from = Page(page.0 + 1);
+        }
+    }
+}

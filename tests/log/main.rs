@@ -1,0 +1,250 @@
+//! The log volume against a plain byte array, through the engine.
+//!
+//! `LULLFS_CRASHES` sets the number of power cuts, and `LULLFS_SEED` the first seed.
+
+mod bed;
+
+use bed::{BLOCK, Bed};
+use lullfs::engine::status::DamageKind;
+use lullfs::task::Control;
+use lullfs::volume::log::{self, Fault, LogError, Superblock};
+use rustix::io::Errno;
+
+fn setting(name: &str, default: u64) -> u64 {
+    std::env::var(name).map_or(default, |text| text.parse().expect(name))
+}
+
+/// Names the seed if the test fails.
+struct Seed(u64);
+
+impl Drop for Seed {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            eprintln!("the seed was {}", self.0);
+        }
+    }
+}
+
+fn each_seed(count: u64, mut test: impl FnMut(Bed)) {
+    for seed in (setting("LULLFS_SEED", 1)..).take(count as usize).map(Seed) {
+        test(full(seed.0));
+    }
+}
+
+fn full(seed: u64) -> Bed {
+    let mut bed = Bed::new(seed);
+    bed.write(0, bed.model.len()).unwrap();
+    (0..30).for_each(|_| bed.churn().unwrap());
+    bed.flush().unwrap();
+    bed
+}
+
+fn scrub(bed: &mut Bed, busy: bool) {
+    let passes = |bed: &Bed| bed.engine.scrub_status(bed.now).passes;
+    let before = passes(bed);
+    // This disk's timing is nonsense, so the slowdown that it seems to suffer must not count.
+    let mut settings = bed.engine.settings();
+    settings.policy.slowdown = 100.0;
+    bed.engine.set(bed.now, settings);
+    bed.engine.control_scrub(bed.now, Control::Start);
+    for round in 0..100_000 {
+        if passes(bed) > before {
+            return;
+        }
+        if busy && round < 400 && round % 4 == 0 { bed.churn().unwrap() } else { bed.step() }
+    }
+    panic!("the pass did not end: {:?}", bed.engine.status(bed.now));
+}
+
+fn place_of(bed: &Bed, block: usize) -> Vec<usize> {
+    let places = (0..).step_by(BLOCK).zip(bed.disk.live.chunks(BLOCK));
+    places
+        .filter(|(_, own)| **own == bed.model[block * BLOCK..][..BLOCK])
+        .map(|(at, _)| at)
+        .collect()
+}
+
+#[test]
+fn power_cuts_lose_nothing_that_was_flushed() {
+    let (mut cuts, mut cleaning, mut recovering) = (0, 0, 0);
+    each_seed(setting("LULLFS_CRASHES", 1000).div_ceil(20), |mut bed| {
+        for _ in 0..20 {
+            bed.disk.fuse = bed.random.u64(..60);
+            while let Ok(()) = bed.churn().inspect_err(|errno| assert_eq!(*errno, Errno::IO)) {}
+            cleaning += u64::from(bed.engine.volume.log().unwrap().counts().moved().0 > 0);
+            bed.disk.fuse = u64::MAX;
+            bed.kill();
+            // Only the daemon may have died, or the power may go again while it recovers.
+            while bed.random.u8(..3) == 0 {
+                if bed.random.bool() {
+                    bed.disk.lose_power(&mut bed.random);
+                }
+                bed.disk.fuse = bed.random.u64(..14);
+                if bed
+                    .mount()
+                    .inspect_err(|error| assert_eq!(*error, LogError::Device(Errno::IO)))
+                    .is_ok()
+                {
+                    (0..14).for_each(|_| bed.step());
+                }
+                bed.kill();
+                (bed.disk.fuse, recovering) = (u64::MAX, recovering + 1);
+            }
+            bed.disk.lose_power(&mut bed.random);
+            cuts += 1;
+            if cuts % 4 == 0 {
+                assert_eq!(bed.check(), Ok(vec![]));
+            }
+            bed.mount().unwrap();
+            bed.verify();
+        }
+    });
+    println!("{cuts} cuts, {cleaning} with the cleaner at work, and {recovering} more in recovery");
+    assert!(cleaning > cuts / 5 && recovering > cuts / 5);
+}
+
+#[test]
+fn full_volume_is_overwritten_five_times_over() {
+    each_seed(20, |mut bed| {
+        let blocks = bed.model.len() / BLOCK;
+        bed.write(0, bed.model.len()).unwrap();
+        for _ in 0..5 * blocks {
+            let at = bed.random.usize(..blocks) * BLOCK;
+            bed.write(at, BLOCK).unwrap();
+            if at.is_multiple_of(3) {
+                bed.flush().unwrap();
+            }
+        }
+        bed.flush().unwrap();
+        bed.unmount();
+        assert_eq!(bed.check(), Ok(vec![]));
+        bed.mount().unwrap();
+        bed.verify();
+    });
+}
+
+#[test]
+fn scrub_raises_no_false_alarm_while_segments_are_reused() {
+    each_seed(30, |mut bed| {
+        (0..3).for_each(|_| scrub(&mut bed, true));
+        assert_eq!(bed.engine.damage(), vec![]);
+    });
+}
+
+#[test]
+fn flipped_bit_is_found_never_returned_and_cured_by_a_write() {
+    each_seed(40, |mut bed| {
+        let block = bed.random.usize(..bed.model.len() / BLOCK);
+        bed.write(block * BLOCK, BLOCK).unwrap();
+        bed.unmount();
+        let places = place_of(&bed, block);
+        places.iter().for_each(|at| bed.disk.live[at + 77] ^= 4);
+        assert!(matches!(bed.check().unwrap()[..], [Fault::Data { readable: true, .. }]));
+        bed.mount().unwrap();
+        scrub(&mut bed, false);
+        let [found] = &bed.engine.damage()[..] else { panic!("{:?}", bed.engine.damage()) };
+        assert!(found.kind == DamageKind::Mismatch && places.contains(&(found.offset as usize)));
+        assert_eq!(bed.read(block * BLOCK + 9, 1), Err(Errno::IO));
+        bed.write(block * BLOCK, BLOCK).unwrap();
+        (0..60).for_each(|_| bed.churn().unwrap());
+        bed.verify();
+        assert!(bed.engine.damage()[0].repaired);
+    });
+}
+
+#[test]
+fn any_one_lost_block_costs_at_most_itself() {
+    let mut bed = full(3);
+    bed.unmount();
+    let (disk, model) = (bed.disk.clone(), bed.model.clone());
+    for (at, unreadable) in
+        (0..disk.live.len()).step_by(BLOCK).flat_map(|at| [(at, false), (at, true)])
+    {
+        bed.disk = disk.clone();
+        bed.disk.live[at..][..BLOCK].fill(0xa5);
+        bed.disk.unreadable = unreadable.then_some(at);
+        bed.check().unwrap();
+        bed.mount().unwrap();
+        for (block, proper) in model.chunks(BLOCK).enumerate() {
+            match bed.read(block * BLOCK, BLOCK) {
+                Ok(found) => assert!(found == proper),
+                Err(_) => assert!(disk.live[at..][..BLOCK] == *proper, "{at} cost block {block}"),
+            }
+        }
+        bed.kill();
+    }
+}
+
+#[test]
+fn mangled_images_give_errors_and_never_wrong_bytes() {
+    each_seed(150, |mut bed| {
+        bed.unmount();
+        for _ in 0..bed.random.usize(1..150) {
+            let at = bed.random.usize(..340) * BLOCK + bed.random.usize(..100);
+            bed.disk.live[at] ^= bed.random.u8(1..);
+        }
+        let _ = bed.check();
+        if bed.mount().is_ok() {
+            scrub(&mut bed, false);
+            for _ in 0..300 {
+                let at = bed.random.usize(..bed.model.len() / BLOCK) * BLOCK;
+                let old = bed.model[at..][..BLOCK].to_vec();
+                assert!(bed.read(at, BLOCK).ok().is_none_or(|found| found == old));
+                if bed.write(at, BLOCK).is_err() {
+                    bed.model[at..][..BLOCK].copy_from_slice(&old);
+                }
+            }
+        }
+    });
+}
+
+#[test]
+fn truncated_newer_and_absurd_volumes_are_refused() {
+    let mut bed = full(1);
+    let (disk, proper) = (bed.disk.clone(), bed.layout.superblock);
+    bed.disk.live.truncate(300 * BLOCK);
+    assert_eq!(bed.mount(), Err(LogError::Truncated(340 * BLOCK as u64)));
+    bed.disk = disk.clone();
+    bed.disk.live[8] = 2;
+    let sum = crc32c::crc32c(&bed.disk.live[..BLOCK - 4]);
+    bed.disk.live[BLOCK - 4..BLOCK].copy_from_slice(&sum.to_le_bytes());
+    assert_eq!((bed.mount(), bed.disk.fuse), (Err(LogError::Newer(2)), disk.fuse));
+    for number in [0, 1 << 40, u64::MAX] {
+        let absurd = [
+            Superblock { device_blocks: number, ..proper },
+            Superblock { volume_blocks: number, ..proper },
+            Superblock { segment_blocks: number, ..proper },
+            Superblock { page_entries: number, ..proper },
+            Superblock { overlay_capacity: number, ..proper },
+        ];
+        for superblock in absurd {
+            bed.disk.live[..BLOCK].copy_from_slice(&superblock.encode());
+            assert_eq!(bed.mount(), Err(LogError::Damaged("superblock")));
+        }
+    }
+}
+
+#[test]
+fn earlier_format_is_never_replayed() {
+    let mut bed = Bed::new(1);
+    bed.write(0, 3 * BLOCK).and_then(|_| bed.flush()).unwrap();
+    bed.kill();
+    let superblock = Superblock { id: 99, ..bed.layout.superblock };
+    log::format(&mut |command| bed.disk.perform(command), superblock).unwrap();
+    bed.expect(vec![0; bed.model.len()]);
+    for _ in 0..2 {
+        bed.mount().unwrap();
+        bed.unmount();
+        bed.verify();
+    }
+}
+
+#[test]
+fn failed_write_refuses_later_ones_and_reads_go_on() {
+    let mut bed = full(2);
+    bed.disk.fuse = 0;
+    assert_eq!(bed.write(0, BLOCK).and_then(|_| bed.flush()), Err(Errno::IO));
+    bed.disk.fuse = u64::MAX;
+    assert_eq!([bed.write(0, BLOCK), bed.flush()], [Err(Errno::IO), Err(Errno::IO)]);
+    bed.verify();
+}

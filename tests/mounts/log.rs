@@ -1,0 +1,94 @@
+//! Log volumes: `format`, `check`, and real file systems on top.
+
+use std::fs;
+use std::os::unix::fs::FileExt;
+
+use rustix::process::Signal;
+
+use crate::harness::{eventually, random_bytes, site};
+
+#[test]
+fn killed_daemon_leaves_a_clean_file_system_with_every_synced_file() {
+    let site = site!("e2fsck");
+    site.blank("disk", 128 << 20);
+    site.run("lullfs format disk").ok();
+    site.mount("disk m");
+    site.write_files("m", 1);
+    site.run("sync -f m").ok();
+    let (daemon, path) = (site.daemon("m"), site.path("m/churn"));
+    let churn = std::thread::spawn(move || {
+        let data = random_bytes(2, 8 << 20);
+        while fs::write(&path, &data).and_then(|()| fs::File::open(&path)?.sync_all()).is_ok() {}
+    });
+    eventually("the log wraps", || site.status("m").engine.log.unwrap().written_bytes > 200 << 20);
+    daemon.signal(Signal::KILL);
+    churn.join().unwrap();
+    site.run("umount m").ok();
+    site.run("lullfs check disk").ok();
+    site.mount("disk m");
+    site.check_files("m", 1);
+    site.run("lullfs umount m").ok();
+    site.run("lullfs export disk n -o state=state").ok();
+    site.run("e2fsck -fn n/disk").ok();
+}
+
+#[test]
+fn each_file_system_gives_freed_space_back() {
+    let site = site!("mkfs.xfs", "mkfs.btrfs");
+    site.blank("disk", 512 << 20);
+    for fs in ["ext4", "xfs", "btrfs"] {
+        site.run(&format!("lullfs format disk --force --fs {fs}")).ok();
+        site.mount("disk m");
+        assert_eq!(site.status("m").fstype.as_deref(), Some(fs));
+        let live = || site.status("m").engine.log.unwrap().live_bytes;
+        fs::write(site.path("m/big"), random_bytes(1, 40 << 20)).unwrap();
+        site.run("sync -f m").ok();
+        let before = live();
+        fs::remove_file(site.path("m/big")).unwrap();
+        eventually("discards arrive", || {
+            site.run("sync -f m").ok();
+            live() < before - (30 << 20)
+        });
+        site.run("lullfs umount m").ok();
+        site.run("lullfs check disk").ok();
+    }
+}
+
+#[test]
+fn format_refuses_what_it_would_destroy() {
+    let site = site!();
+    site.ext4("disk", 64);
+    site.run("lullfs format disk").fails(1, &["ext4", "--force"]);
+    site.run("lullfs check disk").fails(1, &["not a log volume"]);
+    site.run("lullfs format disk --force --fs xfs").fails(1, &["too small"]);
+    site.mount("disk m");
+    site.run("lullfs format disk --force").fails(1, &["disk"]);
+    site.run("lullfs umount m").ok();
+    site.run("lullfs format disk --force").ok();
+    site.run("lullfs format disk").fails(1, &["log volume", "--force"]);
+    // The last superblock survives this, and must not be taken for a volume.
+    site.run("mkfs.ext4 -qF -Enodiscard disk 32M").ok();
+    site.mount("disk m");
+    assert_eq!(site.status("m").engine.volume, "plain");
+}
+
+#[test]
+fn check_and_scrub_find_a_flipped_bit() {
+    let (site, data) = (site!(), random_bytes(7, 4096));
+    site.blank("disk", 64 << 20);
+    site.run("lullfs format disk").ok();
+    site.mount("disk m -o scrub=off");
+    fs::write(site.path("m/file"), &data).unwrap();
+    site.run("lullfs umount m").ok();
+    let at = fs::read(site.path("disk")).unwrap().chunks(4096).position(|own| own == data).unwrap();
+    let image = fs::OpenOptions::new().write(true).open(site.path("disk")).unwrap();
+    image.write_all_at(&[!data[0]], at as u64 * 4096).unwrap();
+    image.write_all_at(&[0; 4096], 0).unwrap();
+    site.run("lullfs check disk").fails(3, &["faults found: 2"]);
+    site.mount("disk m");
+    site.run("lullfs scrub wait m").fails(3, &["damage"]);
+    assert!(
+        site.run("lullfs errors m").ok().contains(&format!("mismatch at offset {}", at * 4096))
+    );
+    assert!(fs::read(site.path("m/file")).is_err());
+}

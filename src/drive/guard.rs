@@ -2,13 +2,15 @@
 
 use std::fmt;
 
-/// Trust is judged on this many reads: at 45 a second, 13 bad ones end it in 0.3 s.
-const WINDOW: u32 = u32::BITS;
+/// Trust is kept or lost on this many reads: at 45 a second, 13 bad ones end it in 0.3 s.
+const WINDOW: u32 = 32;
+/// It is regained on this many, so that a lucky streak does not bring it back.
+const LONG_WINDOW: u32 = u64::BITS;
 /// Trust is first given after this many.
 const FIRST_VERDICT: u32 = 12;
 /// A wrong profile is right by chance about one time in ten, a right one over nine times in ten.
 const LOSE_BELOW: f64 = 0.6;
-const GAIN_FROM: f64 = 0.87;
+const GAIN_FROM: f64 = 0.83;
 
 /// Why predictions are not relied on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,21 +35,23 @@ impl fmt::Display for Distrust {
 /// The latest outcomes, as bits, with a verdict that is slow to flip.
 #[derive(Clone, Copy, Debug, Default)]
 struct Record {
-    bits: u32,
+    bits: u64,
     count: u32,
     good: bool,
 }
 
 impl Record {
     fn push(&mut self, good: bool) {
-        self.bits = self.bits << 1 | u32::from(good);
-        self.count = WINDOW.min(self.count + 1);
-        let needed = if self.good { LOSE_BELOW } else { GAIN_FROM };
-        self.good = self.count >= FIRST_VERDICT && self.share() >= Some(needed);
+        self.bits = self.bits << 1 | u64::from(good);
+        self.count = LONG_WINDOW.min(self.count + 1);
+        let (window, needed) =
+            if self.good { (WINDOW, LOSE_BELOW) } else { (LONG_WINDOW, GAIN_FROM) };
+        self.good = self.count >= FIRST_VERDICT && self.share(window) >= Some(needed);
     }
 
-    fn share(&self) -> Option<f64> {
-        (self.count > 0).then(|| f64::from(self.bits.count_ones()) / f64::from(self.count))
+    fn share(&self, window: u32) -> Option<f64> {
+        let latest = self.bits << (LONG_WINDOW - window);
+        (self.count > 0).then(|| f64::from(latest.count_ones()) / f64::from(self.count.min(window)))
     }
 }
 
@@ -67,7 +71,7 @@ impl Guard {
     }
 
     pub fn accuracy(&self) -> Option<f64> {
-        self.accurate.share()
+        self.accurate.share(LONG_WINDOW)
     }
 
     pub fn distrust(&self) -> Option<Distrust> {

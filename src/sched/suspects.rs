@@ -90,6 +90,12 @@ impl Suspects {
         None
     }
 
+    /// Returns whether any of `blocks` is suspect. An earlier failure says nothing of the new data.
+    pub fn write_succeeded(&mut self, blocks: BlockRange) -> bool {
+        self.accused = self.accused.filter(|accused| !blocks.overlaps(*accused));
+        self.blocks.overlaps(blocks)
+    }
+
     /// Returns whether any of `blocks` was suspect.
     pub fn read_succeeded(&mut self, blocks: BlockRange) -> bool {
         if blocks.is_empty() {

@@ -52,15 +52,17 @@ impl DamageLog {
         self.bad.insert(blocks) > 0
     }
 
-    /// Has the blocks of a failed read tried singly, apart from those already known to be bad.
+    /// Has the blocks of a failed read tried singly and at once, apart from those known to be bad.
     pub fn suspected(&mut self, blocks: BlockRange, scheduler: &mut Scheduler) {
         scheduler.tasks.read(self.probe, blocks);
         self.bad.runs_in(blocks).for_each(|known| scheduler.tasks.abort(self.probe, known));
+        scheduler.tasks.promote(self.probe, blocks);
     }
 
     pub fn rewritten(&mut self, blocks: BlockRange, scheduler: &mut Scheduler) {
         for known in self.bad.runs_in(blocks) {
             scheduler.tasks.read(self.probe, known);
+            scheduler.tasks.promote(self.probe, known);
         }
     }
 

@@ -1,5 +1,6 @@
 //! The engine on simulated disks, in virtual time.
 
+mod chaos;
 mod data;
 mod guard;
 mod order;

@@ -87,7 +87,9 @@ fn beside_a_stream(calibrated: bool, stream_writes: bool, request: Request) -> S
             read(offset, len.0)
         })
     };
-    (0..32).for_each(|_| drop(feed(&mut rig)));
+    for _ in 0..32 {
+        feed(&mut rig);
+    }
     rig.step(None);
     let (sent, far) = (rig.now, rig.submit(request));
     loop {

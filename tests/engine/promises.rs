@@ -151,7 +151,9 @@ fn a_closed_load_is_recognised_after_a_pause_and_among_bursts() {
         let measured = rig.run(&mut load, |rig, sent| {
             if sent > bursts * 200 {
                 bursts += 1;
-                (0..20).for_each(|index| drop(rig.submit(write(index << 30, vec![0; 4096]))));
+                for index in 0..20 {
+                    rig.submit(write(index << 30, vec![0; 4096]));
+                }
             }
             sent >= 20_000
         });

@@ -76,7 +76,9 @@ fn a_new_engine_finishes_what_the_saves_leave() {
         match save.progress {
             Progress::Whole(set) => saved.remaining = set,
             Progress::Done(ranges) => {
-                ranges.into_iter().for_each(|range| drop(saved.remaining.remove(range)))
+                for range in ranges {
+                    saved.remaining.remove(range);
+                }
             }
         }
     }
@@ -171,4 +173,19 @@ fn foreign_traffic_holds_the_scrub_back_until_a_deadline_needs_its_share() {
         }
         assert_eq!((rig.passes() == 1, rig.disk.tally.commands > 0), (finishes, finishes));
     }
+}
+
+#[test]
+fn a_block_written_after_its_last_failure_is_not_condemned() {
+    let mut rig = idle_rig(Size::mib(8), Some(HOUR));
+    rig.disk.spoil(Extent::new(DeviceOffset(40_960), Size(512)));
+    while rig.disk.tally.failed_reads < 2 {
+        rig.step(None);
+    }
+    rig.engine.control_scrub(rig.now, Control::Pause);
+    rig.rest(Span::secs(1));
+    rig.call(write(40_960, vec![0; 4096])).unwrap();
+    rig.engine.control_scrub(rig.now, Control::Resume);
+    rig.rest(Span::secs(10));
+    assert_eq!((rig.passes(), damage(&rig)), (1, vec![]));
 }

@@ -43,7 +43,8 @@ impl Origin {
         let same = |a: &Option<String>, b: &Option<String>| a.is_some() && a == b;
         same(&self.serial, &other.serial)
             || same(&self.inode, &other.inode)
-            || same(&self.file, &other.file)
+            // A copy put in an image's place has not been read, whatever its name.
+|| (same(&self.file, &other.file) && self.inode.as_ref().zip(other.inode.as_ref()).is_none())
     }
 
     /// Whether `self`, which was recorded, is known to be another copy than `present`.

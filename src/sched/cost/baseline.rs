@@ -83,7 +83,7 @@ impl Line {
     /// `typical` and `limits` are slopes as multiples of the mean time. With little to go on, the
     /// result leans to the typical one.
     fn slope(&self, typical: f64, limits: (f64, f64)) -> f64 {
-        let (x, time) = (self.x.mean(), self.time.mean());
+        let (x, time) = (self.x.mean(), self.time.mean().max(0.0));
         let lean = 0.25 / f64::from(self.x.samples() + 1);
         let covariance = self.product.mean() - x * time + lean * typical * time;
         (covariance / (self.x_squared.mean() - x * x + lean))

@@ -15,6 +15,9 @@ use crate::units::{DeviceOffset, Extent, Size, Span, Time};
 
 /// How many separate delays the lag is made of at most.
 const DELAYS: usize = 64;
+/// A command that holds the disk for longer than this has met a bad sector or a spin-up. Counting
+/// all of that would leave a debt that a light load takes days to repay.
+const LONGEST_STALL: Span = Span::millis(150);
 /// In an open load a delay is followed until the disk idles, or through this many requests.
 const OPEN_REACH: u32 = 1 << 15;
 
@@ -123,7 +126,7 @@ impl Meter {
         self.baseline.displace(position);
         if let Some(&arrived) = self.arrivals.front() {
             let from = began.max(self.last_done).max(arrived + self.overhead);
-            self.stall += (now - from).max(Span::ZERO);
+            self.stall += (now - from).clamp(Span::ZERO, LONGEST_STALL);
         }
     }
 
@@ -147,7 +150,7 @@ impl Meter {
             choices: [arrived_by(began), arrived_by(began - lag)],
             kind: access.0,
             extent: access.1,
-            time: now - arrived.max(self.last_done) - stall - lost,
+            time: (now - arrived.max(self.last_done) - stall - lost).max(Span::ZERO),
             queued: arrived < self.last_done,
             crowded: self.completed < self.crowded_until,
         };

@@ -87,7 +87,9 @@ impl Scheduler {
         if self.flights.count() > 0 || !self.has_work() {
             return None;
         }
-        if let Some(command) = self.send_promoted(now) {
+        if now < self.suspects.resume_at() {
+            self.wake_at(self.suspects.resume_at());
+        } else if let Some(command) = self.send_promoted(now) {
             return Some(command);
         }
         let turn = self
@@ -101,9 +103,6 @@ impl Scheduler {
             }
             Turn::Closed => return None,
         };
-        if let Some(command) = self.send_canary(now) {
-            return Some(command);
-        }
         let (transfer, spare, coasted) = match self.coast(now, size) {
             Some((transfer, distance, spare)) => (transfer, spare, Some(distance)),
             None => {
@@ -147,7 +146,9 @@ impl Scheduler {
         if self.forcing.foreground_since == 0 || self.flights.has_background() || !self.has_work() {
             return Cut::No;
         }
-        let promoted = self.tasks.active().any(|task| !task.promoted.is_empty());
+        let promoted = now >= self.suspects.resume_at()
+            && (self.suspects.canary().is_some()
+                || self.tasks.active().any(|task| !task.promoted.is_empty()));
         let savings = self.savings(now);
         if !promoted && savings < 1.0 && !self.forcing.draining {
             return Cut::No;
@@ -184,9 +185,6 @@ impl Scheduler {
         if self.background_hold(now).is_some() {
             return None;
         }
-        if let Some(command) = self.send_canary(now) {
-            return Some(command);
-        }
         let size = self.idle.bytes_in(FORCED.0).min(FORCED.1);
         let (transfer, promise, _) = self.nearest(now, size, size)?;
         // The bar settles where the budget just covers the chances that clear it.
@@ -204,7 +202,15 @@ impl Scheduler {
         Some(self.send_for_task(now, transfer, Source::Forced, None))
     }
 
+    /// The canary and promoted blocks, which go whatever the budget.
     fn send_promoted(&mut self, now: Time) -> Option<Command> {
+        if now < self.suspects.resume_at() {
+            return None;
+        }
+        if let Some(canary) = self.suspects.canary() {
+            let extent = self.shape.extent_of(BlockRange::at(canary, 1));
+            return Some(self.send(now, Operation::Read(extent), Purpose::Canary));
+        }
         let here = self.position.0.block();
         let tasks = self.tasks.by_claim();
         let (task, run) = tasks.iter().find_map(|task| {
@@ -218,17 +224,7 @@ impl Scheduler {
         let offer = Offer::new(kind, task.wanted(kind), &self.suspects.blocks, &busy);
         let transfer = (task.id, kind, offer.from(run.start, run.extent().len.min(PROMOTED))?);
         drop(tasks);
-        if now < self.suspects.resume_at() {
-            self.wake_at(self.suspects.resume_at());
-            return None;
-        }
-        self.send_canary(now)
-            .or_else(|| Some(self.send_for_task(now, transfer, Source::Forced, None)))
-    }
-
-    fn send_canary(&mut self, now: Time) -> Option<Command> {
-        let extent = self.shape.extent_of(BlockRange::at(self.suspects.canary()?, 1));
-        Some(self.send(now, Operation::Read(extent), Purpose::Canary))
+        Some(self.send_for_task(now, transfer, Source::Forced, None))
     }
 
     fn streams_to(&self, start: Block) -> bool {

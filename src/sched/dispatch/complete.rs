@@ -34,12 +34,17 @@ impl Scheduler {
             self.position = (flight.extent.end(), flight.kind == Kind::Read);
         }
         let blocks = flight.extent.touched_blocks();
-        if flight.kind.changes_data() && outcome.is_ok() && self.suspects.blocks.overlaps(blocks) {
+        if flight.kind.changes_data() && outcome.is_ok() && self.suspects.write_succeeded(blocks) {
             self.tasks.events.push_back(Event::Rewritten(blocks));
         }
         let source = match &flight.purpose {
             Purpose::Foreground(job, filled) => {
-                self.finish_job(now, &flight, job, *filled, &outcome);
+                if outcome.is_err() && (job.members.len() > 1 || flight.extent != job.extent) {
+                    self.retry_singly(&flight, job);
+                    self.meter.background_done(began, now, flight.extent.end());
+                } else {
+                    self.finish_job(now, &flight, job, *filled, &outcome);
+                }
                 Source::Shared
             }
             &Purpose::Background { task, source, step } => {
@@ -112,6 +117,16 @@ impl Scheduler {
         }
     }
 
+    /// The fault may lie in another part of the command, so each request gets its own try.
+    fn retry_singly(&mut self, flight: &Flight, job: &Job) {
+        self.suspects
+            .blocks
+            .insert(Extent::between(flight.extent.start, job.extent.start).whole_blocks());
+        for member in &job.members {
+            self.queue.push(Waiting { alone: true, ..member.clone() });
+        }
+    }
+
     fn finish_job(
         &mut self,
         now: Time,
@@ -121,15 +136,6 @@ impl Scheduler {
         outcome: &Outcome,
     ) {
         let early = Extent::between(flight.extent.start, job.extent.start);
-        if outcome.is_err() && (job.members.len() > 1 || early.len > Size::ZERO) {
-            // The fault may lie in another part of the command, so each request gets its own try.
-            self.suspects.blocks.insert(early.whole_blocks());
-            self.meter.background_done(flight.sent, now, flight.extent.end());
-            for member in &job.members {
-                self.queue.push(Waiting { alone: true, ..member.clone() });
-            }
-            return;
-        }
         for member in &job.members {
             let outcome = match outcome {
                 Ok(data) if job.kind == Kind::Read => {

@@ -57,7 +57,7 @@ impl Manners {
     /// deadline that has `raised` the slowdown takes that share of the disk's time from it.
     pub fn hold(&self, now: Time, raised: Option<f64>) -> Option<(Hold, Time)> {
         let (ended, took) = self.last_command;
-        let turn = raised.map(|share| ended + took * (1.0 / share));
+        let turn = raised.map(|share| ended + Span::from_secs_f64(took.as_secs_f64() / share));
         let foreign_until = turn.map_or(self.foreign_until, |turn| turn.min(self.foreign_until));
         [(Hold::Asleep, self.asleep_until), (Hold::Foreign, foreign_until)]
             .into_iter()

@@ -139,7 +139,10 @@ impl Scheduler {
         self.had_work = has_work;
         (self.raised, self.wake) =
             if has_work { self.tasks.review(now, &self.policy) } else { (None, None) };
-        self.raised = self.raised.map(|raised| raised.min(self.policy.max_slowdown));
+        self.raised = self
+            .raised
+            .map(|raised| raised.min(self.policy.max_slowdown))
+            .filter(|raised| *raised > self.policy.slowdown);
         self.budget.allowed = self.raised.unwrap_or(0.0).max(self.policy.slowdown);
         if self.meter.outstanding() > 0 { self.poll_foreground(now) } else { self.poll_idle(now) }
     }

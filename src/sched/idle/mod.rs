@@ -255,7 +255,7 @@ impl IdlePolicy {
     /// quicker, so it is not while the budget has room or the load is gone.
     pub fn coasting_time(&mut self, now: Time, distance: Size) -> Option<Span> {
         let worthwhile = now - self.since < self.quiet
-            && self.choice.dearer.is_some()
+            && self.choice.frugal
             && *self.coasting.get_or_insert_with(|| self.coast.is_worth_trying(distance));
         worthwhile.then(|| Span::from_secs_f64(distance / self.bytes_in(Span::secs(1))))
     }
@@ -288,7 +288,7 @@ impl IdlePolicy {
         let all = self.histograms[0].merged(&self.histograms[1]);
         let quiet = Window { wait: self.quiet, length: Span::FOREVER, read: SIZES[2] };
         let (window, share) = match self.choice {
-            Choice { usual: Some(window), dearer }
+            Choice { usual: Some(window), dearer, .. }
                 if dearer.is_none_or(|(_, share)| share < 0.5) =>
             {
                 (window, 1.0 - dearer.map_or(0.0, |(_, share)| share))

@@ -16,9 +16,11 @@ pub fn choose(histogram: &Histogram, stream: &Stream, share: f64) -> Choice {
     loop {
         match best_window(histogram, stream, widened) {
             Some(window) if widened == share => {
-                return Choice { usual: Some(window), dearer: None };
+                return Choice { usual: Some(window), ..Choice::default() };
             }
-            Some(window) => return Choice { usual: None, dearer: Some((window, share / widened)) },
+            Some(window) => {
+                return Choice { dearer: Some((window, share / widened)), ..Choice::default() };
+            }
             None if widened >= 1.0 => return Choice::default(),
             None => widened += STARVATION_STEP,
         }

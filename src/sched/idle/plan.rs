@@ -15,6 +15,8 @@ const BANDS: usize = 192;
 const CHEAPEST_BAND: f64 = 1e-7;
 /// How many standard errors are added to the price of a window, roughly.
 const CAUTION: f64 = 5.0;
+/// The budget is the limit when it buys less than this share of what the time would allow.
+const FRUGAL: f64 = 0.7;
 /// A rung is not worth climbing if a whole budget spent at its rate would add less than this share.
 const WORTHWHILE: f64 = 0.05;
 
@@ -39,6 +41,8 @@ pub struct Choice {
     pub usual: Option<Window>,
     /// A dearer window, and the share of idle periods that get it instead.
     pub dearer: Option<(Window, f64)>,
+    /// Whether it is the budget, much more than time, that limits the work.
+    pub frugal: bool,
 }
 
 #[derive(Debug, Default)]
@@ -81,6 +85,8 @@ impl Plan {
             if cost + step.cost > allowance {
                 let share = (allowance - cost) / step.cost;
                 choice.dearer = (*own == context).then_some((step.window, share));
+                let possible: f64 = self.rungs.iter().map(|rung| rung.step.bytes).sum();
+                choice.frugal = bytes + share * step.bytes < FRUGAL * possible;
                 break;
             }
             (cost, bytes) = (cost + step.cost, bytes + step.bytes);

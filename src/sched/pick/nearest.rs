@@ -49,6 +49,7 @@ pub fn nearest_by_address(offer: &Offer<'_>, position: DeviceOffset) -> Option<B
     let first = std::iter::successors(last, joined).take(JOINED_RUNS).last();
     let behind =
         first.zip(last).map(|(first, last)| first.start.max(last.end.minus(STEP_BACK.blocks())));
+    let behind = behind.and_then(|block| next_ahead(offer, block.offset()));
     ahead.into_iter().chain(behind).min_by_key(|block| block.0.abs_diff(here.0))
 }
 

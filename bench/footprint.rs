@@ -3,23 +3,28 @@
 use std::cell::RefCell;
 use std::rc::Rc;
 
-use anyhow::Context;
+use anyhow::{Context, bail};
 use clap::Args;
-use lullfs::device::sim::DiskSpec;
+use lullfs::device::sim::{DiskSpec, Media, SimDisk};
+use lullfs::drive::Profile;
 use lullfs::engine::rig::Rig;
-use lullfs::engine::{Progress, Settings};
-use lullfs::sched::{IdleMode, Order, Policy};
-use lullfs::units::{Size, Span, Time};
+use lullfs::engine::{Engine, Progress, Saved, Settings};
+use lullfs::sched::{BlockSet, IdleMode, Order, Policy};
+use lullfs::units::{Block, BlockRange, Size, Span, Time};
 use rustix::time::{ClockId, clock_gettime};
 use serde::Serialize;
 
-use crate::pass::{MadeLoad, desktop};
+use crate::pass::{MadeLoad, desktop, large_desktop};
 use crate::report::Report;
 
-fn gaps_alone(spec: DiskSpec) -> Rig {
+fn gap_settings() -> Settings {
     let policy =
         Policy { order: Order::SptfSw(60), idle: IdleMode::Off, force: false, ..Policy::default() };
-    Rig::new(spec, Settings { policy, ..Settings::default() }, true, 1)
+    Settings { policy, ..Settings::default() }
+}
+
+fn gaps_alone(spec: DiskSpec) -> Rig {
+    Rig::new(spec, gap_settings(), true, 1)
 }
 
 /// A stop condition: the scrub has done `share` of the disk.
@@ -59,7 +64,7 @@ impl Decision {
     pub fn run(self) -> anyhow::Result<Report> {
         let mut rows = Vec::new();
         for (disk, spec) in
-            [("Atlas", DiskSpec::atlas()), ("Desktop, 64 GiB", desktop(Size::gib(64)))]
+            [("Atlas", DiskSpec::atlas()), ("Desktop, 16 GiB", desktop(Size::gib(16)))]
         {
             let size = spec.shape.size;
             let (mut rig, times) = (gaps_alone(spec), Rc::new(RefCell::new(Vec::new())));
@@ -98,38 +103,80 @@ struct MemoryRow {
     done_percent: f64,
     peak_mib: f64,
     limit_mib: u64,
-    saved_set_mib: f64,
+    runs: usize,
 }
 
 #[derive(Args)]
 pub struct Memory {
-    /// The disk's size in TiB. The peak is the process's, so one size is measured in a run.
-    #[arg(long, default_value_t = 2, value_parser = clap::value_parser!(u64).range(1..=64))]
-    tib: u64,
+    /// The sizes of disk in TiB, smallest first, since the peak is the process's.
+    #[arg(long, value_delimiter = ',', default_value = "2,20", value_parser = clap::value_parser!(u64).range(1..=64))]
+    tib: Vec<u64>,
+    /// Simulate the whole first half of the pass, which takes about two minutes for each TiB.
+    #[arg(long)]
+    whole: bool,
+}
+
+/// Half a pass is simulated on a disk of this size, and its pattern repeated over the large one.
+const TILE: Size = Size::gib(64);
+
+fn halfway(size: Size) -> Rig {
+    let mut rig = gaps_alone(large_desktop(size));
+    rig.run(&mut *MadeLoad::Busy.on(size, 1), has_done(0.5));
+    rig
+}
+
+fn saved_by(rig: &mut Rig) -> anyhow::Result<Saved> {
+    let save = rig.engine.take_save(rig.now, true).context("nothing was saved")?;
+    let Progress::Whole(remaining) = save.progress else { bail!("the save is not whole") };
+    Ok(Saved { record: save.record, remaining })
+}
+
+/// A rig on a disk of `size` that has done what `tile` has in each part, and ten minutes more.
+fn tiled(tile: &Saved, size: Size) -> Rig {
+    let mut done = BlockSet::from(BlockRange::at(Block(0), TILE.blocks()));
+    for run in tile.remaining.runs() {
+        done.remove(run);
+    }
+    let mut remaining = BlockSet::from(BlockRange::at(Block(0), size.blocks()));
+    for base in (0..size.blocks()).step_by(TILE.blocks() as usize) {
+        for run in done.runs() {
+            remaining.remove(BlockRange::at(run.start.plus(base), run.count()));
+        }
+    }
+    let (spec, saved) = (large_desktop(size), Saved { record: tile.record.clone(), remaining });
+    let engine =
+        Engine::new(Time(0), spec.shape, gap_settings(), Some(Profile::of_simulated(&spec)), saved);
+    let mut rig = Rig::of(engine, SimDisk::new(spec, Media::Blank, 1));
+    rig.run_for(&mut *MadeLoad::Busy.on(size, 1), Span::secs(600));
+    rig
 }
 
 impl Memory {
     pub fn run(self) -> anyhow::Result<Report> {
-        let size = Size::gib(self.tib * 1024);
-        let mut rig = gaps_alone(crate::pass::large_desktop(size));
-        rig.run(&mut *MadeLoad::Busy.on(size, 1), has_done(0.5));
-        let mut saved = Vec::new();
-        let peak = peak_memory()?;
-        if let Some(Progress::Whole(set)) =
-            rig.engine.take_save(rig.now, true).map(|save| save.progress)
-        {
-            set.write_to(&mut saved)?;
+        let tile = (!self.whole).then(|| saved_by(&mut halfway(TILE))).transpose()?;
+        let mut rows = Vec::new();
+        for &tib in &self.tib {
+            let size = Size::gib(tib * 1024);
+            let mut rig = tile.as_ref().map_or_else(|| halfway(size), |tile| tiled(tile, size));
+            let remaining = saved_by(&mut rig)?.remaining;
+            rows.push(MemoryRow {
+                tib,
+                done_percent: 100.0 * (1.0 - remaining.count() as f64 / size.blocks() as f64),
+                peak_mib: peak_memory()? / Size::mib(1),
+                limit_mib: 64 + 16 * tib,
+                runs: remaining.runs().count(),
+            });
         }
-        let row = MemoryRow {
-            tib: self.tib,
-            done_percent: 100.0 * (Size(rig.engine.scrub_status(rig.now).done_bytes) / size),
-            peak_mib: peak / Size::mib(1),
-            limit_mib: 64 + 16 * self.tib,
-            saved_set_mib: Size::of(&saved) / Size::mib(1),
+        let how = if self.whole {
+            ""
+        } else {
+            " The pattern of half a pass over 64 GiB is repeated over the disk."
         };
-        let method = "Peak resident memory of this process, simulated disk included, halfway through a pass in \
-            gaps alone under Busy, which leaves the most ragged set. Desktop, in virtual time.";
-        Ok(Report::new(method).table("memory", &[row]))
+        let method = format!(
+            "Peak resident memory of this process halfway through a pass in gaps alone under Busy, which \
+             leaves the most ragged set. A simulated Desktop, in virtual time.{how}"
+        );
+        Ok(Report::new(method).table("memory", &rows))
     }
 }
 

@@ -11,6 +11,8 @@ use crate::units::Time;
 
 /// More clients than the kernel lets through at once: a load that seems to have them is open.
 const MOST_CLIENTS: f64 = 512.0;
+/// At each arrival.
+const PEAK_FADE: f64 = 1.0 - 1.0 / 512.0;
 /// A pause longer than this many mean times between arrivals is a break in the load, not a part of it.
 const LONGEST_PAUSE: f64 = 8.0;
 
@@ -23,6 +25,8 @@ pub struct Crowd {
     seen: Average<512>,
     /// Arrivals since the disk was last idle.
     busy_for: u64,
+    /// The most that were lately outstanding at once: there are no fewer clients than that.
+    peak: f64,
 }
 
 impl Crowd {
@@ -43,6 +47,7 @@ impl Crowd {
         self.advance(now, outstanding);
         self.seen.add(outstanding as f64);
         self.busy_for += 1;
+        self.peak = (self.peak * PEAK_FADE).max(outstanding as f64 + 1.0);
         for (mean, integral) in self.means.iter_mut().zip(std::mem::take(&mut self.integrals)) {
             mean.add(integral);
         }
@@ -63,6 +68,6 @@ impl Crowd {
             .into_iter()
             .chain(held)
             .reduce(f64::min)
-            .map(|clients| (clients.round() as u32).max(1))
+            .map(|clients| (clients.max(self.peak).round() as u32).max(1))
     }
 }

@@ -36,8 +36,9 @@ impl GapRecord {
     /// Returns the turns, as a time, that the job that completed at `now` lost to its filled gap.
     /// Timing it from the command before leaves out turns that that one lost by itself.
     pub fn settle(&mut self, now: Time, filled: Filled, period: Span) -> Span {
-        let turns =
-            ((now - self.opened_at.max(filled.at) - filled.expected) / period).round().max(0.0);
+        let late = (now - self.opened_at.max(filled.at) - filled.expected) / period;
+        // Less than most of a turn is a late report, and more than a turn for each seek a stalled host.
+        let turns = (late + 0.25).floor().clamp(0.0, f64::from(filled.commands.min(1) + 1));
         let steps = if turns > 0.0 { 1.0 } else { -MISS_SHARE };
         self.conservatism = (self.conservatism + CONSERVATISM_STEP * steps)
             .clamp(CONSERVATISM_LIMITS.0, CONSERVATISM_LIMITS.1);

@@ -24,8 +24,6 @@ const RECOVERY: u8 = 2;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Pattern {
     Sequential,
-    /// Sequential to a stream that other reads have interrupted, and perhaps pushed out of the cache.
-    Resumed,
     Near,
     Far,
 }
@@ -59,6 +57,8 @@ impl Clean {
 #[derive(Clone, Copy, Debug, Default)]
 struct Class {
     clean: [Clean; 2],
+    /// How much longer than those the disturbed ones took.
+    excess: [Average<256>; 2],
     /// What being disturbed added.
     harm: Average<32>,
 }
@@ -120,7 +120,7 @@ pub struct Baseline {
     foreground_end: DeviceOffset,
     /// Where background work has left the head since then.
     displaced_to: Option<DeviceOffset>,
-    classes: [[[Class; SIZE_CLASSES]; 4]; 2],
+    classes: [[[Class; SIZE_CLASSES]; 3]; 2],
     /// Of far reads and writes, against the root of the distance as a share of the disk.
     lines: [Line; 2],
     /// Of far requests, against the logarithm of how many there were to choose from.
@@ -155,14 +155,12 @@ impl Baseline {
         let previous = std::mem::replace(&mut self.foreground_end, extent.end());
         let displaced_to = self.displaced_to.take();
         let stream = if kind == Kind::Read { self.follow(extent) } else { None };
-        let pattern = match (stream, extent.start.distance(previous)) {
-            (Some((pattern, _)), _) => pattern,
-            (None, Size::ZERO) => Pattern::Sequential,
-            (None, distance) if distance < NEAR => Pattern::Near,
+        let pattern = match extent.start.distance(previous) {
+            distance if stream.is_some() || distance == Size::ZERO => Pattern::Sequential,
+            distance if distance < NEAR => Pattern::Near,
             _ => Pattern::Far,
         };
-        let disturbed =
-            displaced_to.is_some() || service.crowded || matches!(stream, Some((_, true)));
+        let disturbed = displaced_to.is_some() || service.crowded || stream == Some(true);
         let size = ((extent.len.blocks().max(1).ilog2() / 2) as usize).min(SIZE_CLASSES - 1);
         let class = &mut self.classes[writes][pattern as usize][size];
         let root = |from: DeviceOffset| (extent.start.distance(from) / self.disk).sqrt();
@@ -176,7 +174,13 @@ impl Baseline {
             let [same, other] = [queued, !queued].map(|queued| class.clean[usize::from(queued)]);
             let clean =
                 [same, other].into_iter().find_map(|clean| clean.time_at(root(previous), slope));
-            clean.map_or(if far { slope * detour } else { time }, |clean| time - clean)
+            let excess =
+                clean.map_or(if far { slope * detour } else { time }, |clean| time - clean);
+            // Being disturbed does not help on average. If it seems to, the disturbed requests of
+            // this class are of an easier sort than the others, and that must not earn credit.
+            let mean = &mut class.excess[usize::from(queued)];
+            mean.add(excess);
+            excess - mean.mean().min(0.0)
         } else {
             class.clean[usize::from(queued)].add(root(from), time);
             slope * detour
@@ -199,8 +203,8 @@ impl Baseline {
         }
     }
 
-    /// Notes a read. If it continues a stream, returns how, and whether that stream is disturbed.
-    fn follow(&mut self, extent: Extent) -> Option<(Pattern, bool)> {
+    /// Notes a read. If it continues a stream, returns whether that stream is disturbed.
+    fn follow(&mut self, extent: Extent) -> Option<bool> {
         let continues = |stream: &Stream| {
             (stream.last.start..=stream.last.end() + STREAM_REACH).contains(&extent.start)
         };
@@ -209,8 +213,6 @@ impl Baseline {
         let disturbed = stream.map_or(0, |stream| stream.disturbed);
         self.streams.push_front(Stream { last: extent, disturbed: disturbed.saturating_sub(1) });
         self.streams.truncate(STREAMS);
-        index.map(|index| {
-            (if index == 0 { Pattern::Sequential } else { Pattern::Resumed }, disturbed > 0)
-        })
+        stream.map(|_| disturbed > 0)
     }
 }

@@ -17,10 +17,10 @@ const VICTIMS: (usize, u64) = (64, 16_384);
 const WINDOW: u32 = 16_384;
 /// The cleaner aims to keep free this share of the segments that live data does not need.
 /// More would leave the dead blocks that make cleaning cheap less room to gather in.
-const FREE_SHARE: f64 = 0.25;
+const FREE_SHARE: f64 = 0.2;
 const MOST_FREE: u64 = 1024;
 /// Reads are promoted when less than this share of that aim is free.
-const PROMOTE_BELOW: f64 = 0.5;
+const PROMOTE_BELOW: f64 = 0.35;
 /// How many victims are read at once while a write waits.
 const READ_AT_ONCE: usize = 2;
 
@@ -92,7 +92,12 @@ impl Log {
         self.cleaner.look_again |= self.cleaner.victims.is_empty();
         self.choose_victims(self.batch());
         victims = self.cleaner.victims.keys().copied().collect();
-        victims.sort_by_key(|segment| self.cleaner.victims[segment].rank);
+        victims.sort_by_key(|segment| {
+            let victim = &self.cleaner.victims[segment];
+            let turn =
+                if background { victim.turn(self.layout.payload) } else { (true, victim.rank) };
+            (victim.means == Means::Background, turn)
+        });
         for segment in victims.into_iter().take(READ_AT_ONCE) {
             let means = &self.cleaner.victims[&segment].means;
             if matches!(means, Means::Background | Means::Promoted)
@@ -113,7 +118,11 @@ impl Log {
         while self.cleaner.debt > 0.0 {
             let waiting =
                 self.cleaner.victims.iter().filter(|(_, own)| own.means == Means::Background);
-            let Some((&segment, victim)) = waiting.min_by_key(|(_, own)| own.rank) else { return };
+            let Some((&segment, victim)) =
+                waiting.min_by_key(|(_, own)| own.turn(self.layout.payload))
+            else {
+                return;
+            };
             if self.cleaner.debt < victim.gain as f64 {
                 return;
             }

@@ -75,6 +75,10 @@ impl Map {
             && self.overlay.range(self.layout.mapped_by(page)).next().is_none()
     }
 
+    pub fn is_cached(&self, page: Page) -> bool {
+        self.clean.contains_key(&page)
+    }
+
     pub fn touch(&mut self, page: Page) {
         self.clean.entry(page).and_modify(|(_, used)| *used = true);
     }

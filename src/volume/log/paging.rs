@@ -11,6 +11,8 @@ use crate::units::BlockRange;
 
 /// The sweep, the cleaner and the scrub start no reading of pages while this many are being read.
 const PAGES_IN_FLIGHT: usize = 32;
+/// Pages read along with one whose neighbours are likely to be needed: 114 MiB of the volume.
+const READ_AHEAD: usize = 64;
 /// The most pages that wait to be merged out of turn.
 const RIPE_LIMIT: usize = 4096;
 
@@ -31,8 +33,30 @@ impl Log {
     pub(super) fn load_page(&mut self, page: Page) -> &mut Vec<Part> {
         if !self.paging.loading.contains_key(&page) {
             self.read_copy(page, 0);
+            self.read_ahead(page);
         }
         self.paging.loading.entry(page).or_default()
+    }
+
+    /// Saves a stream, or a small volume, a seek to the map and back for every page.
+    fn read_ahead(&mut self, page: Page) {
+        let (first, cache) = (self.layout.table_pages, self.tuning.cache_pages);
+        let streams = page.0 > first && self.map.is_cached(Page(page.0 - 1));
+        let fits = self.layout.map_pages <= cache as u64;
+        if !(streams || fits) || self.paging.loading.len() >= PAGES_IN_FLIGHT {
+            return;
+        }
+        for next in
+            (page.0 + 1..first + self.layout.map_pages).take(READ_AHEAD.min(cache / 4)).map(Page)
+        {
+            if self.map.at_hand(next).is_none()
+                && !self.paging.broken.contains(&next)
+                && !self.paging.loading.contains_key(&next)
+            {
+                self.read_copy(next, 0);
+                self.paging.loading.insert(next, Vec::new());
+            }
+        }
     }
 
     /// Has `page` read, unless too many are being read. Returns whether it will be.

@@ -13,6 +13,9 @@ use crate::device::{Operation, Outcome};
 use crate::sched::Source;
 use crate::units::{BLOCK, Block, BlockRange};
 
+/// Reading over this many dead blocks is quicker than a command of its own for what follows.
+const BRIDGE: u64 = 64;
+
 /// How a victim's blocks are being got.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Means {
@@ -20,8 +23,8 @@ pub enum Means {
     Promoted,
     /// A foreground read is under way.
     Reading,
-    /// The whole segment, until it is known what in it is live.
-    Held(Bytes),
+    /// What that brought, until it is known what in it is live.
+    Held(BlockRange, Bytes),
     /// The whole segment could not be read, so each block gets a foreground read of its own.
     Singly,
 }
@@ -39,6 +42,35 @@ pub struct Victim {
     wanted: BTreeSet<Block>,
     /// Blocks that cannot be judged without a page of the map.
     unsifted: BTreeMap<Page, Vec<Block>>,
+}
+
+impl Victim {
+    /// What it wants, in as few commands as is sensible.
+    fn stretches(&self) -> Vec<BlockRange> {
+        let mut stretches = Vec::<BlockRange>::new();
+        for &block in &self.wanted {
+            match stretches.last_mut().filter(|last| block <= last.end.plus(BRIDGE)) {
+                Some(last) => last.end = block.plus(1),
+                None => stretches.push(BlockRange::at(block, 1)),
+            }
+        }
+        stretches
+    }
+
+    /// From the first block that it wants to the last, once all of those are known.
+    fn span(&self) -> Option<BlockRange> {
+        let known = !self.index.is_empty() && self.unsifted.is_empty();
+        let (first, last) = self.wanted.first().zip(self.wanted.last()).filter(|_| known)?;
+        Some(BlockRange::new(*first, last.plus(1)))
+    }
+
+    /// Lowest for the victim to take from the gaps next. One that is half done costs as much to
+    /// read as a new one, so it is left to the gaps until only the slivers remain.
+    pub fn turn(&self, payload: u64) -> (bool, u64) {
+        let nearly_done =
+            self.span().is_some() && self.wanted.len() as u64 * 8 <= payload - self.gain;
+        (!nearly_done, if nearly_done { self.rank } else { u64::MAX - self.rank })
+    }
 }
 
 impl Log {
@@ -84,16 +116,14 @@ impl Log {
     pub(super) fn promote_victim(&mut self, segment: Segment) {
         let Some(victim) = self.cleaner.victims.get_mut(&segment) else { return };
         victim.means = Means::Promoted;
-        if let (Some(first), Some(last)) = (victim.wanted.first(), victim.wanted.last()) {
-            self.errands.push(Errand::Promote(BlockRange::new(*first, last.plus(1))));
-        }
+        self.errands.extend(victim.stretches().into_iter().map(Errand::Promote));
     }
 
     pub(super) fn read_victim_now(&mut self, segment: Segment) {
         let Some(victim) = self.cleaner.victims.get_mut(&segment) else { return };
         victim.means = Means::Reading;
-        let blocks = self.layout.contents(segment);
-        self.errands.push(Errand::Spare(blocks));
+        let blocks = victim.span().unwrap_or(self.layout.contents(segment));
+        self.errands.push(Errand::Spare(self.layout.contents(segment)));
         self.send(Operation::Read(blocks.extent()), Purpose::Victim(segment, blocks));
     }
 
@@ -102,7 +132,7 @@ impl Log {
         victim.means = Means::Singly;
         match outcome {
             Ok(data) if blocks.count() == 1 => self.take_for_cleaning(blocks, &data, None),
-            Ok(data) => victim.means = Means::Held(data),
+            Ok(data) => victim.means = Means::Held(blocks, data),
             Err(_) if blocks.count() == 1 => self.give_up_on(blocks),
             Err(_) => {}
         }
@@ -218,11 +248,11 @@ impl Log {
     /// Does what can be done for a victim without waiting.
     pub(super) fn advance_victim(&mut self, segment: Segment) {
         let Some(victim) = self.cleaner.victims.get(&segment) else { return };
-        if let Means::Held(data) = victim.means.clone() {
+        if let Means::Held(blocks, data) = victim.means.clone() {
             // The first time round may only find the summary, which comes last.
             for _ in 0..2 {
                 if self.cleaner.victims.get(&segment).is_some_and(|own| !own.wanted.is_empty()) {
-                    self.take_for_cleaning(self.layout.contents(segment), &data, None);
+                    self.take_for_cleaning(blocks, &data, None);
                 }
             }
         }

@@ -26,7 +26,7 @@ const INBOX_LIMIT: usize = 1024;
 /// How many messages are taken between looks at the device.
 const BATCH: usize = 32;
 /// Copying a larger reply to the kernel would make the next command late by more than handing it
-/// to another thread costs.
+/// to another thread costs, unless there is no next command.
 const INLINE_REPLY: Size = Size::kib(64);
 /// The kernel's timers stop while the machine is suspended, and the clock does not.
 const LONGEST_SLEEP: Span = Span::secs(3600);
@@ -272,7 +272,7 @@ impl EventLoop {
     fn reply(&mut self, id: RequestId, outcome: Outcome) {
         let replier = self.repliers.remove(&id).expect("each request is answered once");
         match outcome {
-            Ok(data) if Size::of(&data) > INLINE_REPLY => {
+            Ok(data) if Size::of(&data) > INLINE_REPLY && !self.core.engine.is_drained() => {
                 if let Err(refused) = self.large_replies.try_send((replier, data)) {
                     let (replier, data) = refused.into_inner();
                     replier.send(Ok(data));

@@ -17,6 +17,8 @@ const NEAR: Size = Size::mib(4);
 const LONG_DETOUR: f64 = 0.2;
 /// The most that an e-fold longer queue is believed to take off a service, as a share of it.
 const CHOICE_GAIN: f64 = 0.3;
+/// Requests this large that follow each other closely are a stream, even if a little out of order.
+const STREAM_REQUEST: Size = Size::kib(64);
 const SIZE_CLASSES: usize = 5;
 /// A stream has its look-ahead back after this many of its reads.
 const RECOVERY: u8 = 2;
@@ -138,6 +140,10 @@ impl Baseline {
             lines: Default::default(),
             by_choice: Line::default(),
         }
+    }
+
+    pub fn carries_on(&self, extent: Extent) -> bool {
+        extent.start.distance(self.foreground_end) < NEAR && extent.len >= STREAM_REQUEST
     }
 
     pub fn displace(&mut self, to: DeviceOffset) {

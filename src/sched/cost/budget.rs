@@ -9,6 +9,9 @@ use crate::units::Span;
 
 /// The share of the allowed slowdown that is aimed at, to leave room for the estimate's error.
 const AIM: f64 = 0.92;
+/// What a stream that keeps the disk at full rate pays in, as a share of the usual. To break into
+/// one costs two seeks and its look-ahead, so it buys very little.
+const SPARED: f64 = 0.25;
 /// The balance is judged against this share of what the remembered requests paid in.
 const SCALE: f64 = 0.3;
 /// And against no fewer responses than this, or one request's luck would stop the work.
@@ -46,7 +49,8 @@ impl Budget {
         self.shown = Default::default();
     }
 
-    pub fn record(&mut self, response: Span, delay: Span, ends_period: bool) {
+    /// A request that is `spared` pays in less.
+    pub fn record(&mut self, response: Span, delay: Span, ends_period: bool, spared: bool) {
         let (undisturbed, delay) = ((response - delay).as_secs_f64(), delay.as_secs_f64());
         self.undisturbed.add(undisturbed);
         self.ends_period.add(f64::from(u8::from(ends_period)));
@@ -55,7 +59,8 @@ impl Budget {
             self.totals[index] += seconds;
         }
         self.requests += 1;
-        let balance = self.balance + AIM * self.allowed * undisturbed - delay;
+        let income = AIM * self.allowed * undisturbed * if spared { SPARED } else { 1.0 };
+        let balance = self.balance + income - delay;
         let floor = -(DEEPEST_DEBT.0 * self.scale()).max(DEEPEST_DEBT.1.as_secs_f64());
         self.balance = balance.clamp(floor, SAVINGS * self.scale() + self.saving_for);
     }

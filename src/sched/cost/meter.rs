@@ -15,6 +15,7 @@ use crate::units::{DeviceOffset, Extent, Size, Span, Time};
 
 /// How many separate delays the lag is made of at most.
 const DELAYS: usize = 64;
+const STREAM_PAUSE: Span = Span::millis(1);
 /// A command that holds the disk for longer than this has met a bad sector or a spin-up. Counting
 /// all of that would leave a debt that a light load takes days to repay.
 const LONGEST_STALL: Span = Span::millis(150);
@@ -44,6 +45,8 @@ pub struct Reading {
     /// The mean response of its requests, and the part that background work caused.
     pub response: Span,
     pub delay: Span,
+    /// Whether it carried on from the command before, with no pause to speak of.
+    pub streaming: bool,
     /// If the foreground is now idle: the pause before the busy period that has ended.
     pub ended: Option<IdlePeriod>,
 }
@@ -142,6 +145,8 @@ impl Meter {
         let arrived = self.arrivals[0];
         self.drain_lag(arrived);
         let stall = std::mem::take(&mut self.stall);
+        let streaming =
+            self.baseline.carries_on(access.1) && arrived - self.last_done < STREAM_PAUSE;
         let (began, lag) = (arrived.max(self.last_done) + stall, self.lag() + stall);
         let arrived_by = |time: Time| self.arrivals.partition_point(|arrived| *arrived <= time);
         // In a closed load the arrivals are late too, so the lag brings no more of them.
@@ -174,6 +179,7 @@ impl Meter {
         Reading {
             response: response * (1.0 / requests as f64),
             delay,
+            streaming,
             ended: self.period.take_if(|_| self.arrivals.is_empty()),
         }
     }

@@ -164,6 +164,7 @@ impl Scheduler {
                 reading.response,
                 reading.delay,
                 index == 0 && reading.ended.is_some(),
+                reading.streaming && self.raised.is_none(),
             );
         }
         if let Some(period) = reading.ended {

@@ -9,6 +9,8 @@ use crate::units::{DeviceOffset, Size, Span};
 const SLOWEST_HIT: Span = Span::micros(2500);
 /// No arm settles on another track this quickly.
 const HIT_SCATTER: Span = Span::micros(300);
+/// After a pause the host's processors have gone to sleep, and each one woken adds to a hit.
+const RESTED_HIT_SCATTER: Span = Span::micros(700);
 const MOST_ENTRIES: usize = 512;
 const LOOK_AHEAD_LIMITS: (Size, Size) = (Size::kib(16), Size::mib(32));
 
@@ -127,9 +129,10 @@ fn reads_on(reader: &mut Reader, distance: Size, period: Span) -> Result<bool, R
         let scatter = reader.random.f64();
         reader.sector(reader.align(from))?;
         reader.pause(period * (turns + scatter));
-        match reader.uncached_sector(reader.align(from + distance))? {
-            Some(_) => misses += 1,
-            None => hits += 1,
+        let slowest = reader.cache.hit.unwrap_or_default() + RESTED_HIT_SCATTER;
+        match reader.sector(reader.align(from + distance))? {
+            Some(timing) if timing.took() >= slowest => misses += 1,
+            _ => hits += 1,
         }
     }
     Ok(hits == 2)

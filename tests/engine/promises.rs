@@ -2,6 +2,8 @@
 
 use lullfs::engine::load::{self, Access, Closed, Load};
 use lullfs::engine::status::EngineStatus;
+use lullfs::sched::{TaskSpec, Work};
+use lullfs::task::Control;
 
 use super::*;
 
@@ -182,4 +184,22 @@ fn a_light_regular_load_leaves_the_scrub_most_of_the_disk() {
         );
         assert!(measured.elapsed < Span::secs(100), "seed {seed}: {:?}", measured.elapsed);
     }
+}
+
+#[test]
+fn an_idle_disk_is_scrubbed_within_minutes_however_long_its_pauses_have_been() {
+    let policy = Policy { slowdown: 0.0, max_slowdown: 0.0, ..Policy::default() };
+    let mut rig = Rig::new(desktop(Size::gib(1)), no_scrub(policy), false, 1);
+    rig.rest(HOUR);
+    rig.call(read(0, 4096)).unwrap();
+    let tasks = &mut rig.engine.scheduler.tasks;
+    let (task, disk) = (tasks.open(rig.now, TaskSpec::blocks(Work::Finite)), tasks.disk());
+    tasks.read(task, disk);
+    tasks.promote(task, disk);
+    rig.run_for(&mut load::busy(rig.now, Size::gib(1), 1), Span::secs(10));
+    rig.engine.scheduler.tasks.close(task);
+    rig.engine.control_scrub(rig.now, Control::Start);
+    rig.call(read(0, 4096)).unwrap();
+    rig.rest(Span::secs(600));
+    assert_eq!(rig.passes(), 1);
 }

@@ -65,8 +65,9 @@ impl Budget {
         self.balance = balance.clamp(floor, SAVINGS * self.scale() + self.saving_for);
     }
 
+    /// What is owed beyond the balance's ordinary swings.
     pub fn debt(&self) -> Span {
-        Span::from_secs_f64(-self.balance.min(0.0))
+        Span::from_secs_f64((-self.balance - GAP_DEBT * self.scale()).max(0.0))
     }
 
     fn scale(&self) -> f64 {

@@ -32,6 +32,7 @@ const QUIET: (Span, Span) = (Span::millis(100), Span::secs(2));
 /// A load made of long pauses would be slowed at every request that way, so the upper bound
 /// doubles for each this much of debt.
 const QUIET_DOUBLING: Span = Span::millis(100);
+const MOST_DOUBLINGS: f64 = 8.0;
 /// One stretch of reads in this many tries the next size up or down, to keep its timing fresh.
 const TRIAL: (u64, u64) = (24, 16);
 
@@ -151,7 +152,7 @@ impl IdlePolicy {
         }
         let debt = means.as_ref().map_or(Span::ZERO, |means| means.budget.debt());
         let longest = self.histograms[0].longest().max(self.histograms[1].longest());
-        let bound = QUIET.1 * (debt / QUIET_DOUBLING).min(16.0).exp2();
+        let bound = QUIET.1 * (debt / QUIET_DOUBLING).min(MOST_DOUBLINGS).exp2();
         self.quiet = (longest * 2.0).clamp(QUIET.0, bound);
         let Some(means) = means else { return };
         let context = usize::from(self.split && long);

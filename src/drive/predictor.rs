@@ -235,6 +235,10 @@ impl Predictor {
         if is_read && !may_skip {
             if locked || self.guard.accuracy().is_some() {
                 self.guard.note_prediction((on_angle || as_forecast.is_some()) && explained);
+                // A wrong seek curve shows only in the reads that it costs a turn, so those count twice.
+                if on_angle && !explained {
+                    self.guard.note_prediction(false);
+                }
             }
             if on_angle || as_forecast.is_none() {
                 self.model.phase.sight(angle, seen);

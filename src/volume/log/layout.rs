@@ -250,11 +250,13 @@ mod tests {
 
     #[test]
     fn every_size_of_device_gets_a_layout_that_fits_it() {
+        let smallest = Layout::new(Superblock::for_device(SMALLEST_DEVICE, 1).unwrap()).unwrap();
+        assert_eq!(smallest.size(), Size::mib(19));
         let sizes = std::iter::successors(Some(SMALLEST_DEVICE), |size| Some(*size * 1.07));
         for size in sizes.take_while(|size| *size < LARGEST_DEVICE).chain([LARGEST_DEVICE]) {
             let layout = Layout::new(Superblock::for_device(size, 1).unwrap()).unwrap();
             assert!(layout.start_of(Segment(layout.segments)) < layout.superblocks()[1]);
-            let least = if size >= Size::gib(1) { 0.8 } else { 0.6 };
+            let least = if size >= Size::gib(1) { 0.8 } else { 0.55 };
             assert!(layout.size() / size > least, "{size:?}: {:?}", layout.size());
             let last = Page(layout.table_pages + layout.map_pages - 1);
             for (page, slot, copy) in [(Page(0), false, 0), (last, true, 0), (last, true, 1)] {

@@ -48,8 +48,12 @@ fn bad_predictions_switch_gaps_off_within_two_seconds_and_good_ones_back_on() {
                 "fault {index}"
             );
             assert_eq!(status.foreground.order, "clook");
-            let filled = after(&mut rig, &mut *load, 20).gaps.filled - status.gaps.filled;
-            assert!(filled <= 20, "fault {index}: {filled}");
+            let later = after(&mut rig, &mut *load, 20);
+            let filled = later.gaps.filled - status.gaps.filled;
+            // A drive that orders its own queue hides a wrong seek curve, so that one is retried.
+            let requests = later.foreground.requests - status.foreground.requests;
+            let most = if index == 2 { requests / 10 } else { 0 };
+            assert!(filled <= most, "fault {index}: {filled} of {requests}");
             rig.disk.spec = desktop(SIZE);
             let status = after(&mut rig, &mut *load, 5);
             assert_eq!(

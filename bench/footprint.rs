@@ -126,7 +126,7 @@ fn halfway(size: Size) -> Rig {
 }
 
 fn saved_by(rig: &mut Rig) -> anyhow::Result<Saved> {
-    let save = rig.engine.take_save(rig.now, true).context("nothing was saved")?;
+    let save = rig.engine.take_save(true).context("nothing was saved")?;
     let Progress::Whole(remaining) = save.progress else { bail!("the save is not whole") };
     Ok(Saved { record: save.record, remaining })
 }

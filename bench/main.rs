@@ -3,12 +3,15 @@
 mod calibration;
 mod disk;
 mod footprint;
+mod integrity;
+mod mirror;
 mod mounted;
 mod pass;
 mod postmark;
 mod predict;
 mod replay;
 mod report;
+mod scan;
 mod slowdown;
 mod trace;
 mod vacation;
@@ -72,6 +75,12 @@ enum Experiment {
     Memory(footprint::Memory),
     /// The idle policy at 1%, 5% and 10%, beside the best fixed window and the open loop.
     Slowdown(slowdown::Slowdown),
+    #[command(flatten)]
+    Mirror(mirror::Experiment),
+    #[command(flatten)]
+    Integrity(integrity::Experiment),
+    #[command(flatten)]
+    Scan(scan::Experiment),
 }
 
 impl Experiment {
@@ -94,6 +103,9 @@ impl Experiment {
             Self::Decision(experiment) => experiment.run(),
             Self::Memory(experiment) => experiment.run(),
             Self::Slowdown(experiment) => experiment.run(),
+            Self::Mirror(experiment) => experiment.run(),
+            Self::Integrity(experiment) => experiment.run(),
+            Self::Scan(experiment) => experiment.run(),
         }
     }
 }

@@ -15,6 +15,8 @@ pub mod drive;
 #[doc(hidden)]
 pub mod engine;
 #[doc(hidden)]
+pub mod scan;
+#[doc(hidden)]
 pub mod sched;
 #[doc(hidden)]
 pub mod task;

@@ -4,8 +4,11 @@ mod calibrate;
 mod check;
 mod demo;
 pub mod format;
+mod mirror;
 pub mod mount;
 mod render;
+mod repair;
+mod scan;
 mod status;
 
 use std::ffi::OsString;
@@ -23,10 +26,11 @@ use crate::text::shown;
 const FAILURE: u8 = 1;
 const USAGE: u8 = 2;
 const DAMAGE: u8 = 3;
+const UNSCANNED: u8 = 4;
 const INTERRUPTED: u8 = 5;
 
 const OPTIONS_HELP: &str = "\
-Options for -o (`lullfs set` changes the first seven later):
+Options for -o (`lullfs set` changes the first seven, and scan, later):
   slowdown=5%        How much background work may add to the mean response time
   max_slowdown=25%   How far a task that would miss its period may raise that
   scrub=30d|off      One pass in each period
@@ -39,7 +43,13 @@ Options for -o (`lullfs set` changes the first seven later):
   fstype=TYPE        The file system, instead of probing for it
   on_event=PROGRAM   Run for damage and for finished passes
   io=uring|threads   How requests reach the kernel
-Every other option of a mount goes to its file system.";
+";
+
+/// Each part is whole lines.
+fn options_help() -> String {
+    let rest = "Every other option of a mount goes to its file system.";
+    [OPTIONS_HELP, scan::OPTIONS_HELP, repair::OPTIONS_HELP, rest].concat()
+}
 
 /// Scrubs a hard disk in its rotational gaps and idle windows, at a slowdown that you choose.
 #[derive(Parser)]
@@ -52,10 +62,10 @@ struct Arguments {
 #[derive(Subcommand)]
 enum Command {
     /// Mount the file system on DEVICE, with upkeep behind it
-    #[command(after_help = OPTIONS_HELP)]
+    #[command(after_help = options_help())]
     Mount(Target),
     /// Serve DEVICE as the file DIR/disk, which needs no root
-    #[command(after_help = OPTIONS_HELP)]
+    #[command(after_help = options_help())]
     Export(Target),
     /// Unmount DIR, and wait for its daemon to end
     #[command(alias = "unmount")]
@@ -63,14 +73,20 @@ enum Command {
     /// Show one mount, or list them all
     Status(status::Arguments),
     /// Change the options of a running mount
-    #[command(after_help = OPTIONS_HELP)]
+    #[command(after_help = options_help())]
     Set {
         dir: PathBuf,
         #[arg(required = true, value_name = "OPTION=VALUE")]
         options: Vec<String>,
     },
     /// Control the scrub, or wait for it
-    Scrub { action: ScrubAction, dir: PathBuf },
+    Scrub { action: TaskAction, dir: PathBuf },
+    /// Control the virus scan, wait for it, or list what it found
+    Scan(scan::Arguments),
+    /// Copy the live volume to an image or a device
+    Mirror(mirror::Arguments),
+    /// Rebuild damaged blocks from parity, or accept them as they are
+    Repair(repair::Arguments),
     /// Learn a hard disk from its timing, so that mounts can fill its rotational gaps
     Calibrate(calibrate::Arguments),
     /// Make a log-structured volume on DEVICE, with a file system on it
@@ -100,7 +116,7 @@ struct Target {
 }
 
 #[derive(Clone, Copy, ValueEnum)]
-enum ScrubAction {
+enum TaskAction {
     /// Begin a pass now, unless one is under way
     Start,
     /// Hold the pass, across unmounts too
@@ -154,30 +170,39 @@ fn run(command: Command) -> Result<ExitCode> {
         Command::Umount { dir } => Client::at(dir)?.unmount()?,
         Command::Status(arguments) => return status::run(&arguments),
         Command::Set { dir, options } => Client::at(dir)?.set(&options)?,
-        Command::Scrub { action, dir } => return scrub(&Client::at(dir)?, action),
+        Command::Scrub { action, dir } => return steer(&Client::at(dir)?, Task::Scrub, action),
+        Command::Scan(arguments) => return scan::run(arguments),
+        Command::Mirror(arguments) => return mirror::run(arguments),
+        Command::Repair(arguments) => return repair::run(arguments),
         Command::Calibrate(arguments) => calibrate::run(&arguments)?,
         Command::Errors { dir, json } => status::errors(&Client::at(dir)?, json)?,
     }
     Ok(ExitCode::SUCCESS)
 }
 
-fn scrub(client: &Client, action: ScrubAction) -> Result<ExitCode> {
+fn steer(client: &Client, task: Task, action: TaskAction) -> Result<ExitCode> {
     let action = match action {
-        ScrubAction::Start => Action::Start,
-        ScrubAction::Pause => Action::Pause,
-        ScrubAction::Resume => Action::Resume,
-        ScrubAction::Cancel => Action::Cancel,
-        ScrubAction::Wait => {
-            let (code, ending) = match client.wait(Task::Scrub)? {
-                Verdict::Clean => return Ok(ExitCode::SUCCESS),
-                Verdict::Damaged => (DAMAGE, "found damage; `lullfs errors` lists it"),
-                Verdict::Paused => (INTERRUPTED, "is paused"),
-                Verdict::Cancelled => (INTERRUPTED, "was cancelled"),
-            };
-            complain(&format!("the scrub of {} {ending}", shown(client.dir())));
-            return Ok(code.into());
-        }
+        TaskAction::Start => Action::Start,
+        TaskAction::Pause => Action::Pause,
+        TaskAction::Resume => Action::Resume,
+        TaskAction::Cancel => Action::Cancel,
+        TaskAction::Wait => return Ok(conclude(client, task, client.wait(task)?)),
     };
-    client.control(Task::Scrub, action)?;
+    client.control(task, action)?;
     Ok(ExitCode::SUCCESS)
+}
+
+/// Says how a pass ended, unless it was clean, and gives the exit code for that.
+fn conclude(client: &Client, task: Task, verdict: Verdict) -> ExitCode {
+    let (code, ending) = match verdict {
+        Verdict::Clean => return ExitCode::SUCCESS,
+        Verdict::Damaged => (DAMAGE, "found damage; `lullfs errors` lists it"),
+        Verdict::Infected => (DAMAGE, "found infected files; `lullfs scan findings` lists them"),
+        Verdict::Incomplete => (UNSCANNED, "left files unscanned; `lullfs scan findings` says why"),
+        Verdict::Paused => (INTERRUPTED, "is paused"),
+        Verdict::Cancelled => (INTERRUPTED, "was cancelled"),
+    };
+    let task = format!("{task:?}").to_lowercase();
+    complain(&format!("the {task} of {} {ending}", shown(client.dir())));
+    code.into()
 }

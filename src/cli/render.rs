@@ -16,7 +16,7 @@ pub fn percent(share: f64) -> String {
 }
 
 /// In its two largest units.
-fn duration(seconds: u64) -> String {
+pub fn duration(seconds: u64) -> String {
     const DAY: u64 = 86_400;
     if seconds >= DAY {
         return format!("{}d {}h", seconds / DAY, seconds % DAY / 3600);
@@ -129,6 +129,9 @@ pub fn status(status: &Status) -> String {
         }
         line("  passes", schedule(task));
     }
+    super::scan::describe(status, &mut line);
+    super::mirror::describe(status, &mut line);
+    super::repair::describe(status, &mut line);
     line(
         "errors",
         match engine.error_count {

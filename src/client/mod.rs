@@ -11,6 +11,9 @@
 //! # Ok::<(), lullfs::client::Error>(())
 //! ```
 
+mod repair;
+mod scan;
+
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
@@ -20,10 +23,11 @@ use rustix::net::UCred;
 use rustix::net::sockopt::socket_peercred;
 use serde::de::DeserializeOwned;
 
+pub use self::scan::*;
 use crate::daemon::kernel::file_system;
 use crate::daemon::kernel::mount_table::{Mount, Tag};
 use crate::daemon::kernel::server::Process;
-pub use crate::daemon::protocol::{Action, Finding, Refusal, Status, Task, Verdict};
+pub use crate::daemon::protocol::{Action, Refusal, Status, Task, Verdict};
 use crate::daemon::protocol::{RESPONSE_LIMIT, Request, Response, decode, encode};
 pub use crate::engine::status::*;
 use crate::text::{cause, shown};

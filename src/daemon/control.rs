@@ -11,12 +11,14 @@ use rustix::net::sockopt::socket_peercred;
 use serde_json::{Value, json};
 use tracing::info;
 
-use super::event_loop::{EngineHandle, Shared};
+use super::integrity::IntegrityService;
 use super::options;
 use super::protocol::{
     Action, REQUEST_LIMIT, Refusal, Request, Response, Status, Task, Verdict, decode, encode,
 };
-use super::state::Saver;
+use super::scan::ScanService;
+use super::site::Site;
+use super::victims::Victims;
 use crate::engine::status::TaskState;
 use crate::task::Control;
 use crate::text::shown;
@@ -27,19 +29,27 @@ const PATIENCE: Duration = Duration::from_secs(5);
 /// A command is saved before it is confirmed, unless the state folder is slower than this.
 const SAVE_PATIENCE: Duration = Duration::from_secs(1);
 
-type Answer = Result<Value, (Refusal, String)>;
+pub(super) type Answer = Result<Value, (Refusal, String)>;
 
 pub struct Controller {
-    pub engine: EngineHandle,
-    pub saver: Saver,
-    pub shared: Arc<Shared>,
+    site: Site,
+    scan: ScanService,
+    integrity: IntegrityService,
+    victims: Victims,
     /// The parts of the status that never change.
-    pub fixed: Status,
+    fixed: Status,
 }
 
 impl Controller {
-    pub fn start(self, listener: UnixListener) -> io::Result<()> {
-        let controller = Arc::new(self);
+    pub fn start(site: Site, fixed: Status, listener: UnixListener) -> io::Result<Arc<Self>> {
+        let started = Arc::new(Self {
+            scan: ScanService::start(site.clone())?,
+            integrity: IntegrityService::start(site.clone())?,
+            victims: Victims::start(site.clone())?,
+            site,
+            fixed,
+        });
+        let controller = started.clone();
         let accept = move || {
             for stream in listener.incoming() {
                 match stream {
@@ -49,7 +59,14 @@ impl Controller {
                 }
             }
         };
-        std::thread::Builder::new().name("control".into()).spawn(accept).map(drop)
+        std::thread::Builder::new().name("control".into()).spawn(accept).map(|_| started)
+    }
+
+    /// Ends the services, once FUSE has ended.
+    pub fn stop(&self) {
+        self.scan.stop();
+        self.victims.stop();
+        self.integrity.stop();
     }
 
     fn admit(self: &Arc<Self>, stream: UnixStream) {
@@ -81,30 +98,47 @@ impl Controller {
             read_line(stream).map_err(|error| usage(format!("no request arrived: {error}")))?;
         match decode(&line).map_err(usage)? {
             Request::Status => Ok(json!(self.status())),
-            Request::Errors => Ok(json!(self.engine.call(|core, _| core.engine.damage()))),
+            Request::Errors => {
+                let mut errors = self.site.engine.call(|core, _| core.engine.damage());
+                self.victims.name_patiently(&mut errors);
+                Ok(json!(errors))
+            }
             Request::Set { options } => self.set(options),
             Request::Control { task: Task::Scrub, action } => self.control(action),
             Request::Wait { task: Task::Scrub } => self.wait(stream),
+            Request::Control { task: Task::Scan, action } => self.scan.control(action),
+            Request::Wait { task: Task::Scan } => self.scan.wait(stream),
+            Request::Scan(request) => self.scan.answer(request, stream),
+            Request::Integrity(request) => self.integrity.answer(request, stream),
         }
     }
 
     fn status(&self) -> Status {
-        let (engine, settings, foreign_traffic) = self.engine.call(|core, now| {
+        let (engine, settings, foreign_traffic) = self.site.engine.call(|core, now| {
             (core.engine.status(now), core.engine.settings(), core.foreign_traffic)
         });
         let options = options::describe(&settings).collect();
         let mut status = Status { engine, options, foreign_traffic, ..self.fixed.clone() };
-        status.warnings.extend(self.shared.save_failure());
+        status.warnings.extend(self.site.shared.save_failure());
+        self.scan.describe(&mut status);
+        self.integrity.describe(&mut status);
+        self.victims.name(&mut status.engine.errors);
         status
     }
 
     fn set(&self, changes: Vec<String>) -> Answer {
         let summary = shown(changes.join(","));
-        let result = self.engine.call(move |core, now| {
-            let settings = options::changed(core.engine.settings(), &changes);
-            settings.map(|settings| core.engine.set(now, settings))
+        let usage = |message| (Refusal::Usage, message);
+        let present = self.site.engine.call(|core, _| core.engine.settings());
+        options::changed(present, &changes).map_err(|refusal| usage(refusal.0))?;
+        if let Some(period) = options::scan_period(&changes) {
+            self.scan.set_period(period).map_err(usage)?;
+        }
+        self.site.engine.call(move |core, now| {
+            if let Ok(settings) = options::changed(core.engine.settings(), &changes) {
+                core.engine.set(now, settings);
+            }
         });
-        result.map_err(|usage| (Refusal::Usage, usage.0))?;
         info!("set {summary}");
         Ok(Value::Null)
     }
@@ -116,14 +150,14 @@ impl Controller {
             Action::Resume => Control::Resume,
             Action::Cancel => Control::Cancel,
         };
-        self.engine.call(move |core, now| {
+        self.site.engine.call(move |core, now| {
             core.engine.control_scrub(now, control);
             if control == Control::Pause {
                 core.tell_waiters(Verdict::Paused);
             }
         });
         info!("scrub: {action:?}");
-        self.saver.save_now(SAVE_PATIENCE);
+        self.site.saver.save_now(SAVE_PATIENCE);
         Ok(Value::Null)
     }
 
@@ -131,7 +165,7 @@ impl Controller {
         let (waiter, ending) = bounded(1);
         let waiter = Arc::new(waiter);
         let registered = waiter.clone();
-        let has_pass = self.engine.call(move |core, now| {
+        let has_pass = self.site.engine.call(move |core, now| {
             let scrub = core.engine.scrub_status(now);
             match (scrub.state, scrub.last_pass) {
                 (TaskState::Running, _) => core.add_waiter(registered),
@@ -147,7 +181,7 @@ impl Controller {
         }
         while !has_hung_up(stream) {
             if let Ok(verdict) = ending.recv_timeout(Duration::from_secs(2)) {
-                self.saver.save_now(SAVE_PATIENCE);
+                self.site.saver.save_now(SAVE_PATIENCE);
                 return Ok(json!(verdict));
             }
         }

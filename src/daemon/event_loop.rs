@@ -15,6 +15,7 @@ use super::foreign::ForeignWatch;
 use super::hook::{Event, Hook};
 use super::kernel::priority;
 use super::protocol::Verdict;
+use super::stream::Outlets;
 use crate::device::{DeviceFile, Outcome, Queue, Waker};
 use crate::engine::status::PassEnd;
 use crate::engine::{Engine, Notice, Output, Request, RequestId};
@@ -63,6 +64,7 @@ impl Shared {
 /// What a call may use.
 pub struct Core {
     pub engine: Engine,
+    pub outlets: Outlets,
     pub foreign_traffic: u64,
     /// Each is told once how the pass under way ended, for as long as its `Arc` is shared.
     waiters: Vec<Arc<Sender<Verdict>>>,
@@ -178,7 +180,7 @@ pub fn start(parts: Parts, handle: EngineHandle, inbox: Inbox) -> io::Result<()>
         }
     })?;
     let event_loop = EventLoop {
-        core: Core { engine, foreign_traffic: 0, waiters: Vec::new() },
+        core: Core { engine, outlets: Outlets::default(), foreign_traffic: 0, waiters: Vec::new() },
         clock,
         queue,
         inbox,
@@ -214,7 +216,8 @@ impl EventLoop {
             match self.core.engine.poll_output() {
                 Some(Output::Reply { id, outcome }) => self.reply(id, outcome),
                 Some(Output::Notice(notice)) => self.announce(notice),
-                None if more => {}
+                None if self.core.outlets.tend(&mut self.core.engine, self.clock.now()) || more => {
+                }
                 None => self.sleep(),
             }
         }

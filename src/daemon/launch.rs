@@ -42,7 +42,7 @@ impl Launch<'_> {
         // As with mount(8), a block device stays writable under `ro`, for replaying a journal
         // and for a remount, and an image does not.
         let read_only = self.options.is_read_only() && self.device.is_file();
-        let (mut plan, contents) = self.plan(read_only)?;
+        let (mut plan, contents) = self.plan(read_only, false)?;
         let fstype = contents.fstype(plan.device.path(), plan.options.fstype.as_deref())?;
         // Only by discards does a log learn what is free. The user's `nodiscard` comes later, and wins.
         if plan.log.is_some() && ["ext4", "xfs", "btrfs"].contains(&fstype.as_str()) {
@@ -81,10 +81,10 @@ impl Launch<'_> {
             Usage("an export cannot be remounted; use `lullfs set`".into())
         );
         let read_only = self.options.is_read_only();
-        start(self.plan(read_only)?.0, None)
+        start(self.plan(read_only, true)?.0, None)
     }
 
-    fn plan(self, read_only: bool) -> Result<(Plan, Contents)> {
+    fn plan(self, read_only: bool, is_export: bool) -> Result<(Plan, Contents)> {
         let Self { device, dir, options, profile } = self;
         let dir = mount_point(dir)?;
         let state_root = options.state.clone().unwrap_or_else(state::default_root);
@@ -100,6 +100,8 @@ impl Launch<'_> {
                 program.is_file() && rustix::fs::access(program, Permission::EXEC_OK).is_ok();
             ensure!(runs, "on_event={} is not a program; give the path of one", shown(program));
         }
+        options.scan.vet(&dir, is_export)?;
+        options.integrity.vet(&dir, is_export)?;
         let mut warnings = Vec::new();
         let access = if read_only { Access::ReadOnly } else { Access::ReadWrite };
         let (path, mut device) = (device, claim(device, access, &mut warnings)?);

@@ -7,6 +7,8 @@ use std::time::Duration;
 
 use rustix::mount::MountFlags;
 
+use super::integrity::IntegrityOptions;
+use super::scan::ScanOptions;
 use crate::device::IoMethod;
 use crate::engine::Settings;
 use crate::sched::{Depth, IdleMode};
@@ -17,8 +19,6 @@ use crate::units::Span;
 const SETTINGS: [&str; 7] = ["slowdown", "max_slowdown", "scrub", "depth", "order", "gaps", "idle"];
 /// What is fixed when mounting.
 const FIXED: [&str; 5] = ["profile", "state", "fstype", "on_event", "io"];
-/// Names kept for features that this release lacks.
-const RESERVED: [&str; 6] = ["scan", "rules", "clamd", "checksums", "parity", "verify_writes"];
 /// What only mount(8) and fstab care about.
 const IGNORED: [&str; 14] = [
     "defaults",
@@ -72,6 +72,8 @@ pub struct Options {
     pub state: Option<PathBuf>,
     pub fstype: Option<String>,
     pub on_event: Option<PathBuf>,
+    pub scan: ScanOptions,
+    pub integrity: IntegrityOptions,
     pub io: IoMethod,
     pub flags: MountFlags,
     pub remount: bool,
@@ -92,6 +94,8 @@ impl Options {
             state: None,
             fstype: None,
             on_event: None,
+            scan: ScanOptions::default(),
+            integrity: IntegrityOptions::default(),
             io: IoMethod::default(),
             flags: MountFlags::empty(),
             remount: false,
@@ -133,7 +137,16 @@ impl Options {
             ("io", _) => return Err(Usage(format!("{}: write uring or threads", shown(option)))),
             ("remount", _) => self.remount = true,
             ("nofail", _) => self.nofail = true,
-            _ if SETTINGS.contains(&name) || RESERVED.contains(&name) => {
+            _ if ScanOptions::NAMES.contains(&name) => {
+                self.scan.take(name, value).map_err(|reason| refusal(option, &reason))?;
+                if name == "scan" {
+                    self.changes.push(option.to_string_lossy().into_owned());
+                }
+            }
+            _ if IntegrityOptions::NAMES.contains(&name) => {
+                self.integrity.take(name, value).map_err(|reason| refusal(option, &reason))?;
+            }
+            _ if SETTINGS.contains(&name) => {
                 self.changes.push(option.to_string_lossy().into_owned());
             }
             _ if IGNORED.contains(&name) || name.starts_with("x-") || name.starts_with("X-") => {}
@@ -168,6 +181,14 @@ pub fn split_option(option: &OsStr) -> (&OsStr, Option<&OsStr>) {
     (OsStr::from_bytes(name), value.map(OsStr::from_bytes))
 }
 
+fn fixed() -> impl Iterator<Item = &'static str> {
+    [&FIXED, ScanOptions::NAMES, IntegrityOptions::NAMES].into_iter().flatten().copied()
+}
+
+fn refusal(option: &OsStr, reason: &str) -> Usage {
+    Usage(format!("option {}: {reason}", shown(option)))
+}
+
 fn needs_value(name: &str) -> Usage {
     Usage(format!("the option {name} needs a value; write {name}=VALUE"))
 }
@@ -175,7 +196,7 @@ fn needs_value(name: &str) -> Usage {
 /// Names `option`, and the known one that it is nearest to.
 pub fn unknown_option(option: &OsStr, known_to: &str) -> Usage {
     let name = split_option(option).0.to_string_lossy().to_lowercase();
-    let known = SETTINGS.into_iter().chain(FIXED).chain(RESERVED).chain(["nofail", "defaults"]);
+    let known = SETTINGS.into_iter().chain(fixed()).chain(["nofail", "defaults"]);
     let nearest = known
         .chain(FLAGS.iter().map(|(set, ..)| *set))
         .map(|known| (strsim::osa_distance(&name, known), known))
@@ -208,16 +229,22 @@ pub fn changed(mut settings: Settings, changes: &[String]) -> Result<Settings, U
     Ok(settings)
 }
 
+/// The last `scan=` among `changes`, which `changed` has accepted.
+pub fn scan_period(changes: &[String]) -> Option<Option<Span>> {
+    let options = changes.iter().flat_map(|list| split_list(list.as_ref()).unwrap_or_default());
+    let (_, value) = options.map(split_option).rfind(|(name, _)| *name == "scan")?;
+    parse_period(value?.to_str()?).ok()
+}
+
 fn change(settings: &mut Settings, option: &OsStr) -> Result<(), Usage> {
     let (name, value) = split_option(option);
     let (name, value) = (&*name.to_string_lossy(), value.unwrap_or_default().to_string_lossy());
     let policy = &mut settings.policy;
     let result = match (name, &*value) {
-        (_, "off") if RESERVED.contains(&name) => Ok(()),
-        _ if RESERVED.contains(&name) => {
-            Err("this release of lullfs lacks it; leave it out".into())
+        ("scan", text) => parse_period(text).map(drop),
+        _ if fixed().any(|fixed| fixed == name) => {
+            Err("it is fixed when mounting; mount again with it".into())
         }
-        _ if FIXED.contains(&name) => Err("it is fixed when mounting; mount again with it".into()),
         (_, "") if SETTINGS.contains(&name) => return Err(needs_value(name)),
         ("slowdown", text) => parse_share(text).map(|share| policy.slowdown = share),
         ("max_slowdown", text) => parse_share(text).map(|share| policy.max_slowdown = share),
@@ -231,10 +258,10 @@ fn change(settings: &mut Settings, option: &OsStr) -> Result<(), Usage> {
             .map(|on| policy.idle = if on { IdleMode::Adaptive } else { IdleMode::Off }),
         _ => return Err(unknown_option(option, "lullfs's settings")),
     };
-    result.map_err(|reason| Usage(format!("option {}: {reason}", shown(option))))
+    result.map_err(|reason| refusal(option, &reason))
 }
 
-fn parse_share(text: &str) -> Result<f64, String> {
+pub fn parse_share(text: &str) -> Result<f64, String> {
     // Without its sign, 0.5 could be half or half a percent.
     let number = text.strip_suffix('%').or((text == "0").then_some(text));
     let number = number.and_then(|number| number.parse::<f64>().ok());
@@ -243,7 +270,7 @@ fn parse_share(text: &str) -> Result<f64, String> {
     number.map(|number| number.abs() / 100.0).ok_or_else(advice)
 }
 
-fn parse_period(text: &str) -> Result<Option<Span>, String> {
+pub fn parse_period(text: &str) -> Result<Option<Span>, String> {
     match humantime::parse_duration(text) {
         _ if text == "off" => Ok(None),
         Ok(period) if (PERIOD_LIMITS.0..=PERIOD_LIMITS.1).contains(&period) => {
@@ -261,7 +288,7 @@ fn parse_depth(text: &str) -> Result<Depth, String> {
     }
 }
 
-fn parse_switch(text: &str) -> Result<bool, String> {
+pub fn parse_switch(text: &str) -> Result<bool, String> {
     match text {
         "on" | "off" => Ok(text == "on"),
         _ => Err("write on or off".into()),
@@ -318,7 +345,7 @@ mod tests {
     #[test]
     fn a_bad_value_is_refused_by_name() {
         let bad = "slowdown=5 slowdown=-1% slowdown=NaN% slowdown scrub=0s scrub=30 scrub=999y \
-                   depth=0 depth=129 order=best gaps=1 io=aio state= state=\"/a checksums scan=7d \
+                   depth=0 depth=129 order=best gaps=1 io=aio state= state=\"/a checksums=2 scan=7 \
                    max_slowdown=1%";
         for option in bad.split(' ') {
             let name = option.split('=').next().unwrap();

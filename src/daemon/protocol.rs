@@ -4,6 +4,8 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use super::integrity::IntegrityRequest;
+use super::scan::{ScanRequest, ScanStatus};
 use crate::engine::status::EngineStatus;
 
 /// It changes only when an old client or daemon would misread a message.
@@ -49,6 +51,8 @@ pub enum Request {
     Set { options: Vec<String> },
     Control { task: Task, action: Action },
     Wait { task: Task },
+    Scan(ScanRequest),
+    Integrity(IntegrityRequest),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -77,6 +81,7 @@ pub enum Refusal {
 #[non_exhaustive]
 pub enum Task {
     Scrub,
+    Scan,
 }
 
 /// What a task can be told.
@@ -99,6 +104,10 @@ pub enum Verdict {
     Clean,
     /// The pass is complete, and some damage is not repaired.
     Damaged,
+    /// The pass is complete, and a file matched a rule.
+    Infected,
+    /// The pass is complete, but some files could not be scanned.
+    Incomplete,
     Paused,
     Cancelled,
 }
@@ -125,14 +134,7 @@ pub struct Status {
     pub foreign_traffic: u64,
     #[serde(flatten)]
     pub engine: EngineStatus,
-    pub findings: Vec<Finding>,
+    #[serde(flatten)]
+    pub scan: ScanStatus,
     pub warnings: Vec<String>,
-}
-
-/// A file that matched a rule.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Finding {
-    pub path: String,
-    pub rule: String,
 }

@@ -23,6 +23,7 @@ use super::kernel::{file_system, loop_device, priority};
 use super::log::Log;
 use super::options::Options;
 use super::protocol::{self, Status};
+use super::site::Site;
 use super::state::{Identity, Journal, NewerFormat, Saver, VolumeFolder};
 use crate::device::{DeviceFile, IoMethod, Operation, Queue, Waker};
 use crate::drive::Profile;
@@ -72,8 +73,10 @@ pub fn serve(plan: Plan, connection: Option<OwnedFd>, starter: &Starter) -> Resu
 
     let (device, waker, clock) = (Arc::new(device), Waker::new()?, Clock::unix());
     let (queue, io) = open_queue(&device, options.io, &waker, &mut warnings)?;
-    let hook =
-        options.on_event.map(|program| Hook::start(program, device.path().into(), dir.clone()));
+    let hook = options
+        .on_event
+        .clone()
+        .map(|program| Hook::start(program, device.path().into(), dir.clone()));
     let hook = hook.transpose()?;
     info!("serving {} on {}", shown(device.path()), shown(&dir));
     warnings.iter().for_each(|warning| warn!("{warning}"));
@@ -125,14 +128,26 @@ pub fn serve(plan: Plan, connection: Option<OwnedFd>, starter: &Starter) -> Resu
         pid: std::process::id(),
         device: unicode(device.path()),
         dir: unicode(&dir),
-        fstype,
+        fstype: fstype.clone(),
         read_only: !device.is_writable(),
         io: io.to_owned(),
         state: folder.as_ref().map(|folder| unicode(folder.path())),
         warnings: warnings.clone(),
         ..Status::default()
     };
-    Controller { engine: handle.clone(), saver: saver.clone(), shared, fixed }.start(listener)?;
+    let site = Site {
+        engine: handle.clone(),
+        saver: saver.clone(),
+        shared,
+        device: device.clone(),
+        dir,
+        tag: tag.clone(),
+        fstype,
+        folder,
+        hook: hook.clone(),
+        options,
+    };
+    let controller = Controller::start(site, fixed, listener)?;
     let saver_on_signal = saver.clone();
     std::thread::Builder::new().name("signals".into()).spawn(move || {
         termination.wait();
@@ -145,6 +160,7 @@ pub fn serve(plan: Plan, connection: Option<OwnedFd>, starter: &Starter) -> Resu
         warn!("FUSE has ended: {}", cause(error));
     }
     loop_device::restore_request_limit(&starter.note());
+    controller.stop();
     drain(&handle, &device);
     saver.save_now(STATE_PATIENCE);
     hook.inspect(Hook::settle);

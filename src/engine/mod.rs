@@ -9,6 +9,7 @@ mod report;
 pub mod rig;
 mod saved;
 pub mod status;
+pub mod stream;
 
 use std::collections::VecDeque;
 
@@ -16,6 +17,7 @@ use rustix::io::Errno;
 
 use self::saved::Unsaved;
 pub use self::saved::{Progress, Record, Save, Saved};
+use self::stream::Streams;
 use crate::device::{Command, Completion, DeviceShape, Outcome};
 use crate::drive::Profile;
 use crate::sched::{Event, GapsOff, Policy, Scheduler, Source};
@@ -73,6 +75,7 @@ pub struct Engine {
     /// Further tasks register here, and take their events with `poll_task_event`.
     pub scheduler: Scheduler,
     pub volume: Volume,
+    pub streams: Streams,
     scrub: Scrub,
     scrub_period: Option<Span>,
     damage: DamageLog,
@@ -103,6 +106,7 @@ impl Engine {
             gaps_off: scheduler.gaps_off(),
             scheduler,
             volume: Volume::Plain(Plain::new(shape)),
+            streams: Streams::default(),
             scrub_period: settings.scrub,
             unsaved: Unsaved::default(),
             notices: VecDeque::new(),
@@ -119,6 +123,7 @@ impl Engine {
 
     pub fn submit(&mut self, now: Time, id: RequestId, request: Request) {
         self.asking_power = false;
+        self.streams.note_request(now, id, &request);
         self.volume.submit(now, id, request, &mut self.scheduler);
     }
 
@@ -138,14 +143,19 @@ impl Engine {
             }
         }
         self.tend_log(now);
+        self.tend_streams(now);
         let command = self.scheduler.poll_command(now);
         self.take_events(now);
         command
     }
 
     pub fn poll_output(&mut self) -> Option<Output> {
-        let reply = self.volume.poll_reply().map(|(id, outcome)| Output::Reply { id, outcome });
-        reply.or_else(|| self.notices.pop_front().map(Output::Notice))
+        while let Some((id, outcome)) = self.volume.poll_reply() {
+            if let Some(outcome) = self.streams.note_reply(id, outcome) {
+                return Some(Output::Reply { id, outcome });
+            }
+        }
+        self.notices.pop_front().map(Output::Notice)
     }
 
     /// The events of tasks that were opened on `scheduler` from outside.
@@ -156,7 +166,10 @@ impl Engine {
     /// Valid once `poll_command` has returned None.
     pub fn next_wake(&self) -> Option<Time> {
         let log = self.volume.log().and_then(Log::next_wake);
-        [self.scheduler.next_wake(), self.scrub.next_start(), log].into_iter().flatten().min()
+        [self.scheduler.next_wake(), self.scrub.next_start(), log, self.streams.next_wake()]
+            .into_iter()
+            .flatten()
+            .min()
     }
 
     pub fn control_scrub(&mut self, now: Time, control: Control) {
@@ -236,6 +249,7 @@ impl Engine {
 
     fn take_events(&mut self, now: Time) {
         while let Some(event) = self.scheduler.poll_event() {
+            let Some(event) = self.offer_to_streams(now, event) else { continue };
             let Some(event) = self.offer_to_log(now, event) else { continue };
             match event {
                 Event::Done { ticket, outcome } => {

@@ -71,7 +71,10 @@ impl Engine {
             offset: extent.start.0,
             length: extent.len.0,
             kind: if damage.mismatch { DamageKind::Mismatch } else { DamageKind::Unreadable },
+            volume_offset: self.volume.log().is_none().then_some(extent.start.0),
             path: None,
+            file_offset: None,
+            no_path: None,
             repaired: damage.repaired,
         }
     }

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::Engine;
 use crate::sched::BlockSet;
 use crate::task::{Damage, ScrubRecord};
-use crate::units::{BlockRange, Time};
+use crate::units::BlockRange;
 
 /// With more separate ranges than this since the last save, the whole set is saved instead.
 const DONE_LIMIT: usize = 1 << 17;
@@ -66,7 +66,7 @@ impl Unsaved {
 
 impl Engine {
     /// What has changed since the last call. With `whole` there is always a save, of the whole set.
-    pub fn take_save(&mut self, _now: Time, whole: bool) -> Option<Save> {
+    pub fn take_save(&mut self, whole: bool) -> Option<Save> {
         if !std::mem::take(&mut self.unsaved.changed) && !whole {
             return None;
         }

@@ -172,8 +172,17 @@ pub struct DamageReport {
     pub offset: u64,
     pub length: u64,
     pub kind: DamageKind,
+    /// Where the file system sees the range. None if it is in no use, or holds lullfs's own data.
+    #[serde(default)]
+    pub volume_offset: Option<u64>,
     /// The file that holds the range, where that is known.
     pub path: Option<String>,
+    /// Where in that file the damage starts.
+    #[serde(default)]
+    pub file_offset: Option<u64>,
+    /// Why there is no path.
+    #[serde(default)]
+    pub no_path: Option<String>,
     /// Whether the range has since been read without error.
     pub repaired: bool,
 }

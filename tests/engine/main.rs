@@ -3,9 +3,11 @@
 mod chaos;
 mod data;
 mod guard;
+mod integrity;
 mod order;
 mod promises;
 mod scrub;
+mod stream;
 mod tasks;
 
 use lullfs::device::DeviceShape;

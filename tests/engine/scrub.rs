@@ -71,7 +71,7 @@ fn a_new_engine_finishes_what_the_saves_leave() {
     let (mut saved, mut load) = (Saved::default(), load::half(Time(0), size, 1));
     for _ in 0..3 {
         rig.run_for(&mut load, Span::secs(3));
-        let save = rig.engine.take_save(rig.now, false).unwrap();
+        let save = rig.engine.take_save(false).unwrap();
         saved.record = save.record;
         match save.progress {
             Progress::Whole(set) => saved.remaining = set,

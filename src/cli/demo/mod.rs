@@ -1,8 +1,10 @@
 //! `lullfs demo`: a scrub behind a load on a simulated disk, and what it costs the load.
 
+mod heal;
 mod mounted;
 mod small_files;
 mod virtual_time;
+mod virus;
 
 use std::io::{self, Write};
 
@@ -45,15 +47,18 @@ pub fn run() -> Result<()> {
     say(format_args!(
         "The disk is simulated: {size}, 7,200 rpm, with its geometry given to lullfs."
     ))?;
-    let comparison = match mounted::Stage::build(&spec) {
-        Ok(stage) => stage.compare(termination)?,
+    match mounted::Stage::build(&spec) {
+        Ok(stage) => {
+            conclude(&stage.compare(termination)?)?;
+            virus::run(termination)?;
+            heal::run(termination)
+        }
         Err(reason) => {
             say(format_args!("A real mount is not possible here: {reason:#}."))?;
             say("So the same engine runs in virtual time instead.")?;
-            virtual_time::compare(&spec)?
+            Ok(conclude(&virtual_time::compare(&spec)?)?)
         }
-    };
-    Ok(conclude(&comparison)?)
+    }
 }
 
 fn show_progress(elapsed: Span, status: &EngineStatus) -> io::Result<()> {

@@ -58,9 +58,8 @@ impl Saver {
 /// Returns whether another save will be needed unasked.
 fn save(journal: &mut Journal, engine: &EngineHandle, shared: &Shared) -> bool {
     let whole = journal.wants_whole();
-    let (save, working) = engine.call(move |core, now| {
-        (core.engine.take_save(now, whole), core.engine.has_background_work())
-    });
+    let (save, working) = engine
+        .call(move |core, _| (core.engine.take_save(whole), core.engine.has_background_work()));
     let Some(save) = save else { return working };
     shared.state_writes.fetch_add(1, Ordering::SeqCst);
     let failure = journal.write(save).err();

@@ -1,0 +1,3 @@
+//! The virus scan of a mount.
+
+pub use crate::daemon::scan::{Finding, ScanStatus};

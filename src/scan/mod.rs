@@ -1,0 +1,1 @@
+//! The scanner process: file walk, extent map and engines.

@@ -1,0 +1,1 @@
+//! Integrity in virtual time.

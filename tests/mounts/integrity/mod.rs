@@ -1,0 +1,1 @@
+//! Integrity through real mounts.

@@ -1,0 +1,1 @@
+//! Scan through real mounts.

@@ -13,6 +13,13 @@ impl<const MEMORY: u32> Average<MEMORY> {
         self.mean += (sample - self.mean) / f64::from(self.samples);
     }
 
+    /// Adds to the latest sample, but keeps the mean from falling below zero.
+    pub fn top_up(&mut self, amount: f64) {
+        if self.samples > 0 {
+            self.mean = (self.mean + amount / f64::from(self.samples)).max(0.0);
+        }
+    }
+
     /// Zero before the first sample.
     pub fn mean(&self) -> f64 {
         self.mean

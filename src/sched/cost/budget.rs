@@ -22,6 +22,8 @@ const MOST_GAIN: f64 = 2.0;
 const SAVINGS: f64 = 1.5;
 /// Gaps cost least for what they bring, so they stop last: at this debt.
 const GAP_DEBT: f64 = 2.0;
+/// Errands stop at this debt, where idle windows have given up two fifths of their spending.
+const ERRAND_DEBT: f64 = 0.5;
 /// Debt beyond both of these is written off, so that one run up under a heavy load cannot starve
 /// the tasks for hours under a light one. Nothing is spent by choice that deep in debt.
 const DEEPEST_DEBT: (f64, Span) = (8.0, Span::secs(2));
@@ -60,7 +62,27 @@ impl Budget {
         }
         self.requests += 1;
         let income = AIM * self.allowed * undisturbed * if spared { SPARED } else { 1.0 };
-        let balance = self.balance + income - delay;
+        self.adjust(income - delay);
+    }
+
+    /// The errand's own requests, which took `waited`, have paid in as if they were the load's.
+    pub fn charge_errand(&mut self, waited: Span, delay: Span) {
+        let (waited, delay) = (waited.as_secs_f64(), delay.as_secs_f64());
+        for (index, seconds) in [-waited, delay].into_iter().enumerate() {
+            self.shown[index].top_up(seconds);
+            self.totals[index] = (self.totals[index] + seconds).max(0.0);
+        }
+        if delay > 0.0 {
+            self.adjust(-AIM * self.allowed * waited - delay);
+        }
+    }
+
+    pub fn allows_errands(&self) -> bool {
+        self.balance >= -ERRAND_DEBT * self.scale()
+    }
+
+    fn adjust(&mut self, seconds: f64) {
+        let balance = self.balance + seconds;
         let floor = -(DEEPEST_DEBT.0 * self.scale()).max(DEEPEST_DEBT.1.as_secs_f64());
         self.balance = balance.clamp(floor, SAVINGS * self.scale() + self.saving_for);
     }

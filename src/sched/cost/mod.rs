@@ -3,7 +3,9 @@
 mod baseline;
 mod budget;
 mod crowd;
+mod errands;
 mod meter;
 
 pub use budget::Budget;
+pub use errands::Errands;
 pub use meter::{IdlePeriod, Meter};

@@ -158,6 +158,7 @@ impl Scheduler {
 
     fn account(&mut self, now: Time, job: &Job, lost: Span) {
         let requests = job.members.len();
+        self.errands.advance(now, self.meter.outstanding());
         let reading = self.meter.foreground_done(now, (job.kind, job.extent), requests, lost);
         for index in 0..requests {
             self.budget.record(

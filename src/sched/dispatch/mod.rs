@@ -2,6 +2,7 @@
 
 mod background;
 mod complete;
+mod errands;
 mod flight;
 mod foreground;
 mod gaps;
@@ -16,7 +17,7 @@ use self::flight::{Filled, Flights, Purpose};
 use self::gaps::GapRecord;
 pub use self::manners::Hold;
 use self::manners::Manners;
-use super::cost::{Budget, Meter};
+use super::cost::{Budget, Errands, Meter};
 use super::idle::{IdleOverview, IdlePolicy};
 use super::queue::{Job, Queue, Waiting};
 use super::suspects::Suspects;
@@ -81,6 +82,7 @@ pub struct Scheduler {
     forcing: Forcing,
     meter: Meter,
     budget: Budget,
+    errands: Errands,
     /// The slowdown that a deadline needs.
     raised: Option<f64>,
     had_work: bool,
@@ -107,6 +109,7 @@ impl Scheduler {
             forcing: Forcing::default(),
             meter: Meter::new(now, shape.size),
             budget: Budget::default(),
+            errands: Errands::default(),
             raised: None,
             had_work: false,
             suspects: Suspects::new(shape.whole().touched_blocks()),
@@ -123,6 +126,7 @@ impl Scheduler {
     /// Queues a foreground operation, aligned to sectors and within the device. As with any disk,
     /// operations that are outstanding together may be carried out in any order.
     pub fn submit(&mut self, now: Time, ticket: Ticket, operation: Operation) {
+        self.errands.advance(now, self.meter.outstanding());
         self.meter.arrive(now);
         if operation.kind() != Kind::Flush {
             self.manners.note_awake();

@@ -1,0 +1,58 @@
+//! Prices background work that reaches the disk as foreground requests, such as a walk of the
+//! file system. Its requests cannot be told from the others, so it is done in short errands, and
+//! the real load is measured between them.
+
+use crate::units::{Span, Time};
+
+/// The load is a mean over about this much time between errands.
+const MEMORY: Span = Span::secs(3);
+/// The pause after an errand is at least this share of its length.
+const PAUSE: f64 = 0.25;
+/// With no request for this long between errands, the load has gone.
+const QUIET: Span = Span::secs(1);
+/// An errand that has not been heard of for this long is over.
+const LONGEST: Span = Span::secs(5);
+
+#[derive(Debug, Default)]
+pub struct Errands {
+    began: Option<Time>,
+    next: Time,
+    changed_at: Time,
+    /// The mean number of requests outstanding.
+    load: f64,
+    quiet_for: Span,
+}
+
+impl Errands {
+    /// Called before `outstanding` changes.
+    pub fn advance(&mut self, now: Time, outstanding: usize) {
+        let elapsed = now - std::mem::replace(&mut self.changed_at, now);
+        self.began.take_if(|began| now - *began > LONGEST);
+        if self.began.is_none() {
+            self.load += (outstanding as f64 - self.load) * (1.0 - (-(elapsed / MEMORY)).exp());
+            self.quiet_for = if outstanding > 0 { Span::ZERO } else { self.quiet_for + elapsed };
+        }
+    }
+
+    /// Otherwise returns the earliest time worth asking again.
+    pub fn begin(&mut self, now: Time, affordable: bool) -> Result<(), Time> {
+        if now < self.next {
+            return Err(self.next);
+        } else if self.began.is_some() || !(affordable || self.quiet_for >= QUIET) {
+            return Err(now + Span::millis(50));
+        }
+        self.began = Some(now);
+        Ok(())
+    }
+
+    /// Returns the delay caused by an errand that spent `waited` waiting for the disk.
+    ///
+    /// With a mean of L requests outstanding, a part 1 / (1 + L) of that wait was service. Service
+    /// of S delays a closed load by S L in all, and an open one, which passes it on, by S L (1 + L).
+    pub fn end(&mut self, now: Time, waited: Span, closed: bool) -> Span {
+        let waited = self.began.take().map_or(waited.min(LONGEST), |began| waited.min(now - began));
+        self.next = now + waited * PAUSE;
+        let load = if self.quiet_for >= QUIET { 0.0 } else { self.load };
+        waited * (load / if closed { 1.0 + load } else { 1.0 })
+    }
+}

@@ -3,7 +3,6 @@
 use std::ops::Range;
 
 use bytes::Bytes;
-use crc32c::crc32c;
 use rustix::io::Errno;
 
 use super::change::Patch;
@@ -134,7 +133,7 @@ impl Log {
         let mut failure = None;
         for (block, entry) in wanted {
             let bytes = &data[(entry.block.0 - span.start.0) as usize * BLOCK_LEN..][..BLOCK_LEN];
-            if crc32c(bytes) == entry.checksum {
+            if entry.matches(bytes) {
                 self.reading(reader).slot(block).copy_from_slice(bytes);
                 self.note_harmless(entry.block);
             } else {

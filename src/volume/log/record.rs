@@ -42,6 +42,10 @@ impl Entry {
         self.block == Block(0)
     }
 
+    pub fn matches(self, bytes: &[u8]) -> bool {
+        crc32c(bytes) == self.checksum
+    }
+
     pub fn is_possible(self, layout: &Layout) -> bool {
         self.is_hole() || layout.is_payload(self.block)
     }

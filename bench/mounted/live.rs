@@ -22,7 +22,7 @@ const RAMP: Duration = Duration::from_secs(2);
 const LONGEST: u64 = 7200;
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
-enum Load {
+pub enum Load {
     /// 4 KiB reads, Poisson, 45 a second.
     Half,
     /// Ten clients that think for 30 ms, with 8 KiB requests, two reads for each write.
@@ -30,7 +30,7 @@ enum Load {
 }
 
 impl Load {
-    fn job(self) -> String {
+    pub fn job(self) -> String {
         let job = match self {
             // One job would hold back an arrival while it waited, and so leave out the queueing.
             Self::Half => "rw=randread bs=4k numjobs=45 rate_iops=1 rate_process=poisson",

@@ -1,6 +1,6 @@
 //! Experiments through real mounts, in real time, with fio as the load. They need root.
 
-mod fio;
+pub mod fio;
 pub mod live;
 pub mod log;
 pub mod overhead;
@@ -17,10 +17,10 @@ use lullfs::device::sim::DiskSpec;
 use lullfs::units::Size;
 
 /// The file in which fio works.
-const FILE: &str = "load";
+pub const FILE: &str = "load";
 
 /// An ext4 with one file that covers all of it but the metadata and the last 1%.
-fn filled_image(size: Size) -> Result<Image> {
+pub fn filled_image(size: Size) -> Result<Image> {
     Image::ext4(size, |dir: &Path| {
         let space = rustix::fs::statvfs(dir)?;
         let chunk = vec![0x5a; Size::mib(1).as_usize()];
@@ -32,6 +32,6 @@ fn filled_image(size: Size) -> Result<Image> {
     })
 }
 
-fn desktop(size: Size) -> DiskSpec {
+pub fn desktop(size: Size) -> DiskSpec {
     DiskSpec::desktop(DeviceShape { size, sector: Size(512) })
 }

@@ -20,7 +20,7 @@ use anyhow::Result;
 use clap::{Args, Parser, Subcommand, ValueEnum};
 
 use crate::client::{self, Action, Client, Refusal, Task, Verdict};
-use crate::daemon::options::{Options, Usage};
+use crate::daemon::options::{Options, Usage, anchored};
 use crate::text::shown;
 
 const FAILURE: u8 = 1;
@@ -169,7 +169,9 @@ fn run(command: Command) -> Result<ExitCode> {
         Command::Demo => demo::run()?,
         Command::Umount { dir } => Client::at(dir)?.unmount()?,
         Command::Status(arguments) => return status::run(&arguments),
-        Command::Set { dir, options } => Client::at(dir)?.set(&options)?,
+        Command::Set { dir, options } => {
+            Client::at(dir)?.set(&options.iter().map(|list| anchored(list)).collect::<Vec<_>>())?
+        }
         Command::Scrub { action, dir } => return steer(&Client::at(dir)?, Task::Scrub, action),
         Command::Scan(arguments) => return scan::run(arguments),
         Command::Mirror(arguments) => return mirror::run(arguments),

@@ -19,6 +19,8 @@ use crate::units::Span;
 const SETTINGS: [&str; 7] = ["slowdown", "max_slowdown", "scrub", "depth", "order", "gaps", "idle"];
 /// What is fixed when mounting.
 const FIXED: [&str; 5] = ["profile", "state", "fstype", "on_event", "io"];
+/// The changeable options whose values are paths.
+const PATHS: [&str; 3] = ["rules", "clamd", "quarantine"];
 /// What only mount(8) and fstab care about.
 const IGNORED: [&str; 14] = [
     "defaults",
@@ -139,9 +141,7 @@ impl Options {
             ("nofail", _) => self.nofail = true,
             _ if ScanOptions::NAMES.contains(&name) => {
                 self.scan.take(name, value).map_err(|reason| refusal(option, &reason))?;
-                if name == "scan" {
-                    self.changes.push(option.to_string_lossy().into_owned());
-                }
+                self.changes.push(anchored(&option.to_string_lossy()));
             }
             _ if IntegrityOptions::NAMES.contains(&name) => {
                 self.integrity.take(name, value).map_err(|reason| refusal(option, &reason))?;
@@ -229,6 +229,31 @@ pub fn changed(mut settings: Settings, changes: &[String]) -> Result<Settings, U
     Ok(settings)
 }
 
+/// `list` with the paths that `set` can change made absolute, since the daemon has another folder.
+pub fn anchored(list: &str) -> String {
+    let anchor = |option: &OsStr| {
+        let (name, value) = split_option(option);
+        let is_path = |value: &&OsStr| {
+            PATHS.iter().any(|path| name == *path)
+                && !["on", "off"].iter().any(|word| value == word)
+        };
+        let path = std::path::absolute(value.filter(is_path)?).ok()?;
+        Some(format!("{}=\"{}\"", name.to_str()?, path.to_str()?))
+    };
+    let Ok(options) = split_list(list.as_ref()) else { return list.to_owned() };
+    let options = options
+        .into_iter()
+        .map(|option| anchor(option).unwrap_or_else(|| option.to_string_lossy().into_owned()));
+    options.collect::<Vec<_>>().join(",")
+}
+
+/// The scan's options among `changes`, which `changed` has accepted, as names and values.
+pub fn scan_changes(changes: &[String]) -> impl Iterator<Item = (&str, Option<&OsStr>)> {
+    let options = changes.iter().flat_map(|list| split_list(list.as_ref()).unwrap_or_default());
+    let named = options.map(split_option).filter_map(|(name, value)| Some((name.to_str()?, value)));
+    named.filter(|(name, _)| ScanOptions::NAMES.contains(name))
+}
+
 /// The last `scan=` among `changes`, which `changed` has accepted.
 pub fn scan_period(changes: &[String]) -> Option<Option<Span>> {
     let options = changes.iter().flat_map(|list| split_list(list.as_ref()).unwrap_or_default());
@@ -242,6 +267,7 @@ fn change(settings: &mut Settings, option: &OsStr) -> Result<(), Usage> {
     let policy = &mut settings.policy;
     let result = match (name, &*value) {
         ("scan", text) => parse_period(text).map(drop),
+        _ if ScanOptions::NAMES.contains(&name) => Ok(()),
         _ if fixed().any(|fixed| fixed == name) => {
             Err("it is fixed when mounting; mount again with it".into())
         }

@@ -22,8 +22,8 @@ const MOST_GAIN: f64 = 2.0;
 const SAVINGS: f64 = 1.5;
 /// Gaps cost least for what they bring, so they stop last: at this debt.
 const GAP_DEBT: f64 = 2.0;
-/// Errands stop at this debt, where idle windows have given up two fifths of their spending.
-const ERRAND_DEBT: f64 = 0.5;
+/// The share of the income that errands may claim, whatever the others spend.
+const ERRAND_SHARE: f64 = 0.5;
 /// Debt beyond both of these is written off, so that one run up under a heavy load cannot starve
 /// the tasks for hours under a light one. Nothing is spent by choice that deep in debt.
 const DEEPEST_DEBT: (f64, Span) = (8.0, Span::secs(2));
@@ -35,6 +35,8 @@ pub struct Budget {
     balance: f64,
     /// The price of the forced read that is being saved for.
     saving_for: f64,
+    /// What errands may still spend while the balance is negative.
+    errand_purse: f64,
 
     /// Seconds for each request, and the share of requests that end a busy period.
     undisturbed: Average<1024>,
@@ -62,6 +64,7 @@ impl Budget {
         }
         self.requests += 1;
         let income = AIM * self.allowed * undisturbed * if spared { SPARED } else { 1.0 };
+        self.errand_purse = (self.errand_purse + ERRAND_SHARE * income).min(self.scale());
         self.adjust(income - delay);
     }
 
@@ -73,12 +76,21 @@ impl Budget {
             self.totals[index] = (self.totals[index] + seconds).max(0.0);
         }
         if delay > 0.0 {
-            self.adjust(-AIM * self.allowed * waited - delay);
+            let price = AIM * self.allowed * waited + delay;
+            self.errand_purse = (self.errand_purse - price).max(-self.scale());
+            self.adjust(-price);
         }
     }
 
+    /// A delay that no recorded response includes.
+    pub fn charge_unseen(&mut self, delay: Span) {
+        self.shown[1].top_up(delay.as_secs_f64());
+        self.totals[1] += delay.as_secs_f64();
+        self.adjust(-delay.as_secs_f64());
+    }
+
     pub fn allows_errands(&self) -> bool {
-        self.balance >= -ERRAND_DEBT * self.scale()
+        self.balance >= 0.0 || self.errand_purse > 0.0
     }
 
     fn adjust(&mut self, seconds: f64) {

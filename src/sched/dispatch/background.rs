@@ -69,7 +69,7 @@ impl Scheduler {
             .by_claim()
             .into_iter()
             .flat_map(|task| [(task, Kind::Write), (task, Kind::Read)]);
-        lanes.filter(|(task, kind)| !task.wanted(*kind).set().is_empty())
+        lanes.filter(|(task, kind)| task.leads() && !task.wanted(*kind).set().is_empty())
     }
 
     /// Until when background commands must wait, if they must.

@@ -1,4 +1,4 @@
-//! Grants time to background work that goes through the file system.
+//! Upkeep that the scheduler does not send itself, but grants time to or is told of.
 
 use super::Scheduler;
 use crate::units::{Span, Time};
@@ -12,6 +12,11 @@ impl Scheduler {
         }
         self.errands.advance(now, self.meter.outstanding());
         self.errands.begin(now, self.budget.allows_errands())
+    }
+
+    /// Counts time that a foreground request lost to upkeep before or after the scheduler had it.
+    pub fn charge_delay(&mut self, delay: Span) {
+        self.budget.charge_unseen(delay);
     }
 
     /// `waited` is the part of the errand that was spent waiting for the disk.

@@ -97,6 +97,7 @@ impl Tasks {
             assembly: (spec.unit_blocks > 1).then(|| Assembly::new(self.shape, spec.unit_blocks)),
             enough: None,
             paused: false,
+            follows_until: None,
             served: self.most_served,
             pace: Pace::new(now, None),
         };
@@ -185,6 +186,14 @@ impl Tasks {
         }
     }
 
+    /// Until `until`, nothing is read for the task's own sake, unless its deadline needs that.
+    /// It still takes what is read for others.
+    pub fn follow_until(&mut self, task: TaskId, until: Time) {
+        if let Some(task) = self.tasks.get_mut(&task) {
+            task.follows_until = Some(until);
+        }
+    }
+
     /// Sets when the task should be finished, and measures its pace afresh.
     pub fn set_due(&mut self, now: Time, task: TaskId, due: Option<Time>) {
         if let Some(task) = self.tasks.get_mut(&task) {
@@ -231,9 +240,11 @@ impl Tasks {
     pub(super) fn review(&mut self, now: Time, policy: &Policy) -> (Option<f64>, Option<Time>) {
         for task in self.tasks.values_mut().filter(|task| task.is_active()) {
             task.pace.review(now, task.left(), policy);
+            task.follows_until.take_if(|until| *until <= now);
         }
         let raised = self.active().filter_map(|task| task.pace.raised()).reduce(f64::max);
-        (raised, self.active().filter_map(|task| task.pace.review_at()).min())
+        let times = self.active().flat_map(|task| [task.pace.review_at(), task.follows_until]);
+        (raised, times.flatten().min())
     }
 
     pub(super) fn take_inflow(&mut self) -> Size {

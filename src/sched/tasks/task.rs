@@ -11,7 +11,7 @@ use super::wanted::Wanted;
 use super::{TaskId, Work};
 use crate::device::{DeviceShape, Kind};
 use crate::sched::{BlockSet, Event, Source, WriteFailure};
-use crate::units::{Block, BlockRange, Size, Span};
+use crate::units::{Block, BlockRange, Size, Span, Time};
 
 #[derive(Debug)]
 pub struct Task {
@@ -29,6 +29,8 @@ pub struct Task {
     /// How many more blocks make the sample, if a sample will do.
     pub enough: Option<u64>,
     pub paused: bool,
+    /// Until then it only takes what is read for others.
+    pub follows_until: Option<Time>,
     /// The disk time that it has had.
     pub served: Span,
     pub pace: Pace,
@@ -47,6 +49,11 @@ impl Task {
 
     pub fn is_active(&self) -> bool {
         !self.paused && self.left() > Size::ZERO
+    }
+
+    /// Whether commands are chosen for it.
+    pub fn leads(&self) -> bool {
+        self.follows_until.is_none() || self.pace.raised().is_some()
     }
 
     pub fn abort_reads(&mut self, range: BlockRange) -> BlockRange {

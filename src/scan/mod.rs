@@ -1,1 +1,7 @@
 //! The scanner process: file walk, extent map and engines.
+
+pub mod extents;
+pub mod gate;
+mod kernel;
+pub mod stamp;
+pub mod walk;

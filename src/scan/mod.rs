@@ -2,6 +2,7 @@
 
 pub mod extents;
 pub mod gate;
+pub mod helper;
 mod kernel;
 pub mod stamp;
 pub mod walk;

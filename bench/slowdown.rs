@@ -1,12 +1,12 @@
 //! Whether the idle policy holds its target, and how much work it does beside the alternatives.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
 use std::path::{Path, PathBuf};
 
 use anyhow::Context;
 use clap::Args;
 use lullfs::engine::Settings;
-use lullfs::engine::load::{self, Access, Open};
+use lullfs::engine::load::{self, Access, Load, Open};
 use lullfs::engine::rig::{Measured, Rig};
 use lullfs::sched::{IdleMode, Policy, Window};
 use lullfs::task::Control;
@@ -118,9 +118,40 @@ fn recorded_load(path: &Path, length: Span) -> anyhow::Result<(String, Requests)
     Ok((name, timed(pauses().map(|pause| pause * stretch), accesses(), length)))
 }
 
+/// Sums the responses of each tenth of a load's requests.
+struct Tenths<Inner> {
+    load: Inner,
+    total: usize,
+    waiting: VecDeque<Time>,
+    done: usize,
+    sums: [Span; 10],
+}
+
+fn tenths(requests: &Requests) -> Tenths<impl Load> {
+    let (load, total) = (Open::new(requests.iter().copied()), requests.len());
+    Tenths { load, total, waiting: VecDeque::new(), done: 0, sums: [Span::ZERO; 10] }
+}
+
+impl<Inner: Load> Load for Tenths<Inner> {
+    fn next_arrival(&mut self) -> Option<Time> {
+        self.load.next_arrival()
+    }
+
+    fn take(&mut self) -> Access {
+        self.waiting.extend(self.load.next_arrival());
+        self.load.take()
+    }
+
+    fn completed(&mut self, now: Time) {
+        self.sums[10 * self.done / self.total] += now - self.waiting.pop_front().unwrap_or(now);
+        self.done += 1;
+    }
+}
+
 #[derive(Clone, Copy, Debug, Default)]
 struct Outcome {
     slowdown: f64,
+    worst_tenth: f64,
     estimate: f64,
     /// The scrub's progress.
     mb_per_second: f64,
@@ -129,6 +160,7 @@ struct Outcome {
 struct Trial<'a> {
     requests: &'a Requests,
     alone: Measured,
+    alone_by_tenths: [Span; 10],
     fixed: HashMap<(Span, Span, Size), Outcome>,
 }
 
@@ -137,8 +169,9 @@ impl<'a> Trial<'a> {
         let mut rig =
             Rig::new(desktop(DISK), Settings { scrub: None, ..Settings::default() }, false, 1);
 
-        let alone = rig.run(&mut Open::new(requests.iter().copied()), |_, _| false);
-        Self { requests, alone, fixed: HashMap::new() }
+        let mut load = tenths(requests);
+        let alone = rig.run(&mut load, |_, _| false);
+        Self { requests, alone, alone_by_tenths: load.sums, fixed: HashMap::new() }
     }
 
     /// Runs passes back to back. Only lullfs's own policy may also force reads.
@@ -147,16 +180,19 @@ impl<'a> Trial<'a> {
             Policy { idle, slowdown, force: idle == IdleMode::Adaptive, ..Policy::default() };
         let mut rig = Rig::new(desktop(DISK), Settings { policy, scrub: None }, false, 1);
         let own = |rig: &Rig| rig.engine.scrub_status(rig.now).done_bytes;
-        let mut bytes = 0;
-        let measured = rig.run(&mut Open::new(self.requests.iter().copied()), |rig, _| {
+        let (mut bytes, mut load) = (0, tenths(self.requests));
+        let measured = rig.run(&mut load, |rig, _| {
             if !rig.engine.has_background_work() {
                 bytes += own(rig);
                 rig.engine.control_scrub(rig.now, Control::Start);
             }
             false
         });
+        let ratios =
+            load.sums.into_iter().zip(self.alone_by_tenths).map(|(with, alone)| with / alone);
         Outcome {
             slowdown: measured.slowdown_against(&self.alone),
+            worst_tenth: ratios.fold(0.0, f64::max) - 1.0,
             estimate: rig.engine.status(rig.now).foreground.slowdown_since_mount,
             mb_per_second: megabytes_per_second(bytes + own(&rig), measured.elapsed),
         }
@@ -206,10 +242,12 @@ struct Row {
     load: String,
     target_percent: f64,
     slowdown_percent: f64,
+    worst_tenth_percent: f64,
     estimate_percent: f64,
     mb_per_second: f64,
     of_best_fixed_percent: Option<f64>,
     best_fixed: Option<String>,
+    best_fixed_worst_tenth_percent: Option<f64>,
     open_loop_slowdown_percent: Option<f64>,
     open_loop_mb_per_second: Option<f64>,
 }
@@ -261,6 +299,8 @@ impl Slowdown {
                     load: name.clone(),
                     target_percent: 100.0 * target,
                     slowdown_percent: 100.0 * ours.slowdown,
+                    worst_tenth_percent: 100.0 * ours.worst_tenth,
+                    best_fixed_worst_tenth_percent: best.map(|(_, best)| 100.0 * best.worst_tenth),
                     estimate_percent: 100.0 * ours.estimate,
                     mb_per_second: ours.mb_per_second,
                     of_best_fixed_percent: best

@@ -26,6 +26,10 @@ const RECOVERY: u8 = 2;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Pattern {
     Sequential,
+    /// It takes up a stream that other requests came into, after the drive had time to read ahead for it.
+    Prefetched,
+    /// The same, with no such time.
+    Resumed,
     Near,
     Far,
 }
@@ -35,6 +39,8 @@ struct Stream {
     last: Extent,
     /// How many more of its reads feel the latest background work.
     disturbed: u8,
+    /// Whether the foreground paused after its last read.
+    rested: bool,
 }
 
 /// The mean service time in seconds, and the mean root of the distance that it was for.
@@ -122,7 +128,7 @@ pub struct Baseline {
     foreground_end: DeviceOffset,
     /// Where background work has left the head since then.
     displaced_to: Option<DeviceOffset>,
-    classes: [[[Class; SIZE_CLASSES]; 3]; 2],
+    classes: [[[Class; SIZE_CLASSES]; 5]; 2],
     /// Of far reads and writes, against the root of the distance as a share of the disk.
     lines: [Line; 2],
     /// Of far requests, against the logarithm of how many there were to choose from.
@@ -160,13 +166,21 @@ impl Baseline {
         let (writes, time) = (usize::from(kind == Kind::Write), service.time.as_secs_f64());
         let previous = std::mem::replace(&mut self.foreground_end, extent.end());
         let displaced_to = self.displaced_to.take();
+        if let Some(latest) =
+            self.streams.front_mut().filter(|stream| stream.last.end() == previous)
+        {
+            latest.rested = !queued;
+        }
         let stream = if kind == Kind::Read { self.follow(extent) } else { None };
         let pattern = match extent.start.distance(previous) {
-            distance if stream.is_some() || distance == Size::ZERO => Pattern::Sequential,
+            Size::ZERO => Pattern::Sequential,
             distance if distance < NEAR => Pattern::Near,
             _ => Pattern::Far,
         };
-        let disturbed = displaced_to.is_some() || service.crowded || stream == Some(true);
+        let pattern = stream.map_or(pattern, |(pattern, _)| pattern);
+        let disturbed = displaced_to.is_some()
+            || service.crowded
+            || stream.is_some_and(|(_, disturbed)| disturbed);
         let size = ((extent.len.blocks().max(1).ilog2() / 2) as usize).min(SIZE_CLASSES - 1);
         let class = &mut self.classes[writes][pattern as usize][size];
         let root = |from: DeviceOffset| (extent.start.distance(from) / self.disk).sqrt();
@@ -209,16 +223,25 @@ impl Baseline {
         }
     }
 
-    /// Notes a read. If it continues a stream, returns whether that stream is disturbed.
-    fn follow(&mut self, extent: Extent) -> Option<bool> {
+    /// Notes a read. If it continues a stream, returns how, and whether that stream is disturbed.
+    fn follow(&mut self, extent: Extent) -> Option<(Pattern, bool)> {
         let continues = |stream: &Stream| {
             (stream.last.start..=stream.last.end() + STREAM_REACH).contains(&extent.start)
         };
         let index = self.streams.iter().position(continues);
         let stream = index.and_then(|index| self.streams.remove(index));
         let disturbed = stream.map_or(0, |stream| stream.disturbed);
-        self.streams.push_front(Stream { last: extent, disturbed: disturbed.saturating_sub(1) });
+        self.streams.push_front(Stream {
+            last: extent,
+            disturbed: disturbed.saturating_sub(1),
+            rested: false,
+        });
         self.streams.truncate(STREAMS);
-        stream.map(|_| disturbed > 0)
+        let pattern = match (index?, stream?.rested) {
+            (0, _) => Pattern::Sequential,
+            (_, true) => Pattern::Prefetched,
+            (_, false) => Pattern::Resumed,
+        };
+        Some((pattern, disturbed > 0))
     }
 }

@@ -20,6 +20,11 @@ const LEAST_SCALE: f64 = 3.0;
 const MOST_GAIN: f64 = 2.0;
 /// The most that may be saved, in those units, beyond the price of one forced read.
 const SAVINGS: f64 = 1.5;
+/// Further savings, up to this, are kept for when blocks are dearer. While the balance is below
+/// the second figure they add at most the third, one point, to the slowdown.
+const RESERVE: f64 = 32.0;
+const RESERVE_BELOW: f64 = 0.5;
+const RESERVE_RATE: f64 = 0.01;
 /// Gaps cost least for what they bring, so they stop last: at this debt.
 const GAP_DEBT: f64 = 2.0;
 /// The share of the income that errands may claim, whatever the others spend.
@@ -37,6 +42,8 @@ pub struct Budget {
     saving_for: f64,
     /// What errands may still spend while the balance is negative.
     errand_purse: f64,
+    /// Savings beyond those that may be spent at once.
+    reserve: f64,
 
     /// Seconds for each request, and the share of requests that end a busy period.
     undisturbed: Average<1024>,
@@ -51,6 +58,7 @@ impl Budget {
     pub fn open(&mut self) {
         self.balance = self.balance.min(0.0);
         self.shown = Default::default();
+        self.reserve = 0.0;
     }
 
     /// A request that is `spared` pays in less.
@@ -65,7 +73,11 @@ impl Budget {
         self.requests += 1;
         let income = AIM * self.allowed * undisturbed * if spared { SPARED } else { 1.0 };
         self.errand_purse = (self.errand_purse + ERRAND_SHARE * income).min(self.scale());
-        self.adjust(income - delay);
+        let short = self.balance < RESERVE_BELOW * self.scale();
+        let drawn =
+            if short { self.reserve.min(income).min(RESERVE_RATE * undisturbed) } else { 0.0 };
+        self.reserve -= drawn;
+        self.adjust(income + drawn - delay);
     }
 
     /// The errand's own requests, which took `waited`, have paid in as if they were the load's.
@@ -97,6 +109,8 @@ impl Budget {
         let balance = self.balance + seconds;
         let floor = -(DEEPEST_DEBT.0 * self.scale()).max(DEEPEST_DEBT.1.as_secs_f64());
         self.balance = balance.clamp(floor, SAVINGS * self.scale() + self.saving_for);
+        self.reserve =
+            (self.reserve + (balance - self.balance).max(0.0)).min(RESERVE * self.scale());
     }
 
     /// What is owed beyond the balance's ordinary swings.

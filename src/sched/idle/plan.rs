@@ -14,11 +14,12 @@ use crate::units::{Size, Span};
 const BANDS: usize = 192;
 const CHEAPEST_BAND: f64 = 1e-7;
 /// How many standard errors are added to the price of a window, roughly.
-const CAUTION: f64 = 5.0;
+const CAUTION: f64 = 10.0;
 /// The budget is the limit when it buys less than this share of what the time would allow.
 const FRUGAL: f64 = 0.7;
 /// A rung is not worth climbing if a whole budget spent at its rate would add less than this share.
-const WORTHWHILE: f64 = 0.05;
+/// The budget is better kept for the end of the pass.
+const WORTHWHILE: f64 = 0.15;
 
 /// A window, with the seconds of delay and the bytes that it comes to in a mean idle period.
 #[derive(Clone, Copy, Debug)]

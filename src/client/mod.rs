@@ -13,6 +13,8 @@
 
 mod repair;
 mod scan;
+#[allow(dead_code)]
+pub(crate) mod wire;
 
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::os::unix::net::UnixStream;
@@ -133,9 +135,13 @@ impl Client {
     }
 
     fn io_failure(&self, error: io::Error) -> Error {
-        use io::ErrorKind::{ConnectionRefused, ConnectionReset, WouldBlock};
+        use io::ErrorKind::{
+            BrokenPipe, ConnectionRefused, ConnectionReset, UnexpectedEof, WouldBlock,
+        };
         match error.kind() {
-            ConnectionRefused | ConnectionReset => Error::DaemonGone(self.dir().to_owned()),
+            ConnectionRefused | ConnectionReset | BrokenPipe | UnexpectedEof => {
+                Error::DaemonGone(self.dir().to_owned())
+            }
             WouldBlock => self.failure("the daemon does not answer"),
             _ => self.failure(&cause(error)),
         }
@@ -154,25 +160,36 @@ impl Client {
         Ok((stream, peer))
     }
 
+    fn refused(&self, kind: Refusal, message: String) -> Error {
+        Error::Refused { dir: self.dir().to_owned(), kind, message }
+    }
+
     fn ask<Answer: DeserializeOwned>(&self, request: Request) -> Result<Answer, Error> {
-        let (mut stream, _) = self.connect()?;
-        let patience = Some(PATIENCE).filter(|_| !matches!(request, Request::Wait { .. }));
+        let is_prompt = !matches!(request, Request::Wait { .. } | Request::Integrity(_));
+        Ok(self.exchange(request, is_prompt)?.0)
+    }
+
+    /// Also returns the connection. An answer that is not prompt may take any time.
+    fn exchange<Answer: DeserializeOwned>(
+        &self,
+        request: Request,
+        is_prompt: bool,
+    ) -> Result<(Answer, BufReader<UnixStream>), Error> {
+        let mut reader = BufReader::with_capacity(64 << 10, self.connect()?.0);
         let mut line = Vec::new();
         let exchange = || {
-            stream.set_write_timeout(Some(PATIENCE))?;
-            stream.set_read_timeout(patience)?;
+            reader.get_ref().set_write_timeout(Some(PATIENCE))?;
+            reader.get_ref().set_read_timeout(is_prompt.then_some(PATIENCE))?;
             // A daemon that refuses the connection says why without reading.
-            let _ = stream.write_all(&encode(request));
-            BufReader::new(stream.take(RESPONSE_LIMIT)).read_until(b'\n', &mut line)
+            let _ = reader.get_ref().write_all(&encode(request));
+            reader.by_ref().take(RESPONSE_LIMIT).read_until(b'\n', &mut line)
         };
         if exchange().map_err(|error| self.io_failure(error))? == 0 {
             return Err(Error::DaemonGone(self.dir().to_owned()));
         }
         match decode(&line).map_err(|message| self.failure(&shown(message)))? {
-            Response::Ok(answer) => Ok(answer),
-            Response::Error { kind, message } => {
-                Err(Error::Refused { dir: self.dir().to_owned(), kind, message })
-            }
+            Response::Ok(answer) => Ok((answer, reader)),
+            Response::Error { kind, message } => Err(self.refused(kind, message)),
         }
     }
 }

@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use crossbeam_channel::bounded;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::net::sockopt::socket_peercred;
+use rustix::net::{RecvFlags, recv};
 use serde_json::{Value, json};
 use tracing::info;
 
@@ -86,17 +87,26 @@ impl Controller {
         } else {
             let controller = self.clone();
             let thread = std::thread::Builder::new().name("client".into());
-            return drop(thread.spawn(move || respond(&stream, controller.converse(&stream))));
+            return drop(thread.spawn(move || controller.converse(&stream)));
         };
         // It fits the empty buffer of a new socket, so this does not wait.
         respond(&stream, Err(refusal));
     }
 
-    fn converse(&self, stream: &UnixStream) -> Answer {
-        let usage = |message| (Refusal::Usage, message);
-        let line =
-            read_line(stream).map_err(|error| usage(format!("no request arrived: {error}")))?;
-        match decode(&line).map_err(usage)? {
+    fn converse(&self, stream: &UnixStream) {
+        let line = read_line(stream).map_err(|error| format!("no request arrived: {error}"));
+        let request = line.and_then(|line| decode(&line)).map_err(|why| (Refusal::Usage, why));
+        let answer =
+            request.map_or_else(|refusal| Some(Err(refusal)), |own| self.answer(own, stream));
+        answer.into_iter().for_each(|answer| respond(stream, answer));
+    }
+
+    /// None if the conversation is over.
+    fn answer(&self, request: Request, stream: &UnixStream) -> Option<Answer> {
+        Some(match request {
+            Request::Stream { watch_writes } => {
+                Err(super::stream::serve(&self.site.engine, stream, watch_writes).err()?)
+            }
             Request::Status => Ok(json!(self.status())),
             Request::Errors => {
                 let mut errors = self.site.engine.call(|core, _| core.engine.damage());
@@ -110,7 +120,7 @@ impl Controller {
             Request::Wait { task: Task::Scan } => self.scan.wait(stream),
             Request::Scan(request) => self.scan.answer(request, stream),
             Request::Integrity(request) => self.integrity.answer(request, stream),
-        }
+        })
     }
 
     fn status(&self) -> Status {
@@ -189,7 +199,7 @@ impl Controller {
     }
 }
 
-fn has_hung_up(stream: &UnixStream) -> bool {
+pub(super) fn has_hung_up(stream: &UnixStream) -> bool {
     poll(&mut [PollFd::new(stream, PollFlags::empty())], Some(&Timespec::default())) == Ok(1)
 }
 
@@ -198,8 +208,10 @@ fn read_line(mut stream: &UnixStream) -> io::Result<Vec<u8>> {
     while line.len() as u64 <= REQUEST_LIMIT {
         let left = PATIENCE.checked_sub(start.elapsed()).ok_or(io::ErrorKind::TimedOut)?;
         stream.set_read_timeout(Some(left))?;
-        let len = stream.read(&mut part)?;
+        // What follows the line may be a stream's first orders.
+        let (len, _) = recv(stream, &mut part, RecvFlags::PEEK)?;
         let end = part[..len].iter().position(|byte| *byte == b'\n');
+        stream.read_exact(&mut part[..end.map_or(len, |end| end + 1)])?;
         line.extend(&part[..end.unwrap_or(len)]);
         if len == 0 || end.is_some() {
             return Ok(line);

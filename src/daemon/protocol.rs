@@ -48,9 +48,20 @@ pub fn decode<Body: serde::de::DeserializeOwned>(line: &[u8]) -> Result<Body, St
 pub enum Request {
     Status,
     Errors,
-    Set { options: Vec<String> },
-    Control { task: Task, action: Action },
-    Wait { task: Task },
+    Set {
+        options: Vec<String>,
+    },
+    Control {
+        task: Task,
+        action: Action,
+    },
+    Wait {
+        task: Task,
+    },
+    Stream {
+        #[serde(default)]
+        watch_writes: bool,
+    },
     Scan(ScanRequest),
     Integrity(IntegrityRequest),
 }

@@ -1,6 +1,7 @@
 //! Background tasks.
 
 mod damage;
+pub mod mirror;
 mod scrub;
 
 pub use damage::{Damage, DamageLog};

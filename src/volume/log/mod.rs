@@ -6,6 +6,7 @@ mod change;
 mod checkpoint;
 mod cleaner;
 mod layout;
+pub mod locate;
 mod map;
 mod offline;
 mod open;

@@ -18,17 +18,28 @@ use crate::volume::log::Fault;
 const FAULTS_SHOWN: u64 = 1000;
 
 fn describe(fault: Fault) -> String {
+    let kind = |readable| if readable { "checksum mismatch" } else { "unreadable block" };
     match fault {
-        Fault::Data { at, of, readable } => {
-            let kind = if readable { "checksum mismatch" } else { "unreadable block" };
-            format!("{kind} at offset {}, which holds offset {} of the volume", at.0, of.0)
-        }
+        Fault::Data { at, of, readable, repairable } => format!(
+            "{} at offset {}, which holds offset {} of the volume; {}",
+            kind(readable),
+            at.0,
+            of.0,
+            if repairable { "parity rebuilds it" } else { "it is beyond parity's reach" }
+        ),
+        Fault::Support { at, readable } => format!(
+            "{} at offset {}, which holds no data in use; parity rebuilds it",
+            kind(readable),
+            at.0
+        ),
         Fault::PageCopy(at) => format!("damaged page at offset {}; its twin is good", at.0),
         Fault::Page { at, of, len } => format!(
             "damaged page at offset {}, and its twin: {} bytes of the volume from offset {} are lost",
             at.0, len.0, of.0
         ),
-        Fault::Summary(at) => format!("damaged segment summary at offset {}", at.0),
+        Fault::Summary(at) => {
+            format!("damaged segment summary at offset {}; it is beyond parity's reach", at.0)
+        }
         Fault::Count(at) => format!("wrong live count for the segment at offset {}", at.0),
     }
 }
@@ -37,31 +48,41 @@ pub fn run(device: &Path) -> Result<ExitCode> {
     let device = claim(device, Access::ReadOnly, &mut Vec::new())?;
     let (log, recovery) = open_log(&device).map_err(|error| refusal(&device, error))?;
     let (name, live) = (shown(device.path()), log.occupancy().live.0);
-    let (bar, mut faults) = (ProgressBar::new(live), 0);
-    let mut report = |text: String| {
+    let (bar, mut faults, mut repairable) = (ProgressBar::new(live), 0, 0);
+    if let Some(block) = recovery.torn_copy {
+        let at = block.offset().0;
+        let why = "as a crash may leave it; the next mount restores it";
+        writeln!(std::io::stdout(), "the checkpoint at offset {at} is not whole, {why}")?;
+    }
+    let mut report = |text: String, is_repairable: bool| {
         faults += 1;
+        repairable += u64::from(is_repairable);
         if faults <= FAULTS_SHOWN {
             let _ = bar.suspend(|| writeln!(std::io::stdout(), "{text}"));
         }
     };
-    // Damaged pages are met again below.
-    for (what, block) in recovery.bad_copies.iter().filter(|(what, _)| !what.ends_with("page")) {
-        report(format!(
-            "damaged {what} at offset {}; the next mount restores it",
-            block.offset().0
-        ));
+    for (what, block) in &recovery.bad_copies {
+        report(format!("damaged {what} at offset {}; its twin is good", block.offset().0), true);
     }
-    if let Some(block) = recovery.log_broken_at {
-        report(format!("damaged log at offset {}; later writes are lost", block.offset().0));
+    if let Some(at) = recovery.log_broken_at.map(|block| block.offset().0) {
+        report(format!("damaged log at offset {at}; later writes are lost"), false);
+    } else if let Some(at) = recovery.log_unreadable_at.map(|block| block.offset().0) {
+        report(
+            format!("unreadable end of the log at offset {at}; any later writes are lost"),
+            false,
+        );
     }
     log.check(
         &mut |command| device.perform(command),
-        &mut |fault| report(describe(fault)),
+        &mut |fault| report(describe(fault), fault.is_repairable()),
         &mut |done| bar.set_position(done.0),
     );
     bar.finish_and_clear();
     if faults > 0 {
-        complain(&format!("{name} is damaged; faults found: {faults}"));
+        let advice = if repairable > 0 { "; mount it and run a scrub to repair those" } else { "" };
+        complain(&format!(
+            "{name} is damaged; faults found: {faults}, repairable: {repairable}{advice}"
+        ));
         return Ok(DAMAGE.into());
     }
     let (live, size) = (HumanBytes(live), HumanBytes(log.size().0));

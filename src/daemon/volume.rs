@@ -8,11 +8,11 @@ use crate::text::shown;
 use crate::units::{BLOCK, DeviceOffset, VolumeOffset};
 use crate::volume::log::{self, Log, LogError, Recovery, Tuning};
 
-/// The superblock at the end of a device outlives a later mkfs, so by itself it counts only if
-/// nothing else is recognised.
+/// Superblocks outlive a later mkfs, fdisk or mdadm. So where anything has been written near
+/// them, they count only if nothing else is recognised.
 pub fn holds_log(device: &DeviceFile) -> bool {
     log::label(&mut |command| device.perform(command), device.shape()).is_some_and(|label| {
-        label.at_start
+        label.undisturbed
             || matches!(Contents::of(device), Contents::Nothing | Contents::Unreadable(_))
     })
 }
@@ -45,6 +45,11 @@ pub fn open(
     }
     if recovery.log_broken_at.is_some() {
         warnings.push(format!("the log of {name} is damaged: the last writes to it are missing"));
+    } else if let Some(at) = recovery.log_unreadable_at.map(|block| block.offset().0) {
+        warnings.push(format!(
+            "the log of {name} ends where it cannot be read, at byte {at}: if it was not \
+             unmounted, the last writes to it may be missing"
+        ));
     }
     let read = |start: DeviceOffset| {
         log.read_offline(&mut |command| device.perform(command), VolumeOffset(start.0), BLOCK)

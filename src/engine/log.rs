@@ -1,21 +1,51 @@
 //! Joins a log volume to the scrub, the record of damage and the status.
 
-use super::status::{BytesFrom, CleanerReads, LogStatus};
+use super::status::{BytesFrom, CleanerReads, DamageReport, LogStatus};
 use super::{Engine, Notice};
 use crate::sched::Event;
 use crate::task::PassEnd;
 use crate::text::cause;
-use crate::units::{BLOCK, BlockRange, Size, Time};
+use crate::units::{BLOCK, Block, BlockRange, Size, Time};
 use crate::volume::Volume;
-use crate::volume::log::{Finding, Log};
+use crate::volume::log::{Finding, Holds, Log};
 
 impl Engine {
     /// Serves `log` in place of the plain volume. It must come before any request.
-    pub fn with_log(mut self, now: Time, mut log: Log) -> Self {
-        log.recall_mismatches(self.damage.mismatches().flat_map(BlockRange::blocks));
-        log.advance(now, &mut self.scheduler);
+    pub fn with_log(mut self, now: Time, log: Log) -> Self {
+        self.reread_begun_segments(&log);
         self.volume = Volume::Log(Box::new(log));
+        self.retry_log_repairs(now);
         self
+    }
+
+    /// Has a pass that an earlier mount began read whole segments only.
+    fn reread_begun_segments(&mut self, log: &Log) {
+        let tasks = &mut self.scheduler.tasks;
+        let Some(mut wanted) = tasks.wanted(self.scrub.id).cloned() else { return };
+        let mut from = Block(0);
+        while let Some(run) = wanted.run_from(from) {
+            from = run.end;
+            for whole in [run.start, run.end.minus(1)]
+                .map(|end| log.verified_with(end))
+                .into_iter()
+                .flatten()
+            {
+                if wanted.insert(whole) > 0 {
+                    self.unsaved.note_everything();
+                }
+            }
+        }
+        tasks.read_set(self.scrub.id, wanted);
+    }
+
+    /// Has a log volume look again into all damage that is unrepaired. `Log::is_repairing` tells
+    /// when it has done so.
+    pub fn retry_log_repairs(&mut self, now: Time) {
+        let Some(log) = self.volume.log_mut() else { return };
+        for damage in self.damage.list().filter(|damage| !damage.repaired) {
+            log.examine(damage.blocks, true);
+        }
+        log.advance(now, &mut self.scheduler);
     }
 
     pub(super) fn tend_log(&mut self, now: Time) {
@@ -40,27 +70,78 @@ impl Engine {
                 self.concluding = true;
                 None
             }
+            Event::Unreadable { task, blocks } => {
+                let (blocks, scrubbing) = (*blocks, *task == self.scrub.id);
+                log.examine(blocks, scrubbing);
+                let event = log.take_event(now, event, &mut self.scheduler);
+                log.advance(now, &mut self.scheduler);
+                if event.is_none() {
+                    self.note_damage(blocks);
+                }
+                event
+            }
             _ => log.take_event(now, event, &mut self.scheduler),
         }
     }
 
     pub(super) fn take_findings(&mut self, now: Time) {
-        let Some(log) = self.volume.log_mut() else { return };
-        while let Some(finding) = log.poll_finding() {
+        while let Some(finding) = self.volume.log_mut().and_then(Log::poll_finding) {
             self.unsaved.note_record();
+            let one = |block| BlockRange::at(block, 1);
             match finding {
-                Finding::Cured(block) => self.damage.cured(BlockRange::at(block, 1)),
+                Finding::Unreadable(block) => {
+                    self.scheduler.suspect(one(block));
+                    self.note_damage(one(block));
+                }
                 Finding::Mismatch(block) => {
-                    let blocks = BlockRange::at(block, 1);
-                    if self.damage.mismatch(blocks) {
-                        self.notices.push_back(Notice::Mismatch(blocks.extent()));
+                    if self.damage.mismatch(one(block)) {
+                        self.notices.push_back(Notice::Mismatch(one(block).extent()));
                     }
                 }
+                Finding::Repaired(block) => {
+                    self.damage.cured(one(block));
+                    self.damage.recovered(one(block));
+                }
+                Finding::Obsolete(block) => self.damage.cured(one(block)),
+                Finding::Failure(errno) => self.notices.push_back(Notice::DeviceFailing(errno)),
             }
         }
-        if self.concluding && !log.is_verifying() {
+        if self.concluding && self.volume.log().is_some_and(|log| !log.is_verifying()) {
             self.end_pass(now, PassEnd::Complete);
         }
+    }
+
+    /// Cuts the report of a range of the device into one for each run that holds one thing.
+    pub fn split_by_holder(&self, report: DamageReport) -> Vec<DamageReport> {
+        let Some(log) = self.volume.log() else { return vec![report] };
+        let (end, mut parts) = (report.offset + report.length, Vec::<DamageReport>::new());
+        for offset in (report.offset..end).step_by(BLOCK.as_usize()) {
+            let (volume_offset, no_path) = match log.holds(Block(offset / BLOCK.0)) {
+                Some(Holds::Data(at)) => (Some(at.0), None),
+                Some(Holds::Metadata) => (None, Some("it holds the log volume's own metadata")),
+                Some(Holds::Nothing) => (None, Some("it is in no use")),
+                None if report.repaired => (None, Some("what it held was not recorded")),
+                None => (None, Some("the log volume cannot tell what it holds")),
+            };
+            let length = BLOCK.0.min(end - offset);
+            let continues = |last: &&mut DamageReport| {
+                last.no_path.as_deref() == no_path
+                    && last.volume_offset.map(|at| at + last.length) == volume_offset
+            };
+            if let Some(last) = parts.last_mut().filter(continues) {
+                last.length += length;
+            } else {
+                let no_path = no_path.map(str::to_owned);
+                parts.push(DamageReport {
+                    offset,
+                    length,
+                    volume_offset,
+                    no_path,
+                    ..report.clone()
+                });
+            }
+        }
+        parts
     }
 
     pub(super) fn log_status(&self) -> Option<LogStatus> {

@@ -1,73 +1,33 @@
 //! A tiny log volume on a disk that loses power, beside a plain array of what it should hold.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 
-use bytes::Bytes;
 use fastrand::Rng;
-use lullfs::device::{Command, Completion, DeviceShape, Kind, Operation, Outcome};
-use lullfs::engine::{Engine, Output, Request, RequestId, Saved, Settings};
+use lullfs::device::{Command, Completion, DeviceShape, Outcome};
+use lullfs::engine::{Engine, Notice, Output, Request, RequestId, Saved, Settings};
+use lullfs::task::Control;
 use lullfs::units::{Size, Span, Time, VolumeOffset};
-use lullfs::volume::log::{self, Cleaning, Fault, Layout, Log, LogError, Superblock, Tuning};
+use lullfs::volume::log::{
+    self, Cleaning, Fault, Layout, Log, LogError, Recovery, Superblock, Tuning,
+};
 use rustix::io::Errno;
 
-pub const BLOCK: usize = 4096;
+use crate::disk::{BLOCK, Disk, blocks_of};
 
-#[derive(Clone)]
-pub struct Disk {
-    pub live: Vec<u8>,
-    pub durable: Vec<u8>,
-    unflushed: Vec<(usize, Bytes)>,
-    /// Writes and flushes fail once this many more have been done.
-    pub fuse: u64,
-    pub unreadable: Option<usize>,
+#[derive(Clone, Copy, PartialEq)]
+pub enum Geometry {
+    /// Segments of a dozen blocks, so that everything happens often.
+    Tiny,
+    /// The real width of parity.
+    Small,
+    /// The same, with the volume a quarter smaller than it could be.
+    Roomy,
+    /// Real segments of 2 MiB, whose summaries have two blocks.
+    Wide,
 }
 
-impl Disk {
-    pub fn shape(&self) -> DeviceShape {
-        DeviceShape { size: Size::of(&self.live), sector: Size(512) }
-    }
-
-    pub fn perform(&mut self, operation: Operation) -> Outcome {
-        let (mut at, len) =
-            (operation.extent().start.0 as usize, operation.extent().len.as_usize());
-        if operation.kind() == Kind::Read {
-            let is_bad = self.unreadable.is_some_and(|bad| (at..at + len).contains(&bad));
-            return if is_bad {
-                Err(Errno::IO)
-            } else {
-                Ok(self.live[at..][..len].to_vec().into())
-            };
-        }
-        self.fuse = self.fuse.checked_sub(1).ok_or(Errno::IO)?;
-        if let Operation::Write(_, pieces) = operation {
-            for piece in pieces {
-                self.live[at..][..piece.len()].copy_from_slice(&piece);
-                self.unflushed.push((at, piece.clone()));
-                at += piece.len();
-            }
-        } else {
-            for (at, data) in self.unflushed.drain(..) {
-                self.durable[at..][..data.len()].copy_from_slice(&data);
-            }
-        }
-        Ok(Bytes::new())
-    }
-
-    /// Drops, reorders and tears what was not flushed.
-    pub fn lose_power(&mut self, random: &mut Rng) {
-        random.shuffle(&mut self.unflushed);
-        for (at, data) in &self.unflushed {
-            let kept = [0.0, 0.5, 0.97, 1.0, 1.0][random.usize(..5)];
-            for (at, sector) in
-                (*at..).step_by(512).zip(data.chunks(512)).filter(|_| random.f64() < kept)
-            {
-                self.durable[at..][..512].copy_from_slice(sector);
-            }
-        }
-        for (at, data) in self.unflushed.drain(..) {
-            self.live[at..][..data.len()].copy_from_slice(&self.durable[at..][..data.len()]);
-        }
-    }
+fn fingerprint(bytes: &[u8]) -> u32 {
+    crc32c::crc32c(bytes)
 }
 
 pub struct Bed {
@@ -77,73 +37,175 @@ pub struct Bed {
     pub layout: Layout,
     pub now: Time,
     pub model: Vec<u8>,
+    pub notices: Vec<Notice>,
+    /// With none, each mount draws its own.
+    pub tuning: Option<Tuning>,
     /// For each block, the checksums of what it may hold after a crash, oldest first.
     allowed: Vec<Vec<u32>>,
-    flights: Vec<Command>,
+    /// Each with the number of writes that the disk had done when it was sent.
+    flights: Vec<(u64, Command)>,
     replies: HashMap<RequestId, Outcome>,
     issued: u64,
 }
 
 fn engine(shape: DeviceShape, now: Time) -> Engine {
-    Engine::new(now, shape, Settings { scrub: None, ..Settings::default() }, None, Saved::default())
+    let mut settings = Settings { scrub: None, ..Settings::default() };
+    // This disk's timing is nonsense, so the slowdown that it seems to suffer must not count.
+    settings.policy.slowdown = 100.0;
+    Engine::new(now, shape, settings, None, Saved::default())
 }
 
 impl Bed {
     /// Its volume is as large as the format allows, or a little less.
-    pub fn new(seed: u64) -> Self {
+    pub fn new(seed: u64, geometry: Geometry) -> Self {
         let mut random = Rng::with_seed(seed);
-        let (segment_blocks, slack) = (random.u64(8..=14), random.u64(..30));
+        let (device_blocks, margin, segment_blocks, parity_blocks, page_entries) = match geometry {
+            Geometry::Tiny => (340, 1, random.u64(8..=14), 1 + seed % 2, 8 + seed % 9),
+            Geometry::Small | Geometry::Roomy => (1700, 20, random.u64(68..=80), 17, 40 + seed % 9),
+            Geometry::Wide => (5800, 256, 512, 17, 455),
+        };
         let sized = |volume_blocks| Superblock {
             id: seed.into(),
-            device_blocks: 340,
+            device_blocks,
             volume_blocks,
-            margin: 1,
+            margin,
             segment_blocks,
-            parity_blocks: 1,
-            page_entries: 8 + seed % 9,
-            overlay_capacity: 8 * segment_blocks,
+            parity_blocks,
+            page_entries,
+            overlay_capacity: segment_blocks * if geometry == Geometry::Tiny { 8 } else { 24 },
         };
-        let most = (1..340).rev().find(|blocks| Layout::new(sized(*blocks)).is_ok()).unwrap();
-        let (layout, image) = (Layout::new(sized(most - slack)).unwrap(), vec![0; 340 * BLOCK]);
-        let (live, unflushed) = (image.clone(), Vec::new());
-        let mut disk = Disk { live, durable: image, unflushed, fuse: u64::MAX, unreadable: None };
+        let most = (1..device_blocks).rev().find(|own| Layout::new(sized(*own)).is_ok()).unwrap();
+        let slack = if geometry == Geometry::Roomy { most / 4 } else { random.u64(..30) };
+        let layout = Layout::new(sized(most - slack)).unwrap();
+        let mut disk = Disk::new(device_blocks as usize);
         log::format(&mut |command| disk.perform(command), layout.superblock).unwrap();
-        let (model, allowed, flights, replies) = Default::default();
+        let (model, allowed, flights, replies, tuning, notices, issued) = Default::default();
         let (now, engine) = (Time(0), engine(disk.shape(), Time(0)));
-        let mut bed =
-            Self { random, disk, engine, layout, now, model, allowed, flights, replies, issued: 0 };
+        let mut bed = Self {
+            random,
+            disk,
+            engine,
+            layout,
+            now,
+            model,
+            tuning,
+            notices,
+            allowed,
+            flights,
+            replies,
+            issued,
+        };
         bed.mount().unwrap();
         bed.expect(vec![0; layout.size().as_usize()]);
         bed
     }
 
+    pub fn full(seed: u64, geometry: Geometry) -> Self {
+        let mut bed = Self::new(seed, geometry);
+        bed.write(0, bed.model.len()).unwrap();
+        (0..30).for_each(|_| bed.churn().unwrap());
+        bed.flush().unwrap();
+        bed
+    }
+
+    pub fn damage(&self) -> Vec<lullfs::engine::status::DamageReport> {
+        self.engine.damage().into_iter().flat_map(|own| self.engine.split_by_holder(own)).collect()
+    }
+
+    pub fn log(&self) -> &Log {
+        self.engine.volume.log().unwrap()
+    }
+
+    /// The blocks of the disk that hold the only copy of a block of the volume, with that block.
+    pub fn owners(&self) -> BTreeMap<usize, usize> {
+        let mut places = HashMap::<_, Vec<_>>::new();
+        for (at, bytes) in self.disk.live.chunks(BLOCK).enumerate() {
+            places.entry(fingerprint(bytes)).or_default().push(at);
+        }
+        let blocks = self.model.chunks(BLOCK).enumerate().filter(|(_, own)| !own.contains(&0));
+        let sole = |(owner, bytes)| match places.get(&fingerprint(bytes))?[..] {
+            [at] if self.layout.is_payload(lullfs::units::Block(at as u64)) => Some((at, owner)),
+            _ => None,
+        };
+        blocks.filter_map(sole).collect()
+    }
+
     pub fn expect(&mut self, model: Vec<u8>) {
-        self.allowed = model.chunks(BLOCK).map(|block| vec![crc32c::crc32c(block)]).collect();
+        self.allowed = model.chunks(BLOCK).map(|block| vec![fingerprint(block)]).collect();
         self.model = model;
     }
 
     /// Forgets all that was in memory. Some of the commands in flight reach the disk.
     pub fn kill(&mut self) {
-        for command in std::mem::take(&mut self.flights) {
+        for (sent, command) in std::mem::take(&mut self.flights) {
             if self.random.bool() {
-                let _ = self.disk.perform(command.operation);
+                let _ = self.disk.perform_sent_at(sent, command.operation);
             }
         }
         self.replies.clear();
     }
 
     pub fn mount(&mut self) -> Result<(), LogError> {
+        self.open(true).map(drop)
+    }
+
+    pub fn open(&mut self, writable: bool) -> Result<Recovery, LogError> {
         let (random, shape) = (&mut self.random, self.disk.shape());
-        let tuning = Tuning {
+        let scale = self.layout.superblock.segment_blocks / 12;
+        let tuning = self.tuning.unwrap_or(Tuning {
             cleaning: if random.u8(..4) == 0 { Cleaning::Foreground } else { Cleaning::Background },
             cache_pages: [1, 3, 64][random.usize(..3)],
             dirty_pages: random.usize(1..12),
-            tail: Size::kib(random.u64(..400)),
+            tail: Size::kib(random.u64(..400 * scale.max(1))),
             chunk_blocks: random.u64(2..12),
-        };
-        let (log, _) = Log::open(&mut |command| self.disk.perform(command), shape, tuning, true)?;
+        });
+        let device = &mut |command| self.disk.perform(command);
+        let (log, recovery) = Log::open(device, shape, tuning, writable)?;
         self.engine = engine(shape, self.now).with_log(self.now, log);
-        Ok(())
+        Ok(recovery)
+    }
+
+    pub fn remount(&mut self) {
+        self.unmount();
+        self.mount().unwrap();
+    }
+
+    /// Cuts the power in the middle of some writes, and mounts again.
+    pub fn crash_after_some_work(&mut self) {
+        self.disk.fuse = self.random.u64(..30);
+        while self.churn().is_ok() {}
+        self.disk.fuse = u64::MAX;
+        self.kill();
+        self.disk.lose_power(&mut self.random);
+        self.mount().unwrap();
+        self.verify();
+    }
+
+    /// Lets time go by until nothing more is written.
+    pub fn rest(&mut self) {
+        for _ in 0..100 {
+            let (end, writes) = (self.now + Span::millis(2500), self.disk.writes);
+            while self.now < end {
+                self.step();
+            }
+            if self.disk.writes == writes && self.flights.is_empty() {
+                return;
+            }
+        }
+        panic!("it never comes to rest: {:?}", self.engine.volume);
+    }
+
+    pub fn scrub(&mut self, busy: bool) {
+        let passes = |bed: &Self| bed.engine.scrub_status(bed.now).passes;
+        let before = passes(self);
+        self.engine.control_scrub(self.now, Control::Start);
+        for round in 0..100_000 {
+            if passes(self) > before {
+                return;
+            }
+            if busy && round < 400 && round % 4 == 0 { self.churn().unwrap() } else { self.step() }
+        }
+        panic!("the pass did not end: {:?}", self.engine.status(self.now));
     }
 
     pub fn unmount(&mut self) {
@@ -156,21 +218,26 @@ impl Bed {
     pub fn check(&mut self) -> Result<Vec<Fault>, LogError> {
         let (shape, fuse, mut faults) = (self.disk.shape(), self.disk.fuse, Vec::new());
         let device = &mut |command| self.disk.perform(command);
-        let (log, _) = Log::open(device, shape, Tuning::default(), false)?;
+        let (log, recovery) = Log::open(device, shape, Tuning::default(), false)?;
+        let is_whole = recovery.bad_copies.is_empty() && recovery.log_broken_at.is_none();
         log.check(device, &mut |fault| faults.push(fault), &mut |_| {});
+        faults.extend((!is_whole).then_some(Fault::PageCopy(Default::default())));
         assert_eq!(self.disk.fuse, fuse, "a check writes nothing");
         Ok(faults)
     }
 
     /// Carries out any one of the commands in flight.
     pub fn step(&mut self) {
-        self.flights.extend(std::iter::from_fn(|| self.engine.poll_command(self.now)));
+        let commands = std::iter::from_fn(|| self.engine.poll_command(self.now));
+        self.flights.extend(commands.map(|command| (self.disk.writes, command)));
         self.now += Span::micros(if self.flights.is_empty() { 20_000 } else { 500 });
         if !self.flights.is_empty() {
-            let Command { id, operation } =
+            let (sent, Command { id, operation }) =
                 self.flights.swap_remove(self.random.usize(..self.flights.len()));
-            self.engine
-                .complete(self.now, Completion { id, outcome: self.disk.perform(operation) });
+            self.engine.complete(
+                self.now,
+                Completion { id, outcome: self.disk.perform_sent_at(sent, operation) },
+            );
         }
     }
 
@@ -183,8 +250,9 @@ impl Bed {
     fn wait(&mut self, id: RequestId) -> Outcome {
         for _ in 0..100_000 {
             while let Some(output) = self.engine.poll_output() {
-                if let Output::Reply { id, outcome } = output {
-                    self.replies.insert(id, outcome);
+                match output {
+                    Output::Reply { id, outcome } => drop(self.replies.insert(id, outcome)),
+                    Output::Notice(notice) => self.notices.push(notice),
                 }
             }
             match self.replies.remove(&id) {
@@ -211,8 +279,8 @@ impl Bed {
             true => Request::Zero { offset, len: Size::of(part) },
             false => Request::Write { offset, data: part.to_vec().into() },
         };
-        for block in at / BLOCK..(at + len).div_ceil(BLOCK) {
-            self.allowed[block].push(crc32c::crc32c(&self.model[block * BLOCK..][..BLOCK]));
+        for block in blocks_of(at..at + len) {
+            self.allowed[block].push(fingerprint(&self.model[block * BLOCK..][..BLOCK]));
         }
         self.submit(request)
     }
@@ -222,9 +290,46 @@ impl Bed {
         self.wait(id)
     }
 
-    pub fn flush(&mut self) -> Outcome {
+    pub fn write_bytes(&mut self, at: usize, data: &[u8]) -> Outcome {
+        self.model[at..][..data.len()].copy_from_slice(data);
+        for block in blocks_of(at..at + data.len()) {
+            self.allowed[block].push(fingerprint(&self.model[block * BLOCK..][..BLOCK]));
+        }
+        let id = self
+            .submit(Request::Write { offset: VolumeOffset(at as u64), data: data.to_vec().into() });
+        self.wait(id)
+    }
+
+    /// Writes at once to parts of a few blocks, of which any may fail and then changes nothing.
+    pub fn jostle(&mut self) {
+        let mut blocks: Vec<_> = (0..self.model.len() / BLOCK).collect();
+        self.random.shuffle(&mut blocks);
+        let whole = blocks[0];
+        let mut sent = Vec::new();
+        for block in [whole, whole].into_iter().chain(blocks[1..4].iter().copied()) {
+            let (at, len) =
+                if sent.is_empty() { (0, BLOCK) } else { (self.random.usize(..999), 99) };
+            let (at, data) = (block * BLOCK + at, vec![self.random.u8(1..); len]);
+            let write =
+                Request::Write { offset: VolumeOffset(at as u64), data: data.clone().into() };
+            sent.push((self.submit(write), at, data));
+            (0..self.random.u8(..6)).for_each(|_| self.step());
+        }
+        for (id, at, data) in sent {
+            if self.wait(id).is_ok() {
+                self.model[at..][..data.len()].copy_from_slice(&data);
+            }
+        }
+        self.expect(self.model.clone());
+    }
+
+    pub fn flush_only(&mut self) -> Outcome {
         let id = self.submit(Request::Flush);
-        let outcome = self.wait(id)?;
+        self.wait(id)
+    }
+
+    pub fn flush(&mut self) -> Outcome {
+        let outcome = self.flush_only()?;
         self.allowed.iter_mut().for_each(|values| drop(values.drain(..values.len() - 1)));
         Ok(outcome)
     }
@@ -241,7 +346,9 @@ impl Bed {
         let expected = self.model[at..][..len].to_vec();
         let read =
             self.submit(Request::Read { offset: VolumeOffset(at as u64), len: Size(len as u64) });
-        let mut ids = Vec::new();
+        // A flush that is sent ahead of the changes promises nothing about them.
+        let mut ids =
+            Vec::from_iter((self.random.u8(..8) == 0).then(|| self.submit(Request::Flush)));
         for (start, count) in
             changes.into_iter().filter(|(own, n)| own + n <= at || at + len <= *own)
         {
@@ -258,11 +365,23 @@ impl Bed {
         Ok(())
     }
 
+    /// Each block must read as it should, or not at all. Returns how many fail.
+    pub fn verify_what_reads(&mut self) -> u64 {
+        let mut failures = 0;
+        for at in (0..self.model.len()).step_by(BLOCK) {
+            match self.read(at, BLOCK) {
+                Ok(found) => assert!(found == self.model[at..][..BLOCK], "wrong bytes at {at}"),
+                Err(_) => failures += 1,
+            }
+        }
+        failures
+    }
+
     /// Every block must hold what was last flushed to it, or something written since.
     pub fn verify(&mut self) {
         let found = self.read(0, self.model.len()).expect("reading the volume");
         for (block, bytes) in found.chunks(BLOCK).enumerate() {
-            assert!(self.allowed[block].contains(&crc32c::crc32c(bytes)), "block {block} is wrong");
+            assert!(self.allowed[block].contains(&fingerprint(bytes)), "block {block} is wrong");
         }
         self.expect(found.into());
     }

@@ -3,11 +3,14 @@
 //! `LULLFS_CRASHES` sets the number of power cuts, and `LULLFS_SEED` the first seed.
 
 mod bed;
+mod campaign;
+mod damage;
+mod disk;
 
-use bed::{BLOCK, Bed};
-use lullfs::engine::status::DamageKind;
-use lullfs::task::Control;
-use lullfs::volume::log::{self, Fault, LogError, Superblock};
+use bed::{Bed, Geometry};
+use disk::BLOCK;
+use lullfs::engine::Notice;
+use lullfs::volume::log::{self, LogError, Superblock};
 use rustix::io::Errno;
 
 fn setting(name: &str, default: u64) -> u64 {
@@ -32,36 +35,7 @@ fn each_seed(count: u64, mut test: impl FnMut(Bed)) {
 }
 
 fn full(seed: u64) -> Bed {
-    let mut bed = Bed::new(seed);
-    bed.write(0, bed.model.len()).unwrap();
-    (0..30).for_each(|_| bed.churn().unwrap());
-    bed.flush().unwrap();
-    bed
-}
-
-fn scrub(bed: &mut Bed, busy: bool) {
-    let passes = |bed: &Bed| bed.engine.scrub_status(bed.now).passes;
-    let before = passes(bed);
-    // This disk's timing is nonsense, so the slowdown that it seems to suffer must not count.
-    let mut settings = bed.engine.settings();
-    settings.policy.slowdown = 100.0;
-    bed.engine.set(bed.now, settings);
-    bed.engine.control_scrub(bed.now, Control::Start);
-    for round in 0..100_000 {
-        if passes(bed) > before {
-            return;
-        }
-        if busy && round < 400 && round % 4 == 0 { bed.churn().unwrap() } else { bed.step() }
-    }
-    panic!("the pass did not end: {:?}", bed.engine.status(bed.now));
-}
-
-fn place_of(bed: &Bed, block: usize) -> Vec<usize> {
-    let places = (0..).step_by(BLOCK).zip(bed.disk.live.chunks(BLOCK));
-    places
-        .filter(|(_, own)| **own == bed.model[block * BLOCK..][..BLOCK])
-        .map(|(at, _)| at)
-        .collect()
+    Bed::full(seed, Geometry::Tiny)
 }
 
 #[test]
@@ -71,7 +45,7 @@ fn power_cuts_lose_nothing_that_was_flushed() {
         for _ in 0..20 {
             bed.disk.fuse = bed.random.u64(..60);
             while let Ok(()) = bed.churn().inspect_err(|errno| assert_eq!(*errno, Errno::IO)) {}
-            cleaning += u64::from(bed.engine.volume.log().unwrap().counts().moved().0 > 0);
+            cleaning += u64::from(bed.log().counts().moved().0 > 0);
             bed.disk.fuse = u64::MAX;
             bed.kill();
             // Only the daemon may have died, or the power may go again while it recovers.
@@ -126,34 +100,13 @@ fn full_volume_is_overwritten_five_times_over() {
 #[test]
 fn scrub_raises_no_false_alarm_while_segments_are_reused() {
     each_seed(30, |mut bed| {
-        (0..3).for_each(|_| scrub(&mut bed, true));
+        (0..3).for_each(|_| bed.scrub(true));
         assert_eq!(bed.engine.damage(), vec![]);
     });
 }
 
 #[test]
-fn flipped_bit_is_found_never_returned_and_cured_by_a_write() {
-    each_seed(40, |mut bed| {
-        let block = bed.random.usize(..bed.model.len() / BLOCK);
-        bed.write(block * BLOCK, BLOCK).unwrap();
-        bed.unmount();
-        let places = place_of(&bed, block);
-        places.iter().for_each(|at| bed.disk.live[at + 77] ^= 4);
-        assert!(matches!(bed.check().unwrap()[..], [Fault::Data { readable: true, .. }]));
-        bed.mount().unwrap();
-        scrub(&mut bed, false);
-        let [found] = &bed.engine.damage()[..] else { panic!("{:?}", bed.engine.damage()) };
-        assert!(found.kind == DamageKind::Mismatch && places.contains(&(found.offset as usize)));
-        assert_eq!(bed.read(block * BLOCK + 9, 1), Err(Errno::IO));
-        bed.write(block * BLOCK, BLOCK).unwrap();
-        (0..60).for_each(|_| bed.churn().unwrap());
-        bed.verify();
-        assert!(bed.engine.damage()[0].repaired);
-    });
-}
-
-#[test]
-fn any_one_lost_block_costs_at_most_itself() {
+fn any_one_lost_block_costs_nothing() {
     let mut bed = full(3);
     bed.unmount();
     let (disk, model) = (bed.disk.clone(), bed.model.clone());
@@ -162,15 +115,10 @@ fn any_one_lost_block_costs_at_most_itself() {
     {
         bed.disk = disk.clone();
         bed.disk.live[at..][..BLOCK].fill(0xa5);
-        bed.disk.unreadable = unreadable.then_some(at);
-        bed.check().unwrap();
+        bed.disk.unreadable.extend(unreadable.then_some(at / BLOCK));
+        assert!(bed.check().unwrap().iter().all(|fault| fault.is_repairable()));
         bed.mount().unwrap();
-        for (block, proper) in model.chunks(BLOCK).enumerate() {
-            match bed.read(block * BLOCK, BLOCK) {
-                Ok(found) => assert!(found == proper),
-                Err(_) => assert!(disk.live[at..][..BLOCK] == *proper, "{at} cost block {block}"),
-            }
-        }
+        assert!(bed.read(0, model.len()).unwrap() == model, "at {at}");
         bed.kill();
     }
 }
@@ -185,7 +133,7 @@ fn mangled_images_give_errors_and_never_wrong_bytes() {
         }
         let _ = bed.check();
         if bed.mount().is_ok() {
-            scrub(&mut bed, false);
+            bed.scrub(false);
             for _ in 0..300 {
                 let at = bed.random.usize(..bed.model.len() / BLOCK) * BLOCK;
                 let old = bed.model[at..][..BLOCK].to_vec();
@@ -206,7 +154,7 @@ fn truncated_newer_and_absurd_volumes_are_refused() {
     assert_eq!(bed.mount(), Err(LogError::Truncated(340 * BLOCK as u64)));
     bed.disk = disk.clone();
     bed.disk.live[8] = 2;
-    let sum = crc32c::crc32c(&bed.disk.live[..BLOCK - 4]);
+    let sum = twox_hash::XxHash3_64::oneshot(&bed.disk.live[..BLOCK - 4]) as u32;
     bed.disk.live[BLOCK - 4..BLOCK].copy_from_slice(&sum.to_le_bytes());
     assert_eq!((bed.mount(), bed.disk.fuse), (Err(LogError::Newer(2)), disk.fuse));
     for number in [0, 1 << 40, u64::MAX] {
@@ -226,7 +174,7 @@ fn truncated_newer_and_absurd_volumes_are_refused() {
 
 #[test]
 fn earlier_format_is_never_replayed() {
-    let mut bed = Bed::new(1);
+    let mut bed = Bed::new(1, Geometry::Tiny);
     bed.write(0, 3 * BLOCK).and_then(|_| bed.flush()).unwrap();
     bed.kill();
     let superblock = Superblock { id: 99, ..bed.layout.superblock };
@@ -244,6 +192,7 @@ fn failed_write_refuses_later_ones_and_reads_go_on() {
     let mut bed = full(2);
     bed.disk.fuse = 0;
     assert_eq!(bed.write(0, BLOCK).and_then(|_| bed.flush()), Err(Errno::IO));
+    assert_eq!(bed.notices, [Notice::DeviceFailing(Errno::IO)]);
     bed.disk.fuse = u64::MAX;
     assert_eq!([bed.write(0, BLOCK), bed.flush()], [Err(Errno::IO), Err(Errno::IO)]);
     bed.verify();

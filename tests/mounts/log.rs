@@ -5,7 +5,7 @@ use std::os::unix::fs::FileExt;
 
 use rustix::process::Signal;
 
-use crate::harness::{eventually, random_bytes, site};
+use crate::harness::{Site, eventually, random_bytes, site};
 
 #[test]
 fn killed_daemon_leaves_a_clean_file_system_with_every_synced_file() {
@@ -73,22 +73,66 @@ fn format_refuses_what_it_would_destroy() {
 }
 
 #[test]
-fn check_and_scrub_find_a_flipped_bit() {
-    let (site, data) = (site!(), random_bytes(7, 4096));
+fn partition_table_over_an_old_volume_is_left_alone() {
+    let site = site!();
+    site.blank("disk", 64 << 20);
+    site.run("lullfs format disk").ok();
+    // As fdisk makes it: the first 440 bytes stay, and one partition starts at 1 MiB.
+    let image = fs::OpenOptions::new().write(true).open(site.path("disk")).unwrap();
+    image.write_all_at(&[0, 32, 33, 0, 0x83, 40, 32, 8, 0, 8, 0, 0, 0, 0xf0, 0, 0], 446).unwrap();
+    image.write_all_at(&[0x55, 0xaa], 510).unwrap();
+    image.write_all_at(&random_bytes(1, 8192), 1 << 20).unwrap();
+    let before = fs::read(site.path("disk")).unwrap();
+    site.run("lullfs mount disk m -o state=state").fails(1, &["partition"]);
+    assert!(fs::read(site.path("disk")).unwrap() == before);
+}
+
+/// A volume with one file, and where in the image each block of that file is.
+fn volume_with_a_file(site: &Site, data: &[u8]) -> (fs::File, Vec<u64>) {
     site.blank("disk", 64 << 20);
     site.run("lullfs format disk").ok();
     site.mount("disk m -o scrub=off");
-    fs::write(site.path("m/file"), &data).unwrap();
+    fs::write(site.path("m/file"), data).unwrap();
     site.run("lullfs umount m").ok();
-    let at = fs::read(site.path("disk")).unwrap().chunks(4096).position(|own| own == data).unwrap();
-    let image = fs::OpenOptions::new().write(true).open(site.path("disk")).unwrap();
-    image.write_all_at(&[!data[0]], at as u64 * 4096).unwrap();
-    image.write_all_at(&[0; 4096], 0).unwrap();
-    site.run("lullfs check disk").fails(3, &["faults found: 2"]);
+    let image = fs::read(site.path("disk")).unwrap();
+    let place = |block| image.chunks(4096).position(|own| own == block).unwrap() as u64 * 4096;
+    let file = fs::OpenOptions::new().write(true).open(site.path("disk")).unwrap();
+    (file, data.chunks(4096).map(place).collect())
+}
+
+#[test]
+fn burst_is_repaired_by_a_read_and_by_a_scrub() {
+    let (site, data) = (site!(), random_bytes(7, 200 << 10));
+    let (image, places) = volume_with_a_file(&site, &data);
+    for by_scrub in [false, true] {
+        image.write_all_at(&[0xa5; 64 << 10], places[3] + 1000).unwrap();
+        image.write_all_at(&[0; 4096], 0).unwrap();
+        site.run("lullfs check disk").fails(3, &["faults found: 18, repairable: 18"]);
+        site.mount("disk m -o scrub=off");
+        if by_scrub {
+            site.run("lullfs scrub start m").ok();
+            site.run("lullfs scrub wait m").ok();
+        } else {
+            assert!(fs::read(site.path("m/file")).unwrap() == data);
+        }
+        eventually("it is repaired", || {
+            let errors = site.status("m").engine.errors;
+            errors.iter().any(|error| error.offset == places[3])
+                && errors.iter().all(|error| error.repaired)
+        });
+        site.run("lullfs umount m").ok();
+        site.run("lullfs check disk").ok();
+    }
+}
+
+#[test]
+fn damage_beyond_parity_gives_an_error() {
+    let (site, data) = (site!(), random_bytes(7, 400 << 10));
+    let (image, places) = volume_with_a_file(&site, &data);
+    places.iter().for_each(|at| image.write_all_at(&[0; 9], *at).unwrap());
+    site.run("lullfs check disk").fails(3, &["faults found: 100"]);
     site.mount("disk m");
     site.run("lullfs scrub wait m").fails(3, &["damage"]);
-    assert!(
-        site.run("lullfs errors m").ok().contains(&format!("mismatch at offset {}", at * 4096))
-    );
+    assert!(site.run("lullfs errors m").ok().contains("mismatch at offset"));
     assert!(fs::read(site.path("m/file")).is_err());
 }

@@ -4,14 +4,19 @@
 //! until then the block's old place is kept, so the order between the streams never matters.
 
 use bytes::Bytes;
-use crc32c::crc32c;
 
-use super::layout::{Segment, VolumeBlock};
-use super::record::{BLOCK_LEN, Entry, Head, RECORDS_PER_HEAD, Record, Written, encode_summary};
+use super::layout::{Layout, Segment, VolumeBlock};
+use super::parity::Parity;
+use super::record::{
+    BLOCK_LEN, Entry, Head, RECORDS_PER_HEAD, Record, Written, checksum, digest, encode_summary,
+};
 use super::root::Filling;
 use super::{Log, Purpose};
 use crate::device::{Buffer, Operation};
-use crate::units::{BLOCK, Block, BlockRange, Size};
+use crate::units::{BLOCK, Block, BlockRange, Size, Span, Time};
+
+/// The parity of a segment that is still open goes to the device after this long.
+const PARITY_LINGER: Span = Span::secs(2);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Flow {
@@ -31,11 +36,26 @@ struct Chunk {
 pub struct Stream {
     pub filling: Filling,
     chunk: Option<Chunk>,
+    /// Of the chunks that are sealed.
+    pub parity: Parity,
+    /// How many blocks the parity on the device covers.
+    pub saved: usize,
+    pub unsaved_since: Option<Time>,
 }
 
 impl Stream {
-    pub fn new(filling: Filling) -> Self {
-        Self { filling, chunk: None }
+    pub fn new(layout: &Layout, filling: Filling) -> Self {
+        Self { filling, chunk: None, parity: Parity::new(layout), saved: 0, unsaved_since: None }
+    }
+
+    /// How many blocks of its segment are in sealed chunks.
+    pub fn sealed(&self) -> usize {
+        let gathered = self.chunk.as_ref().map_or(0, |chunk| chunk.blocks.count());
+        self.filling.index.len() - gathered as usize
+    }
+
+    pub fn unsaved(&self) -> usize {
+        self.sealed() - self.saved
     }
 
     pub fn is_gathering(&self) -> bool {
@@ -45,7 +65,7 @@ impl Stream {
 
 /// A chunk on its way to the device.
 pub struct Unwritten {
-    data: Bytes,
+    pub data: Bytes,
     /// Moved data has none.
     pub sequence: Option<u64>,
 }
@@ -55,11 +75,21 @@ impl Log {
         &self.streams[flow as usize]
     }
 
+    pub(super) fn stream_in(&self, segment: Segment) -> Option<&Stream> {
+        self.streams.iter().find(|stream| stream.filling.segment == Some(segment))
+    }
+
     /// How many more blocks the cleaner could move with no segment being freed.
     pub(super) fn room_for_moves(&self) -> u64 {
         let Filling { segment, index } = &self.stream(Flow::Moved).filling;
         let left = segment.map_or(0, |_| self.layout.payload - index.len() as u64);
         self.space.free.len() * self.layout.payload + left
+    }
+
+    /// How many of those are neither promised to victims nor part of the reserve.
+    pub(super) fn room_to_spare(&self) -> u64 {
+        let needed = self.blocks_to_move() + self.layout.reserve() * self.layout.payload;
+        self.room_for_moves().saturating_sub(needed)
     }
 
     /// Whether fresh data can have another segment and leave the cleaner all that it needs.
@@ -80,8 +110,10 @@ impl Log {
         let stream = &mut self.streams[flow as usize];
         let (None, Some(segment)) = (&stream.chunk, stream.filling.segment) else { return };
         let start = self.layout.start_of(segment).plus(stream.filling.index.len() as u64);
-        let limit = start.plus(self.tuning.chunk_blocks).min(self.layout.summary(segment).start);
-        let buffer = Buffer::new(Size((limit.0 - start.0 + self.layout.summary_blocks) * BLOCK.0));
+        let summary = self.layout.summary(segment).start;
+        let limit = start.plus(self.tuning.chunk_blocks).min(summary);
+        let end = if limit == summary { self.layout.whole(segment).end } else { limit };
+        let buffer = Buffer::new(Size((end.0 - start.0) * BLOCK.0));
         let blocks = BlockRange::at(start, (flow == Flow::Fresh).into());
         if flow == Flow::Fresh {
             stream.filling.index.push(Written { owner: None, checksum: 0 });
@@ -136,39 +168,71 @@ impl Log {
         }
     }
 
-    /// Sends what has been gathered to the device, with the summary if it fills its segment.
+    /// Sends what has been gathered to the device, with summary and parity if it fills its segment.
     pub(super) fn seal(&mut self, flow: Flow) {
-        let Stream { filling, chunk } = &mut self.streams[flow as usize];
+        let Stream { filling, chunk, parity, .. } = &mut self.streams[flow as usize];
         let Some(Chunk { blocks, mut buffer, records, .. }) = chunk.take() else { return };
+        let place = filling.index.len() - blocks.count() as usize;
         let sequence = (flow == Flow::Fresh).then_some(self.position.sequence);
         if let Some(sequence) = sequence {
             let (epoch, next) = (self.position.epoch, self.position.next);
-            let head = Head { epoch, sequence, durable: self.flushes.durable, next, records };
+            let durable = self.flushes.note_head(sequence, !records.is_empty());
+            let head = Head { epoch, sequence, durable, next, records };
             let bytes = head.encode(&self.layout, blocks.start);
             buffer.as_mut()[..BLOCK_LEN].copy_from_slice(&bytes);
-            let place = filling.index.len() - blocks.count() as usize;
-            filling.index[place].checksum = crc32c(&bytes);
+            filling.index[place].checksum = checksum(&bytes);
             self.position.sequence += 1;
             self.seal_at = None;
         }
         let mut len = blocks.extent().len.as_usize();
-        if let Some((segment, summary)) = self.close_if_full(flow) {
-            debug_assert_eq!(self.layout.summary(segment).start, blocks.end);
-            buffer.as_mut()[len..].copy_from_slice(&summary);
-            len += summary.len();
+        parity.add(&self.layout, place as u64, &buffer.as_ref()[..len]);
+        if let Some(trailer) = self.close_if_full(flow) {
+            buffer.as_mut()[len..].copy_from_slice(&trailer);
+            len += trailer.len();
         }
         self.write_chunk(blocks.start, buffer.freeze().slice(..len), sequence, flow);
     }
 
-    /// Returns the summary that the segment must be given.
-    pub(super) fn close_if_full(&mut self, flow: Flow) -> Option<(Segment, Vec<u8>)> {
-        let filling = &mut self.streams[flow as usize].filling;
+    /// Returns the summary and parity that the segment must be given.
+    pub(super) fn close_if_full(&mut self, flow: Flow) -> Option<Vec<u8>> {
+        let (stream, layout) = (&mut self.streams[flow as usize], &self.layout);
         let segment =
-            filling.segment.take_if(|_| filling.index.len() as u64 == self.layout.payload)?;
-        let (summary, digest) = encode_summary(&self.layout, segment, &filling.index);
-        filling.index.clear();
-        self.close_segment(segment, digest);
-        Some((segment, summary))
+            stream.filling.segment.filter(|_| stream.sealed() as u64 == layout.payload)?;
+        let Stream { filling, mut parity, .. } =
+            std::mem::replace(stream, Stream::new(layout, Filling::default()));
+        let (mut trailer, of_contents) = encode_summary(layout, segment, &filling.index);
+        parity.add(layout, layout.payload, &trailer);
+        let sums = parity.bytes().chunks(BLOCK_LEN).map(checksum);
+        let of_parity = digest(layout.payload + layout.summary_blocks, sums);
+        trailer.extend_from_slice(parity.bytes());
+        self.close_segment(segment, [of_contents, of_parity]);
+        Some(trailer)
+    }
+
+    pub(super) fn parity_due(&self) -> Option<Time> {
+        Some(self.streams.iter().filter_map(|stream| stream.unsaved_since).min()? + PARITY_LINGER)
+    }
+
+    pub(super) fn advance_parity(&mut self, now: Time) {
+        for flow in [Flow::Fresh, Flow::Moved] {
+            let stream = &mut self.streams[flow as usize];
+            if self.has_checkpointed
+                && stream.unsaved() > 0
+                && *stream.unsaved_since.get_or_insert(now) + PARITY_LINGER <= now
+            {
+                self.save_parity(flow);
+            }
+        }
+    }
+
+    /// Writes an open segment's parity so far, where the whole of it will go.
+    pub(super) fn save_parity(&mut self, flow: Flow) {
+        let stream = &mut self.streams[flow as usize];
+        let Some(segment) = stream.filling.segment.filter(|_| stream.unsaved() > 0) else { return };
+        (stream.saved, stream.unsaved_since) = (stream.sealed(), None);
+        let data = Buffer::copy_of(stream.parity.bytes()).freeze();
+        let start = self.layout.parity(segment).start.offset();
+        self.send(Operation::write(start, data), Purpose::Parity(flow));
     }
 
     fn write_chunk(&mut self, start: Block, data: Bytes, sequence: Option<u64>, flow: Flow) {
@@ -189,7 +253,7 @@ impl Log {
 
     /// The first block of `segment` that may not have reached the device.
     pub(super) fn first_buffered(&self, segment: Segment) -> Option<Block> {
-        let contents = self.layout.contents(segment);
+        let contents = self.layout.whole(segment);
         let sent = self.unwritten.range(contents.start..contents.end).next().map(|(at, _)| *at);
         let gathered = self.streams.iter().filter_map(|stream| stream.chunk.as_ref());
         sent.or(gathered.map(|chunk| chunk.blocks.start).find(|start| contents.contains(*start)))

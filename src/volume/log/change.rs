@@ -3,20 +3,22 @@
 use std::collections::VecDeque;
 
 use bytes::Bytes;
-use crc32c::crc32c;
 use rustix::io::Errno;
 
 use super::append::Flow;
 use super::layout::VolumeBlock;
 use super::read::Reader;
-use super::record::{BLOCK_LEN, Entry};
+use super::record::{BLOCK_LEN, Entry, checksum};
 use super::{Log, Purpose};
 use crate::device::Operation;
-use crate::units::{BLOCK, Size, VolumeOffset};
+use crate::units::{BLOCK, Size, Span, Time, VolumeOffset};
 use crate::volume::RequestId;
 
 /// Changes wait while this many chunks are on their way to the device.
 pub const CHUNKS_IN_FLIGHT: usize = 8;
+
+/// A flush that no later head has told of after this long gets a head of its own.
+const PROOF_LINGER: Span = Span::secs(1);
 
 /// What is left of a write, or of a discard if there is no data.
 pub struct Change {
@@ -49,6 +51,23 @@ pub struct Flushes {
     pub waiting: VecDeque<(RequestId, u64)>,
     pub durable: u64,
     pub under_way: bool,
+    /// The latest `durable` that a head has given, and what it takes to cover every record.
+    proven: (u64, u64),
+    pub prove_at: Option<Time>,
+}
+
+impl Flushes {
+    /// Returns what the head numbered `sequence` is to say is durable.
+    pub fn note_head(&mut self, sequence: u64, has_records: bool) -> u64 {
+        self.proven = (self.durable, if has_records { sequence + 1 } else { self.proven.1 });
+        self.prove_at = None;
+        self.durable
+    }
+
+    /// A checkpoint stands for the chunks below `sequence`.
+    pub fn note_checkpoint(&mut self, sequence: u64) {
+        (self.durable, self.proven.0) = (self.durable.max(sequence), self.proven.0.max(sequence));
+    }
 }
 
 impl Log {
@@ -77,8 +96,14 @@ impl Log {
         let block = VolumeBlock(change.offset.0 / BLOCK.0);
         let (page, within) = (self.layout.page_of(block), (change.offset.0 % BLOCK.0) as usize);
         let mut len = change.len.min(Size((BLOCK_LEN - within) as u64));
-        if self.paging.broken.contains(&page) {
-            return Err(Err(Errno::IO));
+        if matches!(self.patch, Patch::Reading) {
+            return Err(Ok(Wait::Device));
+        } else if self.paging.broken.contains(&page) {
+            return Err(if self.retry_page(page, change.id) {
+                Ok(Wait::Device)
+            } else {
+                Err(Errno::IO)
+            });
         }
         if len == BLOCK && change.data.is_none() {
             let most = change.len.blocks().min(self.layout.mapped_by(page).end.0 - block.0);
@@ -117,7 +142,7 @@ impl Log {
     }
 
     fn write_block(&mut self, block: VolumeBlock, data: &[u8]) {
-        self.append(Flow::Fresh, block, data, crc32c(data));
+        self.append(Flow::Fresh, block, data, checksum(data));
         self.tail.now.changes += 1;
         self.cleaner.unpaced += 1;
         self.note_change(block);
@@ -179,6 +204,22 @@ impl Log {
     pub(super) fn written_below(&self) -> u64 {
         let unwritten = self.unwritten.values().filter_map(|chunk| chunk.sequence);
         unwritten.min().unwrap_or(self.position.sequence)
+    }
+
+    /// Without a later head that says so, recovery could not tell damage to the last flushed
+    /// chunks from a write that a crash tore, and would drop them without a word.
+    pub(super) fn prove_flushes(&mut self, now: Time) {
+        let Flushes { durable, proven: (told, needed), prove_at, .. } = &mut self.flushes;
+        if *told >= (*needed).min(*durable) {
+            *prove_at = None;
+        } else if *prove_at.get_or_insert(now + PROOF_LINGER) <= now {
+            *prove_at = Some(now + PROOF_LINGER);
+            if self.make_room().is_ok() {
+                self.seal(Flow::Fresh);
+            } else {
+                self.checkpoint_wanted = true;
+            }
+        }
     }
 
     pub(super) fn advance_flushes(&mut self) {

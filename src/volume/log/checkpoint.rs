@@ -9,7 +9,7 @@ use bytes::Bytes;
 use super::append::Flow;
 use super::change::Wait;
 use super::layout::Page;
-use super::space::State;
+use super::record::{BLOCK_LEN, checksum};
 use super::{Log, Purpose, root};
 use crate::device::{Buffer, Operation, Pieces};
 use crate::sched::Ticket;
@@ -57,6 +57,8 @@ enum Stage {
 pub struct Checkpoint {
     root: Bytes,
     stage: Stage,
+    /// The copy that is written first. While that is torn, the other must be whole.
+    first: usize,
     /// Every command before this one must end first.
     barrier: Ticket,
     pub in_flight: usize,
@@ -75,16 +77,17 @@ impl Log {
     fn is_checkpoint_due(&self) -> bool {
         let (Tail { now, marked, .. }, longest) = (&self.tail, self.longest_tail());
         let changes = now.changes - marked.changes;
-        let unsaved = changes > 0 || self.map.dirty_pages() + self.map.tables.dirty.len() > 0;
+        let unsaved = changes > 0
+            || self.map.dirty_pages() + self.map.tables.dirty.len() > 0
+            || self.streams.iter().any(|stream| stream.unsaved() > 0);
         !self.has_checkpointed
             || changes * 8 >= longest.changes * 7
             || (now.segments - marked.segments) * 8 >= longest.segments * 7
             || !self.has_dirty_room()
             || self.wait == Some(Wait::Checkpoint)
             || self.wants_segments_released()
-            || (unsaved
-                && (self.closing || self.verifier.awaits_checkpoint())
-                && self.wait.is_none())
+            || self.checkpoint_wanted
+            || (unsaved && self.closing && self.wait.is_none())
     }
 
     pub(super) fn advance_checkpoint(&mut self) {
@@ -92,7 +95,7 @@ impl Log {
             self.begin_checkpoint();
         }
         while let Some(checkpoint) = &self.checkpoint {
-            let earlier = self.commands.keys().next().is_some_and(|own| *own < checkpoint.barrier);
+            let earlier = self.commands.oldest().is_some_and(|own| own < checkpoint.barrier);
             let stage = match checkpoint.stage {
                 Stage::Pages(..) if checkpoint.in_flight >= WRITES_IN_FLIGHT => return,
                 Stage::Pages(copy, from) => self.write_pages(copy, from),
@@ -103,7 +106,8 @@ impl Log {
                 }
                 Stage::Root(2) => return self.end_checkpoint(),
                 Stage::Root(copy) => {
-                    let (start, root) = (self.layout.root(copy), checkpoint.root.clone());
+                    let start = self.layout.root(copy ^ checkpoint.first);
+                    let root = checkpoint.root.clone();
                     self.send_for_checkpoint(Operation::write(start.offset(), root));
                     Stage::Flush(copy + 1)
                 }
@@ -115,6 +119,10 @@ impl Log {
     fn begin_checkpoint(&mut self) {
         self.seal(Flow::Fresh);
         self.seal(Flow::Moved);
+        if self.closing && self.has_checkpointed {
+            [Flow::Fresh, Flow::Moved].into_iter().for_each(|flow| self.save_parity(flow));
+        }
+        self.checkpoint_wanted = false;
         self.map.freeze();
         self.space.releasing = std::mem::take(&mut self.space.emptied);
         self.position.generation += 1;
@@ -130,10 +138,12 @@ impl Log {
         };
         self.tail.marked = now;
         self.tail.limit.changes = self.tail.limit.changes.min(limit.changes);
+        let second = BlockRange::at(self.layout.root(1), self.restorer.root.len() as u64);
         self.checkpoint = Some(Checkpoint {
+            first: usize::from(!self.findings.flawed_in(second).is_empty()),
             root: Buffer::copy_of(&root).freeze(),
             stage: Stage::Pages(0, Page(0)),
-            barrier: self.next_ticket,
+            barrier: self.commands.next_ticket(),
             in_flight: 0,
             limit,
             sequence: self.position.sequence,
@@ -168,13 +178,18 @@ impl Log {
 
     fn end_checkpoint(&mut self) {
         let Some(checkpoint) = self.checkpoint.take() else { return };
-        self.note_pages_renewed();
+        self.restorer.root = checkpoint.root.chunks(BLOCK_LEN).map(checksum).collect();
         self.map.thaw();
         for segment in std::mem::take(&mut self.space.releasing) {
-            self.space.set(segment, State::Free);
+            self.release(segment);
+        }
+        if !self.checkpoint_wanted {
+            let blocks = std::mem::take(&mut self.after_checkpoint);
+            let flawed = blocks.into_iter().filter(|block| self.findings.flawed.contains(block));
+            flawed.for_each(|block| self.restorer.order(block));
         }
         self.tail.limit = checkpoint.limit;
-        self.flushes.durable = self.flushes.durable.max(checkpoint.sequence);
+        self.flushes.note_checkpoint(checkpoint.sequence);
         self.has_checkpointed = true;
         self.cleaner.look_again = true;
         self.counts.checkpoints += 1;

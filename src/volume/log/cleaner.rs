@@ -3,7 +3,7 @@
 //! It cannot run out of room: a victim is taken only if its live blocks fit what is free, fresh
 //! data leaves that room and a reserve alone, and each victim frees more than it uses.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::change::{CHUNKS_IN_FLIGHT, Wait};
 use super::layout::Segment;
@@ -35,11 +35,21 @@ pub struct Cleaner {
     pub unpaced: u64,
     /// The blocks that promoted reads ought to win back.
     debt: f64,
+    /// Segments with damage that cannot be put right in place.
+    condemned: BTreeSet<Segment>,
     chosen: u64,
     cursor: u32,
 }
 
 impl Cleaner {
+    pub fn condemn(&mut self, segment: Segment) {
+        self.condemned.insert(segment);
+    }
+
+    pub fn pardon(&mut self, segment: Segment) {
+        self.condemned.remove(&segment);
+    }
+
     pub fn is_at_a_loss(&self) -> bool {
         self.victims.is_empty() && !self.look_again
     }
@@ -79,6 +89,7 @@ impl Log {
         let spare = self.space.in_prospect().saturating_sub(self.layout.reserve());
         let mut victims: Vec<_> = self.cleaner.victims.keys().copied().collect();
         victims.iter().for_each(|segment| self.advance_victim(*segment));
+        self.adopt_condemned();
         if background && spare < self.aim() {
             self.choose_victims((self.aim() as usize).min(VICTIMS.0));
             self.pace(spare);
@@ -105,6 +116,25 @@ impl Log {
             {
                 self.read_victim_now(segment);
             }
+        }
+    }
+
+    /// Moves what is sound out of a damaged segment, to where parity covers it again.
+    fn adopt_condemned(&mut self) {
+        if self.closing || self.cleaner.victims.values().any(|victim| victim.condemned) {
+            return;
+        }
+        let room = self.room_to_spare().min(self.room_in_overlay());
+        let is_ready = |segment: &Segment| {
+            self.space.state(*segment) == State::Closed
+                && self.map.tables.live(*segment) <= room
+                && self.first_buffered(*segment).is_none()
+        };
+        let ready = self.cleaner.condemned.iter().copied().take(VICTIMS.0).find(is_ready);
+        if let Some(segment) = ready.filter(|_| self.may_set_aside()) {
+            self.adopt_victim(segment, 0);
+            self.cleaner.victims.entry(segment).and_modify(|victim| victim.condemned = true);
+            self.mend_victim(segment);
         }
     }
 

@@ -14,8 +14,8 @@ pub const SMALLEST_DEVICE: Size = Size::mib(32);
 pub const LARGEST_DEVICE: Size = Size::gib(256 << 10);
 /// A page's slot, presence and checksum.
 pub const REFERENCE_LEN: usize = 5;
-/// A segment's live count, stamp and digest.
-pub const USAGE_LEN: usize = 10;
+/// A segment's live count, stamp and digests.
+pub const USAGE_LEN: usize = 14;
 pub const REFERENCES_PER_PAGE: u64 = (BLOCK_LEN / REFERENCE_LEN) as u64;
 pub const USAGES_PER_PAGE: u64 = (BLOCK_LEN / USAGE_LEN) as u64;
 /// The two slots of a page alternate in groups of this many, so that neighbours stay together.
@@ -64,8 +64,8 @@ impl Superblock {
             volume_blocks: size.blocks(),
             margin: 256,
             segment_blocks,
-            // Sixteen interleaved blocks rebuild a burst of 64 KiB.
-            parity_blocks: (segment_blocks / 32).max(16),
+            // A burst of 64 KiB touches up to 17 blocks.
+            parity_blocks: (segment_blocks / 32).max(17),
             page_entries: (BLOCK_LEN / ENTRY_LEN) as u64,
             overlay_capacity: (size.blocks() / 2).min(LARGEST_OVERLAY),
         };
@@ -132,7 +132,8 @@ impl Layout {
             && (1..=device_blocks).contains(&superblock.volume_blocks)
             && (1..=device_blocks).contains(&superblock.margin)
             && (8..=4096).contains(&segment_blocks)
-            && superblock.parity_blocks <= segment_blocks / 4
+            && (1..=segment_blocks / 4).contains(&superblock.parity_blocks)
+            && superblock.parity_blocks * 64 >= segment_blocks
             && (1..=(BLOCK_LEN / ENTRY_LEN) as u64).contains(&superblock.page_entries)
             && (8 * segment_blocks..=LARGEST_OVERLAY).contains(&superblock.overlay_capacity)
             && device_blocks / segment_blocks <= (1 << 20) + (device_blocks >> 11)
@@ -200,6 +201,17 @@ impl Layout {
         self.root(copy).plus(self.root_blocks + group * self.group + page.0 % self.group)
     }
 
+    /// The other copy of a block of a checkpoint or a page.
+    pub fn twin(&self, block: Block) -> Block {
+        if block < self.root(1) { block.plus(self.area) } else { block.minus(self.area) }
+    }
+
+    /// How far into the room for either checkpoint `block` is.
+    pub fn place_in_root(&self, block: Block) -> Option<u64> {
+        let inside = block.0.checked_sub(self.root(0).0).filter(|_| block < self.root(2))?;
+        Some(inside % self.area).filter(|place| *place < self.root_blocks)
+    }
+
     /// The page and slot that `block` is a copy of.
     pub fn page_in(&self, block: Block) -> Option<(Page, bool)> {
         let inside = block.0.checked_sub(self.root(0).0).filter(|_| block < self.root(2))?;
@@ -230,6 +242,20 @@ impl Layout {
 
     pub fn summary(&self, segment: Segment) -> BlockRange {
         BlockRange::at(self.start_of(segment).plus(self.payload), self.summary_blocks)
+    }
+
+    pub fn parity(&self, segment: Segment) -> BlockRange {
+        BlockRange::at(self.contents(segment).end, self.superblock.parity_blocks)
+    }
+
+    pub fn whole(&self, segment: Segment) -> BlockRange {
+        BlockRange::at(self.start_of(segment), self.superblock.segment_blocks)
+    }
+
+    /// Which of a segment's blocks of parity goes with `place`.
+    pub fn column(&self, place: u64) -> u64 {
+        let Superblock { segment_blocks, parity_blocks, .. } = self.superblock;
+        (place + parity_blocks - segment_blocks % parity_blocks) % parity_blocks
     }
 
     /// The segment that holds `block`, and its place in it.

@@ -96,6 +96,11 @@ impl Map {
         self.overlay.get(&block).map(|recent| recent.entry()).or_else(|| self.stored(block))
     }
 
+    /// None also if the entry that a change hides is still counted.
+    pub fn settled(&self, block: VolumeBlock) -> Option<Entry> {
+        self.get(block).filter(|_| self.overlay.get(&block).is_none_or(|recent| recent.settled))
+    }
+
     pub fn set(&mut self, block: VolumeBlock, entry: Entry) {
         let replaced = match self.overlay.get(&block) {
             Some(recent) => Some((recent.entry(), recent.settled)),

@@ -1,42 +1,73 @@
 //! Reading and checking a volume that is not mounted.
 
+use std::collections::BTreeMap;
+
 use bytes::Bytes;
-use crc32c::crc32c;
 use roaring::RoaringBitmap;
 use rustix::io::Errno;
 
 use super::Log;
+use super::findings::FLAW_LIMIT;
 use super::layout::{Page, Segment, VolumeBlock};
 use super::map::entries;
-use super::open::{Perform, read, read_leniently};
-use super::record::{BLOCK_LEN, Entry, decode_summary, digest};
-use super::space::State;
+use super::open::{Perform, read, read_image};
+use super::parity::{Flaw, Image};
+use super::record::{BLOCK_LEN, Entry};
 use crate::device::Outcome;
 use crate::units::{BLOCK, Block, BlockRange, DeviceOffset, Size, VolumeOffset};
 
 /// Something that a check found wrong.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fault {
-    /// A block of data, and whether it could at least be read.
-    Data {
-        at: DeviceOffset,
-        of: VolumeOffset,
-        readable: bool,
-    },
+    /// A live block of data.
+    Data { at: DeviceOffset, of: VolumeOffset, readable: bool, repairable: bool },
+    /// A block of a segment that holds no live data, and that parity rebuilds: a head, the
+    /// summary, parity itself, or dead data that parity still covers.
+    Support { at: DeviceOffset, readable: bool },
     /// One copy of a page, whose other copy is good.
     PageCopy(DeviceOffset),
     /// Both copies of the page that maps this much of the volume.
-    Page {
-        at: DeviceOffset,
-        of: VolumeOffset,
-        len: Size,
-    },
+    Page { at: DeviceOffset, of: VolumeOffset, len: Size },
+    /// One that parity cannot rebuild.
     Summary(DeviceOffset),
     /// The segment here has another number of live blocks than its usage says.
     Count(DeviceOffset),
 }
 
+impl Fault {
+    /// Whether a scrub puts it right.
+    pub fn is_repairable(self) -> bool {
+        matches!(
+            self,
+            Self::Data { repairable: true, .. } | Self::Support { .. } | Self::PageCopy(_)
+        )
+    }
+}
+
+/// What a reading of the segments has found.
+#[derive(Default)]
+struct Survey {
+    flaws: BTreeMap<Block, Flaw>,
+    /// The segments whose live blocks must be tried one by one, against the map.
+    doubtful: RoaringBitmap,
+}
+
 impl Log {
+    /// A segment as a mend would see it.
+    fn image_of(&self, device: Perform<'_>, segment: Segment) -> Image {
+        let mut image = read_image(device, self.layout, segment);
+        for block in self.layout.whole(segment).blocks() {
+            if let Some(bytes) = self.buffered(block) {
+                image.put(block, bytes);
+                image.unreadable.remove(&block);
+            }
+        }
+        if let Some(stream) = self.stream_in(segment) {
+            image.put(self.layout.parity(segment).start, stream.parity.bytes());
+        }
+        image
+    }
+
     /// Both copies of a stored page, each if it is good.
     fn copies(&self, device: Perform<'_>, page: Page) -> Option<[(Block, Option<Bytes>); 2]> {
         let slot = self.map.tables.reference(page).slot()?;
@@ -68,12 +99,17 @@ impl Log {
             match self.map.get(block).filter(|entry| !entry.is_hole()) {
                 None => data.resize(data.len() + BLOCK_LEN, 0),
                 Some(entry) => {
-                    let bytes = read(device, BlockRange::at(entry.block, 1))?;
-                    data.extend(
-                        Some(&bytes)
-                            .filter(|own| crc32c(own) == entry.checksum)
-                            .ok_or(Errno::IO)?,
-                    );
+                    let found = read(device, BlockRange::at(entry.block, 1)).ok();
+                    if let Some(bytes) = found.filter(|bytes| entry.matches(bytes)) {
+                        data.extend(bytes);
+                        continue;
+                    }
+                    let (segment, _) = self.layout.locate(entry.block).ok_or(Errno::IO)?;
+                    let mut image = self.image_of(device, segment);
+                    if !image.heal_block(entry.block, entry.checksum) {
+                        return Err(Errno::IO);
+                    }
+                    data.extend(image.block(entry.block));
                 }
             }
         }
@@ -88,15 +124,25 @@ impl Log {
         fault: &mut dyn FnMut(Fault),
         progress: &mut dyn FnMut(Size),
     ) {
-        let doubtful = self.check_segments(device, fault, progress);
+        let Survey { mut flaws, doubtful } = self.survey(device, fault, progress);
         let (mut counts, mut complete) = (vec![0_u16; self.layout.segments as usize], true);
+        let mut latest = None::<Image>;
         let mut count = |device: Perform<'_>, entry: Entry, owner: Option<VolumeBlock>| {
             let (segment, _) = self.layout.locate(entry.block)?;
             counts[segment.0 as usize] = counts[segment.0 as usize].saturating_add(1);
-            let owner = owner.filter(|_| doubtful.contains(segment.0))?;
-            let found = read(device, BlockRange::at(entry.block, 1)).map(|bytes| crc32c(&bytes));
-            let (at, of) = (entry.block.offset(), VolumeOffset(owner.0 * BLOCK.0));
-            (found != Ok(entry.checksum)).then_some(Fault::Data { at, of, readable: found.is_ok() })
+            let (at, of) = (entry.block.offset(), VolumeOffset(owner?.0 * BLOCK.0));
+            let mut flaw = flaws.remove(&entry.block);
+            if doubtful.contains(segment.0) {
+                let found = read(device, BlockRange::at(entry.block, 1));
+                flaw = (!found.is_ok_and(|bytes| entry.matches(&bytes))).then(|| {
+                    latest.take_if(|image| image.segment != segment);
+                    let image = latest.get_or_insert_with(|| self.image_of(device, segment));
+                    image.flaws.clear();
+                    image.heal_block(entry.block, entry.checksum);
+                    image.flaws.pop()
+                })?;
+            }
+            flaw.map(|own| Fault::Data { at, of, readable: own.readable, repairable: own.rebuilt })
         };
         for (block, recent) in &self.map.overlay {
             count(device, recent.entry(), Some(*block)).into_iter().for_each(&mut *fault);
@@ -127,6 +173,9 @@ impl Log {
                 }
             }
         }
+        for Flaw { block, readable, .. } in flaws.into_values().filter(|flaw| flaw.rebuilt) {
+            fault(Fault::Support { at: block.offset(), readable });
+        }
         for (segment, count) in (0..).map(Segment).zip(counts).filter(|_| complete) {
             if self.map.tables.usage(segment).live != count {
                 fault(Fault::Count(self.layout.start_of(segment).offset()));
@@ -134,37 +183,33 @@ impl Log {
         }
     }
 
-    /// Returns the segments whose live blocks must be tried one by one.
-    fn check_segments(
+    fn survey(
         &self,
         device: Perform<'_>,
         fault: &mut dyn FnMut(Fault),
         progress: &mut dyn FnMut(Size),
-    ) -> RoaringBitmap {
-        let (mut doubtful, mut done) = (RoaringBitmap::new(), Size::ZERO);
+    ) -> Survey {
+        let (mut survey, mut done) = (Survey::default(), Size::ZERO);
         for segment in (0..self.layout.segments).map(Segment) {
             let usage = self.map.tables.usage(segment);
             if usage.live == 0 {
                 continue;
             }
-            let whole = (self.space.state(segment) != State::Open)
-                .then(|| read(device, self.layout.contents(segment)));
-            let sound = |data: &Bytes| digest(data.chunks(BLOCK_LEN).map(crc32c)) == usage.digest;
-            if !whole.as_ref().is_some_and(|whole| whole.as_ref().is_ok_and(sound)) {
-                doubtful.insert(segment.0);
-                let summary = self.layout.summary(segment);
-                // One that a crash kept from the device is written by the next mount.
-                if whole.is_some()
-                    && !self.summaries_due.contains(&segment)
-                    && decode_summary(&self.layout, &read_leniently(device, summary), usage.digest)
-                        .is_none()
-                {
-                    fault(Fault::Summary(summary.start.offset()));
-                }
+            let mut image = self.image_of(device, segment);
+            if let Some(stream) = self.stream_in(segment) {
+                image.heal_payload(&stream.filling.index);
+            } else if image.heal(usage.digest).is_none() {
+                fault(Fault::Summary(self.layout.summary(segment).start.offset()));
+                survey.doubtful.insert(segment.0);
+            }
+            if survey.flaws.len() < FLAW_LIMIT {
+                survey.flaws.extend(image.flaws.iter().map(|flaw| (flaw.block, *flaw)));
+            } else if !image.flaws.is_empty() {
+                survey.doubtful.insert(segment.0);
             }
             done += Size(u64::from(usage.live) * BLOCK.0);
             progress(done);
         }
-        doubtful
+        survey
     }
 }

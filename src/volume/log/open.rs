@@ -3,14 +3,15 @@
 //! This happens before there is a scheduler, so the caller lends a way to carry out one command.
 
 use bytes::Bytes;
-use crc32c::crc32c;
 
-use super::append::{Flow, Stream};
+use super::append::{Stream, Unwritten};
 use super::layout::{Layout, Page, Segment, Superblock};
 use super::map::{Map, Overlay};
-use super::record::{BLOCK_LEN, Entry, Head, Record, Written};
+use super::mend::PIECE;
+use super::parity::Image;
+use super::record::{BLOCK_LEN, is_sealed};
 use super::root::{self, Filling, Position, Root};
-use super::space::{Space, State};
+use super::space::Space;
 use super::tables::{Reference, Tables};
 use super::{Log, LogError, Tuning};
 use crate::device::{DeviceShape, Operation, Outcome};
@@ -30,18 +31,48 @@ pub struct Recovery {
     pub bad_copies: Vec<(&'static str, Block)>,
     /// A head that had been flushed is bad, so the writes after it are out of reach.
     pub log_broken_at: Option<Block>,
+    /// The log ends at a block that cannot be read, so it may have gone on.
+    pub log_unreadable_at: Option<Block>,
+    /// A copy of the checkpoint that is not whole, in the way that a crash leaves one.
+    pub torn_copy: Option<Block>,
 }
+
+/// What a mount writes before anything else, to finish what a crash cut short.
+pub(super) type Completions = Vec<(Block, Bytes)>;
 
 pub(super) fn read(device: Perform<'_>, blocks: BlockRange) -> Outcome {
     device(Operation::Read(blocks.extent()))
 }
 
-/// Gives zeros for blocks that cannot be read.
-pub(super) fn read_leniently(device: Perform<'_>, blocks: BlockRange) -> Bytes {
-    read(device, blocks).unwrap_or_else(|_| {
-        let mut one = |block| read(device, BlockRange::at(block, 1)).map(Vec::from);
-        blocks.blocks().flat_map(|block| one(block).unwrap_or(vec![0; BLOCK_LEN])).collect()
-    })
+/// Gives zeros for the blocks that cannot be read, and lists them.
+pub(super) fn read_leniently(device: Perform<'_>, blocks: BlockRange) -> (Bytes, Vec<Block>) {
+    if let Ok(data) = read(device, blocks) {
+        return (data, Vec::new());
+    }
+    let (mut data, mut failed) = (vec![0; blocks.extent().len.as_usize()], vec![blocks]);
+    // The last round is for a fault that has passed meanwhile.
+    for len in [PIECE, 1, 1] {
+        let pieces = failed.iter().flat_map(|range| {
+            range
+                .blocks()
+                .step_by(len as usize)
+                .map(move |at| BlockRange::at(at, len).intersect(*range))
+        });
+        let fails = |piece: &BlockRange| {
+            let part = &mut data[blocks.extent().index_of(piece.extent())];
+            read(device, *piece).map(|bytes| part.copy_from_slice(&bytes)).is_err()
+        };
+        failed = pieces.filter(fails).collect();
+    }
+    (data.into(), failed.iter().map(|range| range.start).collect())
+}
+
+pub(super) fn read_image(device: Perform<'_>, layout: Layout, segment: Segment) -> Image {
+    let (data, unreadable) = read_leniently(device, layout.whole(segment));
+    let mut image = Image::new(layout, segment);
+    image.put(layout.start_of(segment), &data);
+    image.unreadable.extend(unreadable);
+    image
 }
 
 fn write(device: Perform<'_>, start: Block, data: Bytes) -> Result<(), LogError> {
@@ -74,8 +105,9 @@ pub fn format(device: Perform<'_>, superblock: Superblock) -> Result<(), LogErro
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Label {
     pub superblock: Result<Superblock, LogError>,
-    /// If not, the one at the end may be a leftover under something that was made later.
-    pub at_start: bool,
+    /// Whether the device's first superblock is whole and its margins are blank. If not, the
+    /// volume may be a leftover under something that was made later.
+    pub undisturbed: bool,
 }
 
 /// None if the device has no trace of a log volume's superblock.
@@ -90,17 +122,16 @@ pub fn label(device: Perform<'_>, shape: DeviceShape) -> Option<Label> {
         Some(Err(LogError::Damaged(_))) => second.or(first)?,
         Some(first) => first,
     };
-    Some(Label { superblock, at_start: first.is_some() })
-}
-
-/// A chunk of the tail.
-struct Found {
-    at: Block,
-    head: Head,
-    checksum: u32,
-    intact: bool,
-    /// What the device has where the summary belongs, if the chunk fills its segment.
-    summary: Option<Bytes>,
+    let mut is_blank = |own: Superblock| {
+        let margin = own.margin.clamp(1, 256).min(last.0 / 2).saturating_sub(1);
+        [Block(1), last.minus(margin)].into_iter().filter(|_| margin > 0).all(|start| {
+            read(device, BlockRange::at(start, margin))
+                .is_ok_and(|data| data.iter().all(|byte| *byte == 0))
+        })
+    };
+    let undisturbed = first == Some(superblock)
+        && superblock.map_or_else(|error| matches!(error, LogError::Newer(_)), &mut is_blank);
+    Some(Label { superblock, undisturbed })
 }
 
 impl Log {
@@ -116,128 +147,57 @@ impl Log {
         if superblock.device_blocks > shape.size.blocks() {
             return Err(LogError::Truncated(Block(superblock.device_blocks).offset().0));
         }
-        let (mut recovery, mut repairs) = (Recovery::default(), Vec::new());
+        let (mut recovery, mut completions) = (Recovery::default(), Completions::new());
+        let (mut bad, mut foreign_start) = (Vec::new(), false);
         for block in layout.superblocks() {
-            let proper = Bytes::from(superblock.encode());
-            if read(device, BlockRange::at(block, 1)).as_ref() != Ok(&proper) {
+            let found = read(device, BlockRange::at(block, 1));
+            if found.as_deref() != Ok(&superblock.encode()) {
                 recovery.bad_copies.push(("superblock", block));
-                repairs.push((block, proper));
+                bad.push((block, found.is_ok()));
+                let is_foreign = |own: Bytes| {
+                    Superblock::decode(&own).is_none() && own.iter().any(|byte| *byte != 0)
+                };
+                foreign_start |= block == Block(0) && found.is_ok_and(is_foreign);
             }
         }
-        let root = read_root(device, &layout, &mut recovery, &mut repairs)?;
-        let tables = read_tables(device, &layout, root.tables, &mut recovery)?;
+        let root = read_root(device, &layout, &mut recovery, &mut completions)?;
+        if writable
+            && foreign_start
+            && recovery.bad_copies.contains(&("checkpoint", layout.root(0)))
+        {
+            return Err(LogError::Overwritten);
+        }
+        let roots = recovery.bad_copies.iter().filter(|(what, _)| *what == "checkpoint");
+        bad.extend(roots.map(|(_, block)| (*block, true)));
+        let tables = read_tables(device, &layout, root.tables, &mut bad)?;
         let open = root.streams.iter().filter_map(|stream| stream.segment);
         let space =
             Space::new(&layout, &tables, &open.chain([root.position.next]).collect::<Vec<_>>());
         let map = Map::new(layout, tables, root.overlay, tuning.cache_pages);
-        let mut log =
-            Self::new(layout, tuning, map, space, root.position, root.streams.map(Stream::new));
-        for found in log.read_tail(device, &mut recovery) {
-            repairs.extend(log.replay(found)?);
-            recovery.chunks_replayed += 1;
-        }
-        log.flushes.durable = log.position.sequence;
+        let streams = root.streams.map(|filling| Stream::new(&layout, filling));
+        let mut log = Self::new(layout, tuning, map, space, root.position, streams);
+        (log.failure, log.read_only) = ((!writable).then_some(rustix::io::Errno::ROFS), !writable);
+        log.roll_forward(device, &mut recovery, &mut completions)?;
+        log.flushes.note_checkpoint(log.position.sequence);
         log.position.epoch += 1;
+        for (block, readable) in bad {
+            log.findings.note_flaw(block, readable);
+            log.restorer.order(block);
+        }
         if !writable {
-            log.failure = Some(rustix::io::Errno::ROFS);
+            let pending = |(block, data)| (block, Unwritten { data, sequence: None });
+            log.unwritten.extend(completions.into_iter().map(pending));
             return Ok((log, recovery));
         } else if let Some(block) = recovery.log_broken_at {
             return Err(LogError::BrokenLog(block.offset().0));
         }
         // What was read may still be in the drive's cache, if only the daemon had died.
         flush(device)?;
-        if !repairs.is_empty() {
-            repairs.into_iter().try_for_each(|(block, data)| write(device, block, data))?;
+        if !completions.is_empty() {
+            completions.into_iter().try_for_each(|(block, data)| write(device, block, data))?;
             flush(device)?;
         }
-        log.summaries_due.clear();
         Ok((log, recovery))
-    }
-
-    /// The chunks that follow the checkpoint, up to the first that was not wholly written.
-    fn read_tail(&self, device: Perform<'_>, recovery: &mut Recovery) -> Vec<Found> {
-        let (layout, filling) = (&self.layout, &self.stream(Flow::Fresh).filling);
-        let Position { epoch, mut sequence, mut next, .. } = self.position;
-        let mut segment = filling.segment.unwrap_or(next);
-        let mut at = layout.start_of(segment).plus(filling.index.len() as u64);
-        let heads = |blocks: BlockRange, data: &[u8]| {
-            let heads = blocks.blocks().zip(data.chunks(BLOCK_LEN));
-            let heads = heads.filter_map(|(at, bytes)| Head::decode(layout, at, bytes));
-            heads.filter(|head| head.epoch == epoch).map(|head| head.durable).max()
-        };
-        let (mut tail, mut durable, mut changes) = (Vec::<Found>::new(), 0, 0);
-        for _ in 0..layout.segments {
-            let blocks = BlockRange::new(at, layout.contents(segment).end);
-            let (data, end) = (read_leniently(device, blocks), layout.summary(segment).start);
-            let from = |block: Block| &data[(block.0 - blocks.start.0) as usize * BLOCK_LEN..];
-            durable = durable.max(heads(blocks, &data).unwrap_or(0));
-            while at < end
-                && changes <= layout.superblock.overlay_capacity
-                && let Some(head) = Head::decode(layout, at, &from(at)[..BLOCK_LEN])
-                && (head.epoch, head.sequence) == (epoch, sequence)
-                && let after = at.plus(1 + head.checksums().count() as u64)
-                && after <= end
-            {
-                let mut sums = from(at).chunks(BLOCK_LEN).map(crc32c);
-                let checksum = sums.next().expect("the head is there");
-                let intact = head.checksums().all(|proper| sums.next() == Some(proper));
-                let summary = (after == end).then(|| Bytes::copy_from_slice(from(end)));
-                (next, sequence) = (head.next, sequence + 1);
-                changes += head.records.len() as u64;
-                tail.push(Found { at, head, checksum, intact, summary });
-                at = after;
-            }
-            if at < end {
-                break;
-            }
-            (segment, at) = (next, layout.start_of(next));
-        }
-        if next != segment {
-            let blocks = layout.contents(next);
-            durable = durable.max(heads(blocks, &read_leniently(device, blocks)).unwrap_or(0));
-        }
-        recovery.log_broken_at = (durable > sequence).then_some(at);
-        // Bad data in a chunk that was flushed is damage, to be reported when it is read.
-        let torn = tail.iter().position(|found| !found.intact && found.head.sequence >= durable);
-        tail.truncate(torn.unwrap_or(tail.len()));
-        tail
-    }
-
-    /// Returns the summary of a segment that the chunk fills, if it must be written again.
-    fn replay(&mut self, found: Found) -> Result<Option<(Block, Bytes)>, LogError> {
-        let Found { mut at, head, checksum, summary, .. } = found;
-        if self.stream(Flow::Fresh).filling.segment.is_none() {
-            if self.space.state(head.next) != State::Free {
-                return Err(LogError::Damaged("log"));
-            }
-            self.space.set(head.next, State::Open);
-            self.enter_next_segment(head.next);
-        } else if head.next != self.position.next {
-            return Err(LogError::Damaged("log"));
-        }
-        let fresh = Flow::Fresh as usize;
-        self.streams[fresh].filling.index.push(Written { owner: None, checksum });
-        for record in head.records {
-            match record {
-                Record::Zero(first, count) => self.remap_as_holes(first, count),
-                Record::Data(owner, checksum) => {
-                    at = at.plus(1);
-                    self.streams[fresh]
-                        .filling
-                        .index
-                        .push(Written { owner: Some(owner), checksum });
-                    self.remap(owner, Entry { block: at, checksum });
-                }
-            }
-            if self.map.overlay.len() as u64 > self.layout.superblock.overlay_capacity {
-                return Err(LogError::Damaged("log"));
-            }
-        }
-        self.position.sequence += 1;
-        let closed = self.close_if_full(Flow::Fresh);
-        let wrong = closed.filter(|(_, proper)| summary.as_deref() != Some(proper));
-        self.summaries_due.extend(wrong.iter().map(|(segment, _)| *segment));
-        Ok(wrong.map(|(segment, proper)| (self.layout.summary(segment).start, proper.into())))
     }
 }
 
@@ -247,19 +207,26 @@ fn read_root(
     device: Perform<'_>,
     layout: &Layout,
     recovery: &mut Recovery,
-    repairs: &mut Vec<(Block, Bytes)>,
+    completions: &mut Completions,
 ) -> Result<Root, LogError> {
     let copies = [0, 1].map(|copy| {
-        let first = read(device, BlockRange::at(layout.root(copy), 1)).ok()?;
-        let bytes =
-            read(device, BlockRange::at(layout.root(copy), root::blocks(layout, &first)?)).ok()?;
+        let mut twice = |blocks| read(device, blocks).or_else(|_| read(device, blocks)).ok();
+        let first = twice(BlockRange::at(layout.root(copy), 1))?;
+        let bytes = twice(BlockRange::at(layout.root(copy), root::blocks(layout, &first)?))?;
         Some((root::generation(layout, &bytes)?, bytes))
     });
-    let newest = copies.iter().flatten().max_by_key(|(generation, _)| *generation);
-    let (_, bytes) = newest.ok_or(LogError::Damaged("checkpoint"))?;
+    let whole = copies.iter().flatten().filter(|(_, bytes)| is_sealed(bytes));
+    let newest = whole.max_by_key(|(generation, _)| *generation);
+    let (generation, bytes) = newest.ok_or(LogError::Damaged("checkpoint"))?;
     for (copy, found) in copies.iter().enumerate().filter(|(_, own)| own.as_ref() != newest) {
-        repairs.push((layout.root(copy), bytes.clone()));
-        recovery.bad_copies.extend(found.is_none().then_some(("checkpoint", layout.root(copy))));
+        completions.push((layout.root(copy), bytes.clone()));
+        match found {
+            Some((_, own)) if is_sealed(own) => {}
+            Some((own, _)) if own.abs_diff(*generation) <= 1 => {
+                recovery.torn_copy = Some(layout.root(copy))
+            }
+            _ => recovery.bad_copies.push(("checkpoint", layout.root(copy))),
+        }
     }
     root::decode(layout, bytes).ok_or(LogError::Damaged("checkpoint"))
 }
@@ -268,7 +235,7 @@ fn read_tables(
     device: Perform<'_>,
     layout: &Layout,
     references: Vec<Reference>,
-    recovery: &mut Recovery,
+    bad: &mut Vec<(Block, bool)>,
 ) -> Result<Tables, LogError> {
     let mut tables = Tables::new(*layout, references);
     for first in (0..layout.table_pages).step_by(PAGES_PER_READ as usize) {
@@ -278,15 +245,15 @@ fn read_tables(
                 pages.filter(|own| tables.reference(*own).slot() == Some(slot)).collect();
             let Some((low, high)) = pages.first().zip(pages.last()) else { continue };
             let start = layout.page_at(*low, slot, 0);
-            let data = read_leniently(device, BlockRange::at(start, high.0 - low.0 + 1));
+            let (data, unreadable) =
+                read_leniently(device, BlockRange::at(start, high.0 - low.0 + 1));
             for &page in &pages {
                 let mut bytes =
                     data.slice((page.0 - low.0) as usize * BLOCK_LEN..).split_to(BLOCK_LEN);
                 if !tables.reference(page).matches(&bytes) {
-                    bytes =
-                        read_leniently(device, BlockRange::at(layout.page_at(page, slot, 1), 1));
-                    recovery.bad_copies.push(("table page", layout.page_at(page, slot, 0)));
-                    tables.dirty.insert(page);
+                    let block = layout.page_at(page, slot, 0);
+                    (bytes, _) = read_leniently(device, BlockRange::at(layout.twin(block), 1));
+                    bad.push((block, !unreadable.contains(&block)));
                 }
                 if !tables.reference(page).matches(&bytes) {
                     return Err(LogError::Damaged("table of segments and pages"));

@@ -8,6 +8,7 @@ use super::read::Part;
 use super::{Log, Purpose};
 use crate::device::{Operation, Outcome};
 use crate::units::BlockRange;
+use crate::volume::RequestId;
 
 /// The sweep, the cleaner and the scrub start no reading of pages while this many are being read.
 const PAGES_IN_FLIGHT: usize = 32;
@@ -24,6 +25,10 @@ pub struct Paging {
     ripe: BTreeSet<Page>,
     /// Pages of which neither copy could be read when last tried.
     pub broken: BTreeSet<Page>,
+    /// Pages whose second copy is being read because the first could not be.
+    first_unreadable: BTreeSet<Page>,
+    /// The latest broken page that was tried again, and for which change.
+    retried: Option<(Page, RequestId)>,
     /// Where the sweep goes on.
     cursor: u64,
 }
@@ -69,6 +74,15 @@ impl Log {
         may
     }
 
+    /// Gives a broken page one more try for each change, since the fault may have passed.
+    /// Returns whether that try is under way.
+    pub(super) fn retry_page(&mut self, page: Page, change: RequestId) -> bool {
+        if self.paging.retried.replace((page, change)) != Some((page, change)) {
+            self.load_page(page);
+        }
+        self.paging.loading.contains_key(&page)
+    }
+
     fn read_copy(&mut self, page: Page, copy: usize) {
         let slot = self.map.tables.reference(page).slot().expect("a blank page is at hand");
         let block = BlockRange::at(self.layout.page_at(page, slot, copy), 1);
@@ -77,17 +91,24 @@ impl Log {
 
     pub(super) fn page_read(&mut self, page: Page, copy: usize, outcome: Outcome) {
         let genuine = outcome.as_ref().ok().filter(|bytes| self.map.is_genuine(page, bytes));
+        let slot = self.map.tables.reference(page).slot() == Some(true);
+        let [first, block] = [0, copy].map(|copy| self.layout.page_at(page, slot, copy));
+        let first_was_readable = !self.paging.first_unreadable.remove(&page);
         if let Some(bytes) = genuine {
+            self.findings.note_repaired(block);
+            if copy == 1 {
+                self.findings.note_flaw(first, first_was_readable);
+                self.restorer.order(first);
+            }
             self.paging.broken.remove(&page);
             self.map.admit(page, bytes);
             self.bury();
         } else {
-            let slot = self.map.tables.reference(page).slot() == Some(true);
             if outcome.is_ok() {
-                self.note_bad_page(page, self.layout.page_at(page, slot, copy));
+                self.findings.note_flaw(block, true);
             }
             if copy == 0 {
-                self.renew_page(page);
+                self.paging.first_unreadable.extend(outcome.is_err().then_some(page));
                 return self.read_copy(page, 1);
             }
             self.paging.broken.insert(page);
@@ -103,28 +124,22 @@ impl Log {
         }
     }
 
-    /// Has the next checkpoint write both copies of `page` afresh.
-    pub(super) fn renew_page(&mut self, page: Page) {
-        if page.0 < self.layout.table_pages {
-            self.map.tables.dirty.insert(page);
-        } else if self.paging.ripe.len() < RIPE_LIMIT && !self.paging.broken.contains(&page) {
-            self.paging.ripe.insert(page);
-        }
-    }
-
     /// Called once `block` has changed.
     pub(super) fn note_change(&mut self, block: VolumeBlock) {
         let page = self.layout.page_of(block);
         let blocks = self.layout.mapped_by(page);
         let half = self.layout.superblock.page_entries as usize / 2;
         // A run of changes has just passed through the page, so it is as ready as it will be.
-        if block.0 + 1 == blocks.end.0 && self.map.overlay.range(blocks).nth(half).is_some() {
-            self.renew_page(page);
+        if block.0 + 1 == blocks.end.0
+            && self.paging.ripe.len() < RIPE_LIMIT
+            && self.map.overlay.range(blocks).nth(half).is_some()
+        {
+            self.paging.ripe.insert(page);
         }
         // A map that fits the cache is read once, and from then on every live count is exact.
-        if self.layout.map_pages <= self.tuning.cache_pages as u64
-            && self.map.at_hand(page).is_none()
-        {
+        // And a lost block that has been overwritten should not go on being reported.
+        let fits = self.layout.map_pages <= self.tuning.cache_pages as u64;
+        if (fits || !self.findings.lost.is_empty()) && self.map.at_hand(page).is_none() {
             self.try_load_page(page);
         }
     }

@@ -1,4 +1,5 @@
-//! Reads. Every block is checked against the map's checksum before it is handed on.
+//! Reads. Every block is checked against the map's checksum before it is handed on, and one
+//! that is bad or unreadable waits to be rebuilt.
 
 use std::ops::Range;
 
@@ -37,8 +38,13 @@ pub struct Reading {
 pub struct Part {
     reader: Reader,
     blocks: Range<VolumeBlock>,
-    /// Whether to read nothing else, because a bridged read has failed.
-    exact: bool,
+}
+
+/// A block of a read that waits for its segment to be mended. It counts as a part.
+pub struct Waiter {
+    reader: Reader,
+    pub owner: VolumeBlock,
+    pub entry: Entry,
 }
 
 /// One command's share of a part.
@@ -70,7 +76,7 @@ impl Log {
         while start.0 < end {
             let stop = self.layout.mapped_by(self.layout.page_of(start)).end.min(VolumeBlock(end));
             self.reading(reader).parts_left += 1;
-            self.read_part(Part { reader, blocks: start..stop, exact: false });
+            self.read_part(Part { reader, blocks: start..stop });
             start = stop;
         }
         self.end_part(reader, None);
@@ -91,14 +97,14 @@ impl Log {
         };
         self.map.touch(page);
         let mut reading = self.readings.remove(&reader).expect("its parts have not ended");
-        let (mut fetches, bridge) = (Vec::<Fetch>::new(), if part.exact { 0 } else { BRIDGE });
+        let mut fetches = Vec::<Fetch>::new();
         for (block, entry) in entries {
             if entry.is_hole() {
                 reading.slot(block).fill(0);
             } else if let Some(data) = self.buffered(entry.block) {
                 reading.slot(block).copy_from_slice(data);
             } else if let Some(fetch) = fetches.last_mut().filter(|fetch| {
-                BlockRange::at(fetch.span.end, bridge + 1).contains(entry.block)
+                BlockRange::at(fetch.span.end, BRIDGE + 1).contains(entry.block)
                     && entry.block < fetch.span.start.plus(LONGEST)
             }) {
                 fetch.span.end = entry.block.plus(1);
@@ -122,26 +128,37 @@ impl Log {
 
     pub(super) fn fetched(&mut self, fetch: Fetch, outcome: Outcome) {
         let Fetch { reader, span, wanted } = fetch;
-        let data = match outcome {
-            Ok(data) => data,
-            Err(_) if span.count() > wanted.len() as u64 => {
-                let blocks = wanted[0].0..VolumeBlock(wanted[wanted.len() - 1].0.0 + 1);
-                return self.read_part(Part { reader, blocks, exact: true });
-            }
-            Err(errno) => return self.end_part(reader, Some(errno)),
-        };
         let mut failure = None;
-        for (block, entry) in wanted {
-            let bytes = &data[(entry.block.0 - span.start.0) as usize * BLOCK_LEN..][..BLOCK_LEN];
-            if entry.matches(bytes) {
-                self.reading(reader).slot(block).copy_from_slice(bytes);
-                self.note_harmless(entry.block);
-            } else {
+        for (owner, entry) in wanted {
+            let at = (entry.block.0 - span.start.0) as usize * BLOCK_LEN;
+            let bytes = outcome.as_ref().ok().map(|data| &data[at..][..BLOCK_LEN]);
+            if let Some(bytes) = bytes.filter(|bytes| entry.matches(bytes)) {
+                self.reading(reader).slot(owner).copy_from_slice(bytes);
+                self.findings.note_repaired(entry.block);
+            } else if self.findings.lost.contains(&entry.block) {
+                // Each try could take a failing drive minutes, so the next is left to the scrub.
                 failure = Some(Errno::IO);
-                self.suspect(block, entry.block);
+            } else {
+                let (segment, _) = self.layout.locate(entry.block).expect("entries are vetted");
+                self.reading(reader).parts_left += 1;
+                self.mender.order_for(segment, Waiter { reader, owner, entry });
             }
         }
         self.end_part(reader, failure);
+    }
+
+    /// Takes the best that a mend could make of a block.
+    pub(super) fn end_wait(&mut self, Waiter { reader, owner, entry }: Waiter, bytes: &[u8]) {
+        self.reading(reader).slot(owner).copy_from_slice(bytes);
+        self.end_part(reader, (!entry.matches(bytes)).then_some(Errno::IO));
+    }
+
+    /// The segment that was waited for is out of use, so the map should name another by now.
+    pub(super) fn read_again(&mut self, Waiter { reader, owner, entry }: Waiter) {
+        if self.map.get(owner) == Some(entry) {
+            return self.end_part(reader, Some(Errno::IO));
+        }
+        self.read_part(Part { reader, blocks: owner..VolumeBlock(owner.0 + 1) });
     }
 
     fn end_part(&mut self, reader: Reader, failure: Option<Errno>) {

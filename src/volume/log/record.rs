@@ -1,7 +1,7 @@
 //! What segments hold besides data: the head of each chunk, and the summary.
 
 use bytes::{Buf, BufMut};
-use crc32c::crc32c;
+use twox_hash::XxHash3_64;
 
 use super::layout::{Layout, Segment, VolumeBlock};
 use crate::units::{BLOCK, Block};
@@ -16,15 +16,21 @@ const HEAD_MAGIC: &[u8; 8] = b"lullfsHD";
 const SUMMARY_MAGIC: &[u8; 8] = b"lullfsSM";
 const NO_OWNER: u64 = (1 << 40) - 1;
 
+/// XXH3, cut to 32 bits. A CRC would not do: all versions of a block that ends in its own CRC, as
+/// some of ext4's do, have the same one, and so has a block that is rebuilt from a stale version.
+pub fn checksum(bytes: &[u8]) -> u32 {
+    XxHash3_64::oneshot(bytes) as u32
+}
+
 /// Pads `bytes` to whole blocks, of which the last four bytes are the checksum of the others.
 pub fn seal(mut bytes: Vec<u8>) -> Vec<u8> {
     bytes.resize((bytes.len() + 4).next_multiple_of(BLOCK_LEN) - 4, 0);
-    bytes.put_u32_le(crc32c(&bytes));
+    bytes.put_u32_le(checksum(&bytes));
     bytes
 }
 
 pub fn is_sealed(bytes: &[u8]) -> bool {
-    bytes.split_last_chunk().is_some_and(|(body, sum)| crc32c(body) == u32::from_le_bytes(*sum))
+    bytes.split_last_chunk().is_some_and(|(body, sum)| checksum(body) == u32::from_le_bytes(*sum))
 }
 
 /// Where a block of the volume is stored, and the checksum of its bytes.
@@ -43,7 +49,7 @@ impl Entry {
     }
 
     pub fn matches(self, bytes: &[u8]) -> bool {
-        crc32c(bytes) == self.checksum
+        checksum(bytes) == self.checksum
     }
 
     pub fn is_possible(self, layout: &Layout) -> bool {
@@ -86,13 +92,15 @@ pub fn digest_term(place: u64, checksum: u32) -> u32 {
     (mixed ^ (mixed >> 15)).wrapping_mul(0xc2b2_ae35)
 }
 
-pub fn digest(checksums: impl Iterator<Item = u32>) -> u32 {
-    (0..).zip(checksums).fold(0, |sum, (place, own)| sum.wrapping_add(digest_term(place, own)))
+/// Of the blocks from place `first` on.
+pub fn digest(first: u64, checksums: impl Iterator<Item = u32>) -> u32 {
+    (first..).zip(checksums).fold(0, |sum, (place, own)| sum.wrapping_add(digest_term(place, own)))
 }
 
 fn digest_with(index: &[Written], summary: &[u8]) -> u32 {
     digest(
-        index.iter().map(|written| written.checksum).chain(summary.chunks(BLOCK_LEN).map(crc32c)),
+        0,
+        index.iter().map(|written| written.checksum).chain(summary.chunks(BLOCK_LEN).map(checksum)),
     )
 }
 

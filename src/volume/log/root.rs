@@ -112,14 +112,15 @@ pub fn blocks(layout: &Layout, first: &[u8]) -> Option<u64> {
     Some((len + 4).div_ceil(BLOCK_LEN) as u64)
 }
 
-/// The generation of a checkpoint that is whole.
-pub fn generation(layout: &Layout, bytes: &[u8]) -> Option<u64> {
-    let whole = blocks(layout, bytes)? as usize * BLOCK_LEN == bytes.len() && is_sealed(bytes);
-    Some(header(layout, bytes).filter(|_| whole)?.position.generation)
+/// The generation that a checkpoint claims, whether it is whole or not.
+pub fn generation(layout: &Layout, first: &[u8]) -> Option<u64> {
+    Some(header(layout, first)?.position.generation)
 }
 
 pub fn decode(layout: &Layout, bytes: &[u8]) -> Option<Root> {
-    generation(layout, bytes)?;
+    if blocks(layout, bytes)? as usize * BLOCK_LEN != bytes.len() || !is_sealed(bytes) {
+        return None;
+    }
     let Header { position, recent, streams } = header(layout, bytes)?;
     let mut rest = &bytes[HEADER..];
     let mut take = |count: usize, len: usize| {

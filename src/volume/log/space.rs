@@ -18,6 +18,15 @@ pub enum State {
     Stuck,
     /// Nothing in it is live, but the checkpoint on the device may still need it.
     Emptied,
+    /// It was free, but has a block that writing does not cure.
+    Shunned,
+}
+
+impl State {
+    /// Whether it has its summary and parity, and is still of use.
+    pub fn is_filled(self) -> bool {
+        matches!(self, Self::Closed | Self::Victim | Self::Stuck | Self::Emptied)
+    }
 }
 
 pub struct Space {
@@ -58,7 +67,8 @@ impl Space {
 
     pub fn set(&mut self, segment: Segment, state: State) {
         let old = std::mem::replace(&mut self.states[segment.0 as usize], state);
-        self.stuck = self.stuck + u64::from(state == State::Stuck) - u64::from(old == State::Stuck);
+        let is_stuck = |state| u64::from(matches!(state, State::Stuck | State::Shunned));
+        self.stuck = self.stuck + is_stuck(state) - is_stuck(old);
         if old == State::Free {
             self.free.remove(segment.0);
         }
@@ -67,6 +77,11 @@ impl Space {
             State::Emptied => self.emptied.push(segment),
             _ => {}
         }
+    }
+
+    /// From `near` on, and round again.
+    pub fn first_free(&self, near: Segment) -> Option<Segment> {
+        self.free.range(near.0..).next().or_else(|| self.free.min()).map(Segment)
     }
 
     /// The segments that are free, or will be with no more cleaning.
@@ -78,17 +93,16 @@ impl Space {
 impl Log {
     /// Opens the first free segment from `near` on.
     pub(super) fn allocate(&mut self, near: Segment) -> Option<Segment> {
-        let free = &self.space.free;
-        let segment = Segment(free.range(near.0..).next().or_else(|| free.min())?);
+        let segment = self.space.first_free(near)?;
         self.space.set(segment, State::Open);
         self.verifier.note_reuse(segment);
         Some(segment)
     }
 
-    pub(super) fn close_segment(&mut self, segment: Segment, digest: u32) {
+    pub(super) fn close_segment(&mut self, segment: Segment, [digest, parity_digest]: [u32; 2]) {
         self.position.clock = self.position.clock.wrapping_add(1);
-        let live = self.map.tables.usage(segment).live;
-        self.map.tables.set_usage(segment, Usage { live, stamp: self.position.clock, digest });
+        let (live, stamp) = (self.map.tables.usage(segment).live, self.position.clock);
+        self.map.tables.set_usage(segment, Usage { live, stamp, digest, parity_digest });
         self.space.set(segment, State::Closed);
         if live == 0 {
             self.retire(segment);
@@ -116,7 +130,7 @@ impl Log {
             let Some(live) = usage.live.checked_sub(1) else { continue };
             self.map.tables.set_usage(segment, Usage { live, ..usage });
             self.space.live_blocks -= 1;
-            self.note_harmless(block);
+            self.findings.note_dead(block);
             let state = self.space.state(segment);
             if state == State::Victim {
                 self.spare_from_cleaning(segment, block);
@@ -131,7 +145,26 @@ impl Log {
     fn retire(&mut self, segment: Segment) {
         self.dismiss_victim(segment);
         self.drop_audit(segment);
-        self.layout.summary(segment).blocks().for_each(|block| self.note_harmless(block));
+        for block in self.findings.flawed_in(self.layout.whole(segment)) {
+            self.findings.note_dead(block);
+            self.after_checkpoint.insert(block);
+            self.checkpoint_wanted = true;
+        }
         self.space.set(segment, State::Emptied);
+    }
+
+    /// No checkpoint needs an emptied segment any more.
+    pub(super) fn release(&mut self, segment: Segment) {
+        self.space.set(segment, State::Free);
+        self.cancel_mend(segment);
+        self.cleaner.pardon(segment);
+        let flawed = self.findings.flawed_in(self.layout.whole(segment));
+        flawed.into_iter().for_each(|block| self.restorer.order(block));
+    }
+
+    /// Whether one more segment can be kept out of use for its damage. Together they may take
+    /// a fifth of the tenth that the volume has to spare.
+    pub(super) fn may_set_aside(&self) -> bool {
+        self.space.stuck < u64::from(self.layout.segments).div_ceil(50)
     }
 }

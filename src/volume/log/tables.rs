@@ -5,12 +5,11 @@
 use std::collections::BTreeSet;
 
 use bytes::{Buf, BufMut, Bytes};
-use crc32c::crc32c;
 
 use super::layout::{
     Layout, Page, REFERENCE_LEN, REFERENCES_PER_PAGE, Segment, USAGE_LEN, USAGES_PER_PAGE,
 };
-use super::record::BLOCK_LEN;
+use super::record::{BLOCK_LEN, checksum};
 
 /// Which slot holds a page, and the page's checksum. A page of zeros is not stored.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -25,8 +24,12 @@ impl Reference {
         (self.0[0] != 0).then_some(self.0[0] == 2)
     }
 
+    pub fn checksum(self) -> u32 {
+        (&self.0[1..]).get_u32_le()
+    }
+
     pub fn matches(self, page: &[u8]) -> bool {
-        self.0[1..] == crc32c(page).to_le_bytes()
+        self.checksum() == checksum(page)
     }
 
     /// The reference to new contents, which go in the slot that the last checkpoint does not use.
@@ -34,7 +37,7 @@ impl Reference {
         if page == [0; BLOCK_LEN] {
             return Self::default();
         }
-        let [a, b, c, d] = crc32c(page).to_le_bytes();
+        let [a, b, c, d] = checksum(page).to_le_bytes();
         Self([if self.slot() == Some(false) { 2 } else { 1 }, a, b, c, d])
     }
 }
@@ -45,7 +48,15 @@ pub struct Usage {
     pub live: u16,
     /// The log's clock when the segment was closed.
     pub stamp: u32,
+    /// Of its payload and summary.
     pub digest: u32,
+    pub parity_digest: u32,
+}
+
+impl Usage {
+    pub fn whole_digest(self) -> u32 {
+        self.digest.wrapping_add(self.parity_digest)
+    }
 }
 
 pub struct Tables {
@@ -98,7 +109,8 @@ impl Tables {
 
     pub fn usage(&self, segment: Segment) -> Usage {
         let mut bytes = &self.bytes[self.usage_at(segment)..];
-        Usage { live: bytes.get_u16_le(), stamp: bytes.get_u32_le(), digest: bytes.get_u32_le() }
+        let (live, stamp) = (bytes.get_u16_le(), bytes.get_u32_le());
+        Usage { live, stamp, digest: bytes.get_u32_le(), parity_digest: bytes.get_u32_le() }
     }
 
     pub fn live(&self, segment: Segment) -> u64 {
@@ -110,6 +122,7 @@ impl Tables {
         bytes.put_u16_le(usage.live);
         bytes.put_u32_le(usage.stamp);
         bytes.put_u32_le(usage.digest);
+        bytes.put_u32_le(usage.parity_digest);
     }
 
     /// Copies the changed pages for a checkpoint, and gives them new references.

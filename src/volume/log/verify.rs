@@ -1,39 +1,27 @@
 //! Checks what the scrub reads, in any order, with eight bytes for each segment.
 //!
-//! Blocks add up to their segment's digest, so a sound segment costs no further reading. One
-//! whose sum is wrong, or cannot be had, is *audited*: read again and compared with its summary
-//! block by block. Only a bad block that the map still names is damage.
+//! Blocks add up to their segment's digests, so a sound segment costs no further reading, and one
+//! whose sum is wrong is mended. One whose sum cannot be had, because it was being filled, is
+//! *audited*: read again in the background, and added up as far as it goes.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet};
 
-use crc32c::crc32c;
 use roaring::RoaringBitmap;
 
-use super::layout::{Page, Segment, VolumeBlock};
-use super::record::{BLOCK_LEN, Written, decode_summary, digest_term};
+use super::layout::Segment;
+use super::record::{BLOCK_LEN, checksum, digest, digest_term};
+use super::restore::Proper;
 use super::space::State;
 use super::{Errand, Log};
 use crate::units::{Block, BlockRange};
 
 const AUDITS_AT_ONCE: usize = 16;
-/// The most bad blocks that are followed until they are cured, and that wait for the map.
-const MISMATCH_LIMIT: usize = 1 << 18;
 /// In place of a count: the pass has no more to learn from this segment's blocks.
 const SETTLED: u32 = u32::MAX;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Finding {
-    Mismatch(Block),
-    /// A block that mismatched has read well, been written afresh, or is no longer needed.
-    Cured(Block),
-}
-
 struct Audit {
-    /// An open segment's is known from the start.
-    index: Option<Vec<Written>>,
-    summary: Vec<u8>,
-    /// Of each block read.
-    checksums: BTreeMap<Block, u32>,
+    /// What the missing blocks should add up to.
+    sum: u32,
     missing: BTreeSet<Block>,
 }
 
@@ -43,12 +31,6 @@ pub struct Verifier {
     sums: Vec<[u32; 2]>,
     due: RoaringBitmap,
     audits: BTreeMap<Segment, Audit>,
-    /// Bad blocks that may be dead, each with the block of the volume that it was written as.
-    suspects: BTreeSet<(VolumeBlock, Block)>,
-    pub mismatched: BTreeSet<Block>,
-    /// Bad copies of pages, which a checkpoint will replace.
-    bad_pages: BTreeSet<(Page, Block)>,
-    pub findings: VecDeque<Finding>,
 }
 
 impl Verifier {
@@ -60,10 +42,6 @@ impl Verifier {
             *count = SETTLED;
         }
     }
-
-    pub fn awaits_checkpoint(&self) -> bool {
-        !self.bad_pages.is_empty()
-    }
 }
 
 impl Log {
@@ -74,47 +52,69 @@ impl Log {
         (self.verifier.sums, self.verifier.due) = Default::default();
     }
 
+    /// The whole of the segment that holds `block`, if that has anything to verify. Sums are not
+    /// saved, so a pass that goes on in a new mount must read all of a segment that it had begun.
+    pub fn verified_with(&self, block: Block) -> Option<BlockRange> {
+        let (segment, _) = self.layout.locate(block)?;
+        (self.map.tables.live(segment) > 0).then(|| self.layout.whole(segment))
+    }
+
     /// Takes blocks that the scrub has read.
     pub fn scrubbed(&mut self, blocks: BlockRange, data: &[u8]) {
         if self.verifier.sums.is_empty() {
             self.verifier.sums = vec![[0; 2]; self.layout.segments as usize];
         }
-        let whole = (self.layout.payload + self.layout.summary_blocks) as u32;
         for (block, bytes) in blocks.blocks().zip(data.chunks_exact(BLOCK_LEN)) {
-            let Some((segment, place)) = self.layout.locate(block) else {
-                self.verify_page(block, bytes);
-                continue;
-            };
+            let located = self.layout.locate(block);
+            if located.is_none_or(|(segment, _)| !self.space.state(segment).is_filled()) {
+                self.verify_alone(block, bytes);
+            }
+            let Some((segment, place)) = located else { continue };
             let [count, sum] = &mut self.verifier.sums[segment.0 as usize];
-            if *count == SETTLED || place >= whole.into() {
+            let (state, usage) = (self.space.state(segment), self.map.tables.usage(segment));
+            if *count == SETTLED {
                 continue;
-            }
-            let state = self.space.state(segment);
-            if matches!(state, State::Closed | State::Victim | State::Stuck) {
-                *sum = sum.wrapping_add(digest_term(place, crc32c(bytes)));
-                *count += 1;
-                if *count < whole {
-                    continue;
-                }
-            }
-            *count = SETTLED;
-            let usage = self.map.tables.usage(segment);
-            if state == State::Open || (usage.live > 0 && *sum != usage.digest) {
+            } else if state == State::Open {
                 self.verifier.due.insert(segment.0);
             } else if usage.live > 0 {
-                let contents = self.layout.contents(segment);
-                let cured = self.verifier.mismatched.range(contents.start..contents.end);
-                cured
-                    .copied()
-                    .collect::<Vec<_>>()
-                    .into_iter()
-                    .for_each(|own| self.note_harmless(own));
+                *sum = sum.wrapping_add(digest_term(place, checksum(bytes)));
+                *count += 1;
+                if u64::from(*count) < self.layout.superblock.segment_blocks {
+                    continue;
+                } else if *sum != usage.whole_digest() {
+                    self.mender.order(segment);
+                } else {
+                    self.note_sound(segment);
+                }
             }
+            self.verifier.sums[segment.0 as usize][0] = SETTLED;
         }
     }
 
-    /// The scrub has read all that it can. Sums are short where it met an unreadable block, or
-    /// began under an earlier mount.
+    /// Checks a block that is no part of a segment's sum.
+    fn verify_alone(&mut self, block: Block, bytes: &[u8]) {
+        let is_good = match self.proper(block) {
+            Proper::Anything | Proper::Foreign => true,
+            Proper::Bytes(proper) => proper == bytes,
+            Proper::Twin(_, sum) => checksum(bytes) == sum,
+            Proper::InSegment(_) | Proper::NotYetKnown => return,
+        };
+        if is_good {
+            self.findings.note_repaired(block);
+        } else {
+            self.findings.note_flaw(block, true);
+            self.restorer.order(block);
+        }
+    }
+
+    fn note_sound(&mut self, segment: Segment) {
+        for block in self.findings.flawed_in(self.layout.whole(segment)) {
+            self.findings.note_repaired(block);
+        }
+        self.unstick(segment);
+    }
+
+    /// The scrub has read all that it can. Sums are short where it met an unreadable block.
     pub fn finish_scrub(&mut self) {
         for (segment, [count, _]) in (0..).zip(std::mem::take(&mut self.verifier.sums)) {
             if count != 0 && count != SETTLED {
@@ -123,77 +123,41 @@ impl Log {
         }
     }
 
-    /// Whether anything that the scrub has read is still in doubt.
+    /// Whether anything that the scrub has read is still in doubt, or being put right.
     pub fn is_verifying(&self) -> bool {
-        let verifier = &self.verifier;
-        let renewing =
-            self.failure.is_none() && self.checkpoint.is_some() && verifier.awaits_checkpoint();
-        renewing
-            || !(verifier.due.is_empty()
-                && verifier.audits.is_empty()
-                && verifier.suspects.is_empty())
+        !(self.verifier.due.is_empty() && self.verifier.audits.is_empty()) || self.is_repairing()
     }
 
-    fn verify_page(&mut self, block: Block, bytes: &[u8]) {
-        let Some((page, slot)) = self.layout.page_in(block) else { return };
-        let reference = self.map.tables.reference(page);
-        if reference.slot() != Some(slot)
-            || self.map.frozen.contains_key(&page)
-            || reference.matches(bytes)
-        {
-            self.note_harmless(block);
-        } else {
-            self.note_bad_page(page, block);
-            self.renew_page(page);
-        }
-    }
-
-    pub(super) fn note_bad_page(&mut self, page: Page, copy: Block) {
-        self.note_mismatch(copy);
-        if self.paging.broken.contains(&page) {
-            self.verifier.bad_pages.retain(|(other, _)| *other != page);
-        } else if self.verifier.bad_pages.len() < MISMATCH_LIMIT {
-            self.verifier.bad_pages.insert((page, copy));
-        }
-    }
-
-    /// The frozen pages are durable.
-    pub(super) fn note_pages_renewed(&mut self) {
-        for (page, copy) in std::mem::take(&mut self.verifier.bad_pages) {
-            if self.map.frozen.contains_key(&page) {
-                self.note_harmless(copy);
-            } else if !self.paging.broken.contains(&page) {
-                self.verifier.bad_pages.insert((page, copy));
-                self.renew_page(page);
-            }
-        }
+    /// Whether any damage is being looked into or put right.
+    pub fn is_repairing(&self) -> bool {
+        let writes = self.checkpoint_wanted
+            || !self.after_checkpoint.is_empty()
+            || self.cleaner.victims.values().any(|victim| victim.condemned);
+        self.mender.is_busy()
+            || self.restorer.is_busy()
+            || self.findings.suspects() > 0
+            || (writes && self.failure.is_none())
     }
 
     pub(super) fn advance_audits(&mut self) {
-        self.judge_suspects();
         while self.verifier.audits.len() < AUDITS_AT_ONCE
-            && self.verifier.suspects.len() < MISMATCH_LIMIT
             && let Some(segment) = self.verifier.due.min().map(Segment)
         {
-            let filling = self.streams.iter().map(|stream| &stream.filling);
-            let mut index = filling
-                .filter(|own| own.segment == Some(segment))
-                .map(|own| own.index.clone())
-                .next();
-            let (mut blocks, buffered) =
-                (self.layout.contents(segment), self.first_buffered(segment));
-            if let Some(index) = &mut index {
-                blocks.end = buffered.unwrap_or(blocks.start.plus(index.len() as u64));
+            let (mut blocks, buffered) = (self.layout.whole(segment), self.first_buffered(segment));
+            let mut sum = self.map.tables.usage(segment).whole_digest();
+            if let Some(stream) = self.stream_in(segment) {
+                blocks.end = buffered.unwrap_or(blocks.start.plus(stream.sealed() as u64));
+                let index = stream.filling.index.iter().take(blocks.count() as usize);
+                sum = digest(0, index.map(|written| written.checksum));
             } else if buffered.is_some() && self.failure.is_none() {
                 return;
-            } else if buffered.is_some() {
-                blocks.end = blocks.start;
             }
             self.verifier.due.remove(segment.0);
-            if !blocks.is_empty() && self.map.tables.live(segment) > 0 {
-                let summary = vec![0; self.layout.summary(segment).extent().len.as_usize()];
-                let (checksums, missing) = (BTreeMap::new(), blocks.blocks().collect());
-                self.verifier.audits.insert(segment, Audit { index, summary, checksums, missing });
+            if buffered.is_some() && self.failure.is_some() {
+                self.mender.order(segment);
+            } else if !blocks.is_empty() && self.map.tables.live(segment) > 0 {
+                let missing = blocks.blocks().collect();
+                self.verifier.audits.insert(segment, Audit { sum, missing });
                 self.errands.push(Errand::Audit(blocks));
             }
         }
@@ -202,7 +166,7 @@ impl Log {
     pub(super) fn drop_audit(&mut self, segment: Segment) {
         self.verifier.due.remove(segment.0);
         if self.verifier.audits.remove(&segment).is_some() {
-            self.errands.push(Errand::DropAudit(self.layout.contents(segment)));
+            self.errands.push(Errand::DropAudit(self.layout.whole(segment)));
         }
     }
 
@@ -212,83 +176,14 @@ impl Log {
             let Some((segment, place)) = self.layout.locate(block) else { continue };
             let Some(audit) = self.verifier.audits.get_mut(&segment) else { continue };
             if let (true, Some(data)) = (audit.missing.remove(&block), data) {
-                let bytes = &data[at..][..BLOCK_LEN];
-                audit.checksums.insert(block, crc32c(bytes));
-                if let Some(part) = place.checked_sub(self.layout.payload) {
-                    audit.summary[part as usize * BLOCK_LEN..][..BLOCK_LEN].copy_from_slice(bytes);
-                }
+                let term = digest_term(place, checksum(&data[at..][..BLOCK_LEN]));
+                audit.sum = audit.sum.wrapping_sub(term);
             }
             if audit.missing.is_empty() {
-                self.conclude_audit(segment);
-            }
-        }
-    }
-
-    fn conclude_audit(&mut self, segment: Segment) {
-        let Some(audit) = self.verifier.audits.remove(&segment) else { return };
-        let digest = self.map.tables.usage(segment).digest;
-        let Some(index) =
-            audit.index.or_else(|| decode_summary(&self.layout, &audit.summary, digest))
-        else {
-            let summary = self.layout.summary(segment);
-            let read = summary.blocks().all(|block| audit.checksums.contains_key(&block));
-            if read && !self.summaries_due.contains(&segment) {
-                summary.blocks().for_each(|block| self.note_mismatch(block));
-            }
-            return;
-        };
-        for (block, written) in self.layout.contents(segment).blocks().zip(index) {
-            match (audit.checksums.get(&block), written.owner) {
-                (Some(found), _) if *found == written.checksum => self.note_harmless(block),
-                (Some(_), Some(owner)) => self.suspect(owner, block),
-                _ => {}
-            }
-        }
-    }
-
-    /// `block`, which was written as `owner`, does not match its checksum.
-    pub(super) fn suspect(&mut self, owner: VolumeBlock, block: Block) {
-        match self.map.get(owner) {
-            Some(entry) if entry.block == block => self.note_mismatch(block),
-            None if self.verifier.suspects.len() < 2 * MISMATCH_LIMIT => {
-                self.verifier.suspects.insert((owner, block));
-            }
-            _ => {}
-        }
-    }
-
-    pub(super) fn judge_suspects(&mut self) {
-        while let Some(&(owner, block)) = self.verifier.suspects.first() {
-            let page = self.layout.page_of(owner);
-            if self.map.get(owner).is_some() {
-                self.suspect(owner, block);
-            } else if !self.paging.broken.contains(&page) {
-                self.try_load_page(page);
-                return;
-            }
-            self.verifier.suspects.pop_first();
-        }
-    }
-
-    pub(super) fn note_mismatch(&mut self, block: Block) {
-        let Verifier { mismatched, findings, .. } = &mut self.verifier;
-        if mismatched.len() >= MISMATCH_LIMIT || mismatched.insert(block) {
-            findings.push_back(Finding::Mismatch(block));
-        }
-    }
-
-    pub(super) fn note_harmless(&mut self, block: Block) {
-        if self.verifier.mismatched.remove(&block) {
-            self.verifier.findings.push_back(Finding::Cured(block));
-        }
-    }
-
-    /// Takes up mismatches that an earlier mount found.
-    pub fn recall_mismatches(&mut self, blocks: impl Iterator<Item = Block>) {
-        for block in blocks.take(MISMATCH_LIMIT) {
-            self.verifier.mismatched.insert(block);
-            if self.layout.locate(block).is_some_and(|(own, _)| self.map.tables.live(own) == 0) {
-                self.note_harmless(block);
+                if audit.sum != 0 {
+                    self.mender.order(segment);
+                }
+                self.verifier.audits.remove(&segment);
             }
         }
     }

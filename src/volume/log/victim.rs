@@ -3,9 +3,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
-use crc32c::crc32c;
 
 use super::layout::{Page, Segment};
+use super::parity::Image;
 use super::record::{BLOCK_LEN, Entry, Written, decode_summary};
 use super::space::State;
 use super::{Cleaning, Errand, Log, Purpose};
@@ -25,8 +25,8 @@ pub enum Means {
     Reading,
     /// What that brought, until it is known what in it is live.
     Held(BlockRange, Bytes),
-    /// The whole segment could not be read, so each block gets a foreground read of its own.
-    Singly,
+    /// Something in it is bad, so it waits for the segment to be mended.
+    Mending,
 }
 
 pub struct Victim {
@@ -35,6 +35,10 @@ pub struct Victim {
     pub rank: u64,
     /// The dead blocks that it had then.
     pub gain: u64,
+    /// It is emptied for its damage, whatever that gains.
+    pub condemned: bool,
+    /// What it holds is the best that parity could make of it.
+    mended: bool,
     /// The summary as far as it has come, until `index` is made of it.
     summary: Vec<u8>,
     index: Vec<Written>,
@@ -79,6 +83,8 @@ impl Log {
         let victim = Victim {
             means: Means::Background,
             rank,
+            condemned: false,
+            mended: false,
             gain: self.layout.payload - self.map.tables.live(segment),
             summary: vec![0; blocks.extent().len.as_usize()],
             index: Vec::new(),
@@ -128,28 +134,41 @@ impl Log {
     }
 
     pub(super) fn victim_read(&mut self, segment: Segment, blocks: BlockRange, outcome: Outcome) {
-        let Some(victim) = self.cleaner.victims.get_mut(&segment) else { return };
-        victim.means = Means::Singly;
+        let victim = self.cleaner.victims.get_mut(&segment);
+        let Some(victim) = victim.filter(|victim| victim.means == Means::Reading) else { return };
         match outcome {
-            Ok(data) if blocks.count() == 1 => self.take_for_cleaning(blocks, &data, None),
             Ok(data) => victim.means = Means::Held(blocks, data),
-            Err(_) if blocks.count() == 1 => self.give_up_on(blocks),
-            Err(_) => {}
+            Err(_) => self.mend_victim(segment),
         }
     }
 
-    pub(super) fn give_up_on(&mut self, blocks: BlockRange) {
+    pub(super) fn victim_unreadable(&mut self, blocks: BlockRange) {
         for block in blocks.blocks() {
-            let Some((segment, place)) = self.layout.locate(block) else { continue };
-            let Some(victim) = self.cleaner.victims.get_mut(&segment) else { continue };
-            if victim.wanted.remove(&block) && place >= self.layout.payload {
-                self.abandon(segment);
-            }
+            self.layout.locate(block).inspect(|(segment, _)| self.mend_victim(*segment));
+        }
+    }
+
+    pub(super) fn mend_victim(&mut self, segment: Segment) {
+        let victim = self.cleaner.victims.get_mut(&segment);
+        let Some(victim) = victim.filter(|victim| !victim.mended) else { return };
+        if std::mem::replace(&mut victim.means, Means::Mending) != Means::Mending {
+            self.errands.push(Errand::Spare(self.layout.contents(segment)));
+            self.mender.order(segment);
+        }
+    }
+
+    /// A mend has made `image` of the `covered` part of a segment.
+    pub(super) fn victim_mended(&mut self, segment: Segment, covered: BlockRange, image: Image) {
+        let Some(victim) = self.cleaner.victims.get_mut(&segment) else { return };
+        if victim.means == Means::Mending && covered == self.layout.whole(segment) {
+            (victim.means, victim.mended) = (Means::Held(covered, image.into_bytes().into()), true);
+            self.mender.withdraw(segment);
         }
     }
 
     fn abandon(&mut self, segment: Segment) {
         self.dismiss_victim(segment);
+        self.cleaner.pardon(segment);
         self.space.set(segment, State::Stuck);
     }
 
@@ -163,7 +182,7 @@ impl Log {
         for (block, bytes) in blocks.blocks().zip(data.chunks(BLOCK_LEN)) {
             let Some((segment, place)) = self.layout.locate(block) else { continue };
             let Some(victim) = self.cleaner.victims.get_mut(&segment) else { continue };
-            if !victim.wanted.remove(&block) {
+            if victim.means == Means::Mending || !victim.wanted.remove(&block) {
                 continue;
             }
             if let Some(part) = place.checked_sub(self.layout.payload) {
@@ -176,9 +195,11 @@ impl Log {
             let Written { owner: Some(owner), checksum } = victim.index[place as usize] else {
                 continue;
             };
-            if crc32c(bytes) != checksum {
-                self.suspect(owner, block);
-            } else if self.map.confirm(owner, Entry { block, checksum }) {
+            let entry = Entry { block, checksum };
+            if !entry.matches(bytes) {
+                victim.wanted.extend((!victim.mended).then_some(block));
+                self.mend_victim(segment);
+            } else if self.map.confirm(owner, entry) {
                 self.append_moved(owner, bytes, checksum);
                 *self.counts.moved_from(from) += BLOCK;
             }
@@ -188,13 +209,12 @@ impl Log {
 
     fn open_summary(&mut self, segment: Segment) {
         let Some(victim) = self.cleaner.victims.get_mut(&segment) else { return };
-        let (summary, digest) =
-            (std::mem::take(&mut victim.summary), self.map.tables.usage(segment).digest);
-        let Some(index) = decode_summary(&self.layout, &summary, digest) else {
-            self.layout.summary(segment).blocks().for_each(|block| self.note_mismatch(block));
-            return self.abandon(segment);
+        let digest = self.map.tables.usage(segment).digest;
+        let Some(index) = decode_summary(&self.layout, &victim.summary, digest) else {
+            victim.wanted.extend(self.layout.summary(segment).blocks().filter(|_| !victim.mended));
+            return self.mend_victim(segment);
         };
-        victim.index = index;
+        (victim.index, victim.summary) = (index, Vec::new());
         self.sift(
             segment,
             BlockRange::at(self.layout.start_of(segment), self.layout.payload).blocks(),
@@ -256,12 +276,7 @@ impl Log {
                 }
             }
         }
-        let Some(victim) = self.cleaner.victims.get_mut(&segment) else { return };
-        if let (Means::Singly, Some(&block)) = (&victim.means, victim.wanted.first()) {
-            victim.means = Means::Reading;
-            let blocks = BlockRange::at(block, 1);
-            return self.send(Operation::Read(blocks.extent()), Purpose::Victim(segment, blocks));
-        }
+        let Some(victim) = self.cleaner.victims.get(&segment) else { return };
         if victim.wanted.is_empty() && victim.unsifted.is_empty() {
             return self.abandon(segment);
         }

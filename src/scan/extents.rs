@@ -41,6 +41,8 @@ pub struct Run {
     /// It is an address in the volume only if `has_volume_addresses`.
     pub at: VolumeOffset,
     pub holds: Holds,
+    /// Whether other files hold it too.
+    pub shared: bool,
 }
 
 /// The runs of `range` of a file or a folder, in order, cut to it and joined where they touch.
@@ -62,7 +64,8 @@ pub fn runs(file: impl AsFd, range: Range<u64>) -> Result<Vec<Run>, Errno> {
                 _ => Holds::Encoded,
             };
             let at = VolumeOffset(extent.physical.saturating_add(start - extent.logical));
-            let run = Run { offset: start, len: Size(end - start), at, holds };
+            let shared = extent.flags & SHARED != 0;
+            let run = Run { offset: start, len: Size(end - start), at, holds, shared };
             match runs.last_mut() {
                 Some(last) if last.leads_to(&run) => last.len += run.len,
                 _ => runs.push(run),
@@ -78,8 +81,8 @@ pub fn runs(file: impl AsFd, range: Range<u64>) -> Result<Vec<Run>, Errno> {
 
 impl Run {
     fn leads_to(&self, next: &Self) -> bool {
-        (self.offset + self.len.0, self.at + self.len, self.holds)
-            == (next.offset, next.at, next.holds)
+        (self.offset + self.len.0, self.at + self.len, self.holds, self.shared)
+            == (next.offset, next.at, next.holds, next.shared)
     }
 }
 

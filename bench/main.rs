@@ -111,6 +111,10 @@ impl Experiment {
 }
 
 fn main() -> std::process::ExitCode {
+    if let Some(code) = lullfs::scan::helper::run_if_helper() {
+        return code;
+    }
+
     let arguments = Arguments::parse();
     let result = match arguments.command {
         Command::Disk(options) => disk::serve(&options, arguments.json),

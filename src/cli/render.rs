@@ -78,9 +78,12 @@ fn damage(report: &DamageReport) -> String {
         DamageKind::Unreadable => "unreadable",
         DamageKind::Mismatch => "checksum mismatch",
     };
-    let path = report.path.as_ref().map(|path| format!(" in {}", shown(path))).unwrap_or_default();
+    let holder = match (&report.path, report.file_offset, &report.no_path) {
+        (Some(path), Some(offset), _) => format!(": in {} at byte {offset}", shown(path)),
+        (_, _, why) => why.as_ref().map(|why| format!(": {}", shown(why))).unwrap_or_default(),
+    };
     let repaired = if report.repaired { ", repaired" } else { "" };
-    format!("{kind} at offset {}, length {}{path}{repaired}", report.offset, report.length)
+    format!("{kind} at offset {}, length {}{repaired}{holder}", report.offset, report.length)
 }
 
 pub fn status(status: &Status) -> String {

@@ -23,5 +23,5 @@ pub mod simulated;
 mod site;
 pub mod state;
 pub mod stream;
-mod victims;
+pub mod victims;
 pub(crate) mod volume;

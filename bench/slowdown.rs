@@ -159,26 +159,27 @@ struct Outcome {
 
 struct Trial<'a> {
     requests: &'a Requests,
+    calibrated: bool,
     alone: Measured,
     alone_by_tenths: [Span; 10],
     fixed: HashMap<(Span, Span, Size), Outcome>,
 }
 
 impl<'a> Trial<'a> {
-    fn new(requests: &'a Requests) -> Self {
+    fn new(requests: &'a Requests, calibrated: bool) -> Self {
         let mut rig =
-            Rig::new(desktop(DISK), Settings { scrub: None, ..Settings::default() }, false, 1);
+            Rig::new(desktop(DISK), Settings { scrub: None, ..Settings::default() }, calibrated, 1);
 
         let mut load = tenths(requests);
         let alone = rig.run(&mut load, |_, _| false);
-        Self { requests, alone, alone_by_tenths: load.sums, fixed: HashMap::new() }
+        Self { requests, calibrated, alone, alone_by_tenths: load.sums, fixed: HashMap::new() }
     }
 
-    /// Runs passes back to back. Only lullfs's own policy may also force reads.
+    /// Runs passes back to back. Only lullfs's own policy may also force reads and fill gaps.
     fn run(&self, idle: IdleMode, slowdown: f64) -> Outcome {
-        let policy =
-            Policy { idle, slowdown, force: idle == IdleMode::Adaptive, ..Policy::default() };
-        let mut rig = Rig::new(desktop(DISK), Settings { policy, scrub: None }, false, 1);
+        let own = idle == IdleMode::Adaptive;
+        let policy = Policy { idle, slowdown, force: own, gaps: own, ..Policy::default() };
+        let mut rig = Rig::new(desktop(DISK), Settings { policy, scrub: None }, self.calibrated, 1);
         let own = |rig: &Rig| rig.engine.scrub_status(rig.now).done_bytes;
         let (mut bytes, mut load) = (0, tenths(self.requests));
         let measured = rig.run(&mut load, |rig, _| {
@@ -273,6 +274,9 @@ pub struct Slowdown {
     /// Run only lullfs's own policy, which takes a fiftieth of the time.
     #[arg(long)]
     no_peers: bool,
+    /// Give the drive a profile.
+    #[arg(long)]
+    calibrated: bool,
     #[arg(long, default_value_t = 1)]
     seed: u64,
 }
@@ -289,7 +293,7 @@ impl Slowdown {
         };
         let (mut rows, mut practices) = (Vec::new(), Vec::new());
         for (name, requests) in &loads {
-            let mut trial = Trial::new(requests);
+            let mut trial = Trial::new(requests, self.calibrated);
             for target in TARGETS {
                 let ours = trial.run(IdleMode::Adaptive, target);
                 let open_loop =
@@ -324,8 +328,11 @@ impl Slowdown {
                 });
             }
         }
-        let method = "Passes back to back on a simulated 4 GiB Desktop with no profile, in virtual time. \
-            The slowdown is against the same requests with no scrub. Pauses in traces are cut to 1 s.";
+        let profile = if self.calibrated { "an exact" } else { "no" };
+        let method = format!(
+            "Passes back to back on a simulated 4 GiB Desktop with {profile} profile, in virtual time. \
+            The slowdown is against the same requests with no scrub. Pauses in traces are cut to 1 s."
+        );
         Ok(Report::new(method).table("targets", &rows).table("common practices", &practices))
     }
 }

@@ -107,6 +107,26 @@ fn reads_that_bypass_lullfs_are_noticed() {
 }
 
 #[test]
+fn writes_to_another_partition_are_noticed() {
+    let site = site!("addpart");
+    let disk = site.disk("--size 64G");
+    for (number, start) in [(1, 2048), (2, 100 << 20)] {
+        site.run(&format!("addpart {} {number} {start} {}", disk.path, 20 << 20)).ok();
+    }
+    site.run(&format!("lullfs export {}p1 m -o state=state", disk.path)).ok();
+    eventually("it advances", || site.scrub("m").done_bytes > 64 << 20);
+    assert_eq!(site.status("m").foreign_traffic, 0);
+    eventually("they are noticed", || {
+        site.run(&format!(
+            "dd if=/dev/zero of={}p2 oflag=direct conv=nocreat bs=64K count=16",
+            disk.path
+        ))
+        .ok();
+        site.scrub("m").stalled.is_some() && site.status("m").foreign_traffic > 0
+    });
+}
+
+#[test]
 fn a_renamed_image_keeps_its_state_and_a_clone_gets_its_own() {
     let site = site!();
     site.ext4("a.img", 32);

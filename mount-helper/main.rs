@@ -1,12 +1,17 @@
 //! `mount.lullfs`: what mount(8) runs for `-t lullfs`, from the command line or from fstab.
 
+mod fsck;
+mod keep;
+
 use std::ffi::OsString;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::{Result, ensure};
 use clap::Parser;
 use lullfs::cli::{complain, is_usage};
+use lullfs::client::Client;
+use lullfs::daemon::kernel::mount_table::{Mount, Tag};
 use lullfs::daemon::options::{Options, Usage};
 use lullfs::text::shown;
 
@@ -55,14 +60,43 @@ fn run(arguments: Arguments) -> Result<()> {
         return Ok(());
     }
     ensure!(rustix::process::geteuid().is_root(), Usage("only root may mount lullfs".into()));
-    lullfs::cli::mount::mount(device, dir, options)?;
+    // `mount -a` sees only the loop device, so it cannot tell by itself that a line is done.
+    if options.remount || !is_mounted(device, dir) {
+        lullfs::cli::mount::mount(device, dir, options)?;
+    }
     if arguments.verbose {
         complain(&format!("{} is mounted on {}", shown(device), shown(dir)));
     }
     Ok(())
 }
 
+fn is_mounted(device: &Path, dir: &Path) -> bool {
+    let serves = |tag: Tag| device.metadata().is_ok_and(|device| tag.serves(&device));
+    Mount::holding(dir).is_ok_and(|(mount, plain)| {
+        plain == mount.point && !mount.is_export() && mount.tag().is_some_and(serves)
+    }) && Client::at(dir).is_ok_and(|client| client.status().is_ok())
+}
+
 fn main() -> ExitCode {
+    if let Some(code) = lullfs::scan::helper::run_if_helper() {
+        return code;
+    }
+
+    let failed = |code: u8| {
+        move |error: anyhow::Error| {
+            complain(&format!("{error:#}"));
+            code
+        }
+    };
+    match &std::env::args_os().skip(1).collect::<Vec<_>>()[..] {
+        [mode, rest @ ..] if mode == "--fsck" => {
+            return fsck::run(rest).unwrap_or_else(failed(fsck::OPERATIONAL_ERROR)).into();
+        }
+        [mode, pid] if mode == "--keep" => {
+            return keep::run(&shown(pid)).map_or_else(failed(USAGE), |()| 0).into();
+        }
+        _ => {}
+    }
     match Arguments::try_parse().map(run) {
         Ok(Ok(())) => ExitCode::SUCCESS,
         Ok(Err(error)) => {

@@ -4,11 +4,13 @@ mod calibrate;
 mod check;
 mod demo;
 pub mod format;
+mod metrics;
 mod mirror;
 pub mod mount;
 mod render;
 mod repair;
 mod scan;
+mod setup;
 mod status;
 
 use std::ffi::OsString;
@@ -17,7 +19,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::{Args, Parser, Subcommand, ValueEnum};
+use clap::{Args, CommandFactory, Parser, Subcommand, ValueEnum};
 
 use crate::client::{self, Action, Client, Refusal, Task, Verdict};
 use crate::daemon::options::{Options, Usage, anchored};
@@ -100,6 +102,12 @@ enum Command {
         #[arg(long)]
         json: bool,
     },
+    /// Print every mount's figures in Prometheus's text format
+    Metrics,
+    /// Install the mount helper, the systemd unit, manual pages and shell completions
+    Setup(setup::Arguments),
+    /// Print a shell's completion script
+    Completions { shell: clap_complete::Shell },
     /// Scrub a simulated disk behind a load, and measure the slowdown
     Demo,
 }
@@ -130,6 +138,10 @@ enum TaskAction {
 }
 
 pub fn main() -> ExitCode {
+    if let Some(code) = crate::scan::helper::run_if_helper() {
+        return code;
+    }
+
     match run(Arguments::parse().command) {
         Ok(code) => code,
         // Whoever was reading has seen enough.
@@ -166,6 +178,13 @@ fn run(command: Command) -> Result<ExitCode> {
         }
         Command::Format(arguments) => format::run(&arguments)?,
         Command::Check { device } => return check::run(&device),
+        Command::Metrics => metrics::run()?,
+        Command::Setup(arguments) => setup::run(&arguments)?,
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Arguments::command(), "lullfs", &mut script);
+            io::stdout().write_all(&script)?;
+        }
         Command::Demo => demo::run()?,
         Command::Umount { dir } => Client::at(dir)?.unmount()?,
         Command::Status(arguments) => return status::run(&arguments),
@@ -207,4 +226,23 @@ fn conclude(client: &Client, task: Task, verdict: Verdict) -> ExitCode {
     let task = format!("{task:?}").to_lowercase();
     complain(&format!("the {task} of {} {ending}", shown(client.dir())));
     code.into()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_manual_pages_name_every_command_and_option() {
+        let commands = include_str!("../../packaging/man/lullfs.8");
+        for name in Arguments::command().get_subcommands().map(clap::Command::get_name) {
+            let forms = [format!(" \"{name} "), format!(".B {name}\n")];
+            assert!(forms.iter().any(|form| commands.contains(form)), "{name}");
+        }
+        let options = include_str!("../../packaging/man/mount.lullfs.8");
+        for name in crate::daemon::options::names() {
+            assert!(options.contains(&format!(" {name}")), "{name}");
+            assert!(options_help().contains(&format!("  {name}")), "{name}");
+        }
+    }
 }

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 
 use super::complain;
 use crate::client::Client;
@@ -15,15 +15,34 @@ pub fn mount(device: &Path, dir: &Path, options: Options) -> Result<()> {
     if options.remount {
         return remount(&Client::at(dir)?, options);
     }
-    Launch { device, dir, options, profile: None }.mount().map(report)
+    Launch { device, dir, options, profile: None }.mount().map(|server| settle(&server, dir))
 }
 
 pub fn export(device: &Path, dir: &Path, options: Options) -> Result<()> {
-    Launch { device, dir, options, profile: None }.export().map(report)
+    Launch { device, dir, options, profile: None }.export().map(|server| settle(&server, dir))
 }
 
-fn report(server: Server) {
-    server.warnings.iter().for_each(|warning| complain(&format!("warning: {warning}")));
+fn settle(server: &Server, dir: &Path) {
+    let mortal = hand_to_systemd(dir).err().map(|error| {
+        format!("the daemon has no systemd unit, so logging out may end it: {error:#}")
+    });
+    server
+        .warnings
+        .iter()
+        .chain(&mortal)
+        .for_each(|warning| complain(&format!("warning: {warning}")));
+}
+
+/// Otherwise the daemon would be ended with the session or the unit that started it.
+fn hand_to_systemd(dir: &Path) -> Result<()> {
+    if !Path::new("/run/systemd/system").is_dir() || !rustix::process::geteuid().is_root() {
+        return Ok(());
+    }
+    let unit = format!("lullfs@{}.service", Client::at(dir)?.status()?.pid);
+    let output = file_system::system_program("systemctl").args(["start", &unit]).output()?;
+    let said = String::from_utf8_lossy(output.stderr.trim_ascii());
+    ensure!(output.status.success(), "{said} (`lullfs setup` installs the unit)");
+    Ok(())
 }
 
 /// mount(8) repeats all the options from fstab, so those that are fixed are passed over.

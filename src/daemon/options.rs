@@ -181,6 +181,11 @@ pub fn split_option(option: &OsStr) -> (&OsStr, Option<&OsStr>) {
     (OsStr::from_bytes(name), value.map(OsStr::from_bytes))
 }
 
+/// Every option that is lullfs's own.
+pub fn names() -> impl Iterator<Item = &'static str> {
+    SETTINGS.into_iter().chain(fixed())
+}
+
 fn fixed() -> impl Iterator<Item = &'static str> {
     [&FIXED, ScanOptions::NAMES, IntegrityOptions::NAMES].into_iter().flatten().copied()
 }
@@ -196,7 +201,7 @@ fn needs_value(name: &str) -> Usage {
 /// Names `option`, and the known one that it is nearest to.
 pub fn unknown_option(option: &OsStr, known_to: &str) -> Usage {
     let name = split_option(option).0.to_string_lossy().to_lowercase();
-    let known = SETTINGS.into_iter().chain(fixed()).chain(["nofail", "defaults"]);
+    let known = names().chain(["nofail", "defaults"]);
     let nearest = known
         .chain(FLAGS.iter().map(|(set, ..)| *set))
         .map(|known| (strsim::osa_distance(&name, known), known))

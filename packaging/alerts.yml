@@ -1,0 +1,40 @@
+# Prometheus alerts on the output of `lullfs metrics`.
+groups:
+  - name: lullfs
+    rules:
+      - alert: LullfsDamage
+        expr: lullfs_damaged_ranges{state="unrepaired"} > 0
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.dir }} on {{ $labels.instance }} has damage that is not repaired"
+          description: "`lullfs errors` names the files."
+      - alert: LullfsRepairs
+        expr: delta(lullfs_damaged_ranges{state="repaired"}[1d]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.dir }} on {{ $labels.instance }} has needed repairs: the disk may be failing"
+      - alert: LullfsFindings
+        expr: lullfs_scan_findings > 0
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.dir }} on {{ $labels.instance }} holds files that match a virus rule"
+          description: "`lullfs scan findings` lists them."
+      - alert: LullfsPassLate
+        expr: lullfs_task_late == 1
+        for: 1h
+        labels: { severity: warning }
+        annotations:
+          summary: "The {{ $labels.task }} of {{ $labels.dir }} on {{ $labels.instance }} misses its period"
+          description: "Raise max_slowdown, or lengthen the period."
+      - alert: LullfsDaemonDown
+        expr: lullfs_up == 0
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: "The daemon of {{ $labels.dir }} on {{ $labels.instance }} does not answer"
+      - alert: LullfsWarnings
+        expr: lullfs_warnings > 0
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.dir }} on {{ $labels.instance }} has warnings; see `lullfs status`"

@@ -1,0 +1,1 @@
+lullfs completions fish | source

@@ -1,0 +1,3 @@
+#compdef lullfs
+eval "$(lullfs completions zsh)"
+_lullfs "$@"

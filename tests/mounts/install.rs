@@ -1,0 +1,86 @@
+//! `lullfs setup`, and what it installs. Only each test's own namespace sees it in /sbin.
+
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+
+use crate::harness::{Ran, Site, site};
+
+/// Installs under `root`, and lays its sbin over the machine's.
+fn install(site: &Site) {
+    site.run("lullfs setup --root root").ok();
+    let layers = format!("lowerdir={}:/sbin", site.path("root/sbin").display());
+    site.run(&format!("mount -t overlay -o {layers} overlay /sbin")).ok();
+}
+
+fn fsck(site: &Site, flag: &str) -> Ran {
+    Ran::of(site.command("fsck").args(["-A", "-T", flag]).env("FSTAB_FILE", site.path("fstab")))
+}
+
+#[test]
+fn the_unit_is_valid_and_all_can_be_removed() {
+    let site = site!("systemd-analyze");
+    install(&site);
+    let verdict =
+        site.run("systemd-analyze verify --man=no root/etc/systemd/system/lullfs@1.service");
+    assert_eq!((verdict.code, verdict.err.as_str()), (Some(0), ""));
+    site.run("/sbin/mount.lullfs --keep 1").fails(1, &["no lullfs daemon"]);
+    site.run("lullfs setup --root root --remove").ok();
+    assert_eq!(site.run("find root -type f").ok(), "");
+}
+
+#[test]
+fn an_fstab_line_with_a_uuid_and_a_pass_number_is_checked_and_mounted() {
+    let site = site!();
+    install(&site);
+    let uuid =
+        format!("{:08x}-0000-4000-8000-{:012x}", std::process::id(), fastrand::u64(..1 << 48));
+    site.blank("a.img", 64 << 20);
+    site.run(&format!("mkfs.ext4 -q -U {uuid} a.img")).ok();
+    site.blank("log.img", 128 << 20);
+    site.run("lullfs format log.img").ok();
+    let (_disk, root) = (site.disk("--image a.img"), site.root.display());
+    let fstab = format!(
+        "UUID={uuid} {root}/m lullfs ro,nofail,state={root}/state 0 2\n\
+         {root}/log.img {root}/n lullfs state={root}/state 0 2\n"
+    );
+    fs::write(site.path("fstab"), fstab).unwrap();
+    assert_eq!(fsck(&site, "-p").ok().matches("clean").count(), 2);
+    assert_eq!(fs::read_dir(site.path("state")).unwrap().count(), 2, "fstab's options are used");
+    for _ in 0..2 {
+        site.run("mount --fstab fstab -a").ok();
+    }
+    assert!(site.run("findmnt -no OPTIONS m").ok().starts_with("ro"));
+    assert_eq!(site.status("n").engine.volume, "log");
+    site.run("fsck.lullfs -p log.img").fails(8, &["in use"]);
+    site.run("lullfs umount m").ok();
+    site.run("lullfs umount n").ok();
+
+    site.run("lullfs export log.img n -o state=state").ok();
+    Ran::of(site.command("debugfs").args(["-w", "-R", "sif <2> links_count 9", "n/disk"])).ok();
+    site.run("lullfs umount n").ok();
+    assert_eq!(fsck(&site, "-fp").code, Some(1), "errors were corrected");
+    fsck(&site, "-fn").ok();
+}
+
+#[test]
+fn under_systemd_the_daemon_is_handed_to_its_unit() {
+    let site = site!();
+    site.ext4("a.img", 32);
+    site.run("mount -t tmpfs tmpfs /run").ok();
+    fs::create_dir_all("/run/systemd/system").unwrap();
+    let script =
+        "#!/bin/sh\necho \"$@\" > asked; test -e works || { echo no such unit >&2; exit 5; }\n";
+    fs::write(site.path("n/systemctl"), script).unwrap();
+    fs::set_permissions(site.path("n/systemctl"), fs::Permissions::from_mode(0o755)).unwrap();
+    let mount = format!(
+        "env PATH={} {} mount a.img m -o state=state",
+        site.path("n").display(),
+        crate::harness::LULLFS
+    );
+    site.run(&mount).fails(0, &["no such unit", "lullfs setup"]);
+    site.run("lullfs umount m").ok();
+    site.blank("works", 0);
+    assert!(!site.run(&mount).err.contains("systemd"));
+    let expected = format!("start lullfs@{}.service\n", site.status("m").pid);
+    assert_eq!(fs::read_to_string(site.path("asked")).unwrap(), expected);
+}

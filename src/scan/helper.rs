@@ -24,5 +24,8 @@ pub fn run_if_helper() -> Option<ExitCode> {
     if let Ok(name) = std::ffi::CString::new(format!("lullfs-{role}")) {
         let _ = rustix::thread::set_name(&name);
     }
-    Some(ExitCode::FAILURE)
+    Some(match role {
+        "victims" => crate::daemon::victims::search(),
+        _ => ExitCode::FAILURE,
+    })
 }

@@ -19,6 +19,12 @@ impl Scheduler {
         self.budget.charge_unseen(delay);
     }
 
+    /// The requests that have just ended were upkeep's own, and say nothing of the load. So work goes
+    /// on after the shortest pause.
+    pub fn note_upkeep_ended(&mut self) {
+        self.idle.hurry();
+    }
+
     /// `waited` is the part of the errand that was spent waiting for the disk.
     pub fn end_errand(&mut self, now: Time, waited: Span) {
         self.errands.advance(now, self.meter.outstanding());

@@ -163,6 +163,10 @@ impl IdlePolicy {
         self.rationed = self.choice.dearer.map(|(_, share)| share);
     }
 
+    pub fn hurry(&mut self) {
+        self.quiet = QUIET.0;
+    }
+
     /// Whether the window that `turn` offered is to be used for a read `distance` from the head.
     /// If not, `turn` has another answer now.
     pub fn admit(&mut self, now: Time, distance: Size, mode: IdleMode) -> bool {

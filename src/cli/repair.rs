@@ -1,23 +1,124 @@
-//! `lullfs repair`.
+//! `lullfs repair`, and the lines of a status that say how well a volume is protected.
 
-#![allow(dead_code, unused_variables)]
-
+use std::io::{self, Write};
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::Args;
+use indicatif::HumanBytes;
 
-use crate::client::Status;
+use super::render::duration;
+use super::{DAMAGE, complain};
+use crate::client::{Client, IntegrityStatus, ParityStatus, ReadBackStatus, RepairReport, Status};
+use crate::text::shown;
 
 /// This command's lines in the help on options.
-pub const OPTIONS_HELP: &str = "";
+pub const OPTIONS_HELP: &str = "  \
+  checksums          Keep a checksum of each block, and verify reads and scrubs
+  parity[=3%]        Keep parity too, so that damage can be repaired
+  parity_dir=DIR     Where parity is kept, instead of the state folder
+  repair=manual|auto Whether a mismatch waits for `lullfs repair`
+  verify_writes      Read written blocks back later
+";
 
 #[derive(Args)]
-pub struct Arguments {}
+pub struct Arguments {
+    dir: PathBuf,
+    /// Take the present contents of mismatched blocks as right, instead of rebuilding them
+    #[arg(long)]
+    accept: bool,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
 
 pub fn run(arguments: Arguments) -> Result<ExitCode> {
-    anyhow::bail!("this release of lullfs lacks it")
+    let client = Client::at(&arguments.dir)?;
+    let report = if arguments.accept { client.accept() } else { client.repair() }?;
+    let text = if arguments.json {
+        serde_json::to_string_pretty(&report)?
+    } else {
+        outcome(&report, arguments.accept)
+    };
+    writeln!(io::stdout(), "{text}")?;
+    let left = report.mismatched_bytes + report.unreadable_bytes;
+    if left == 0 {
+        return Ok(ExitCode::SUCCESS);
+    }
+    let has_parity =
+        client.status()?.engine.integrity.is_some_and(|integrity| integrity.parity.is_some());
+    let why = match (arguments.accept, has_parity) {
+        (true, _) => "cannot be read",
+        (false, true) => "could not be rebuilt from parity, or rewritten",
+        (false, false) => "cannot be rebuilt without the option parity",
+    };
+    let accepting = if report.mismatched_bytes > 0 {
+        ", or keep a mismatch as it is with --accept"
+    } else {
+        ""
+    };
+    complain(&format!(
+        "{} of {} {why}; restore the files that `lullfs errors` lists{accepting}",
+        HumanBytes(left),
+        shown(client.dir())
+    ));
+    Ok(DAMAGE.into())
+}
+
+fn outcome(report: &RepairReport, accepts: bool) -> String {
+    let (verb, done) =
+        (if accepts { "accepted" } else { "repaired" }, HumanBytes(report.repaired_bytes));
+    match &report.kept {
+        _ if report.repaired_bytes == 0 => format!("nothing was {verb}"),
+        Some(kept) => format!("{verb} {done}; the replaced bytes are in {}", shown(kept)),
+        None => format!("{verb} {done}"),
+    }
+}
+
+fn checksums(integrity: &IntegrityStatus) -> String {
+    let (protected, unverified) =
+        (HumanBytes(integrity.protected_bytes), integrity.unverified_bytes);
+    let rest = if unverified > 0 {
+        format!(", {} unverified", HumanBytes(unverified))
+    } else {
+        String::new()
+    };
+    let repair = if integrity.repairs_mismatches {
+        "are repaired at once"
+    } else {
+        "wait for `lullfs repair`"
+    };
+    format!("{protected} protected{rest}; mismatches {repair}")
+}
+
+fn parity(parity: &ParityStatus) -> String {
+    let stale = match parity.stale_bytes {
+        0 => "none stale".into(),
+        bytes => format!(
+            "{} stale for up to {}",
+            HumanBytes(bytes),
+            duration(parity.stale_seconds.ceil() as u64)
+        ),
+    };
+    let (fresh, burst) = (HumanBytes(parity.protected_bytes), HumanBytes(parity.burst_bytes));
+    format!("{fresh} up to date, {stale}; mends bursts of {burst}")
+}
+
+fn read_back(counts: &ReadBackStatus) -> String {
+    let ReadBackStatus { verified_blocks, failed_blocks, dropped_blocks, waiting_blocks, .. } =
+        counts;
+    format!(
+        "{verified_blocks} blocks verified, {failed_blocks} failed, {dropped_blocks} dropped, {waiting_blocks} waiting"
+    )
 }
 
 /// Adds its lines to a status for people, each a label and a text.
-pub fn describe(status: &Status, line: &mut impl FnMut(&str, String)) {}
+pub fn describe(status: &Status, line: &mut impl FnMut(&str, String)) {
+    let Some(integrity) = &status.engine.integrity else { return };
+    if integrity.checksums {
+        line("checksums", checksums(integrity));
+    }
+    integrity.parity.iter().for_each(|status| line("parity", parity(status)));
+    integrity.verify_writes.iter().for_each(|counts| line("writes", read_back(counts)));
+}

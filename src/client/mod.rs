@@ -25,6 +25,7 @@ use rustix::net::UCred;
 use rustix::net::sockopt::socket_peercred;
 use serde::de::DeserializeOwned;
 
+pub use self::repair::*;
 pub use self::scan::*;
 use crate::daemon::kernel::file_system;
 use crate::daemon::kernel::mount_table::{Mount, Tag};

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::io;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
 use bytes::Bytes;
 use crossbeam_channel::{Receiver, Sender, bounded};
@@ -13,6 +13,7 @@ use super::clock::Clock;
 use super::disk_file::Replier;
 use super::foreign::ForeignWatch;
 use super::hook::{Event, Hook};
+use super::integrity::Workers;
 use super::kernel::priority;
 use super::protocol::Verdict;
 use super::stream::Outlets;
@@ -44,6 +45,8 @@ enum Message {
 pub struct Shared {
     /// Goes up at the start and at the end of each save.
     pub state_writes: AtomicU64,
+    /// Shown until the checksums have been learnt.
+    pub first_warning: OnceLock<String>,
     save_failure: Mutex<Option<String>>,
 }
 
@@ -120,13 +123,18 @@ impl EngineHandle {
         self.send(Message::Request(request, replier));
     }
 
+    /// As `call`, with no wait for the end.
+    pub fn post(&self, work: impl FnOnce(&mut Core, Time) + Send + 'static) {
+        self.send(Message::Call(Box::new(work)));
+    }
+
     /// Runs `work` on the engine's thread, so it must be quick and must not wait.
     pub fn call<T: Send + 'static>(
         &self,
         work: impl FnOnce(&mut Core, Time) -> T + Send + 'static,
     ) -> T {
         let (sender, result) = bounded(1);
-        self.send(Message::Call(Box::new(move |core, now| drop(sender.send(work(core, now))))));
+        self.post(move |core, now| drop(sender.send(work(core, now))));
         result.recv().expect("the engine's thread outlives its callers")
     }
 }
@@ -137,6 +145,7 @@ pub struct Parts {
     pub clock: Clock,
     pub device: Arc<DeviceFile>,
     pub queue: Queue,
+    pub workers: Workers,
     pub hook: Option<Hook>,
     /// Told when something should be saved soon.
     pub changes: Sender<()>,
@@ -147,6 +156,7 @@ struct EventLoop {
     core: Core,
     clock: Clock,
     queue: Queue,
+    workers: Workers,
     inbox: Inbox,
     repliers: HashMap<RequestId, Replier>,
     next_id: u64,
@@ -166,7 +176,7 @@ fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<()> {
 
 /// Starts the engine's thread, and the two that do its slow errands.
 pub fn start(parts: Parts, handle: EngineHandle, inbox: Inbox) -> io::Result<()> {
-    let Parts { engine, clock, device, queue, hook, changes, shared } = parts;
+    let Parts { engine, clock, device, queue, workers, hook, changes, shared } = parts;
     let (large_replies, replies) = bounded::<(Replier, Bytes)>(16);
     spawn("replies", move || {
         priority::be_prompt();
@@ -183,6 +193,7 @@ pub fn start(parts: Parts, handle: EngineHandle, inbox: Inbox) -> io::Result<()>
         core: Core { engine, outlets: Outlets::default(), foreign_traffic: 0, waiters: Vec::new() },
         clock,
         queue,
+        workers,
         inbox,
         repliers: HashMap::new(),
         next_id: 0,
@@ -212,6 +223,9 @@ impl EventLoop {
                     foreign.note_sent(&command);
                 }
                 self.queue.submit(command);
+            }
+            while let Some(chore) = self.core.engine.poll_chore() {
+                self.workers.send(chore);
             }
             match self.core.engine.poll_output() {
                 Some(Output::Reply { id, outcome }) => self.reply(id, outcome),
@@ -303,6 +317,10 @@ impl EventLoop {
                 error!(offset = extent.start.0, length = extent.len.0, "a checksum mismatches");
                 event = Some(Event::Damage(extent));
             }
+            Notice::Repaired(extent) => {
+                info!(offset = extent.start.0, length = extent.len.0, "damage is gone");
+            }
+            Notice::Warning(warning) => return warn!("{warning}"),
             Notice::GapsOn => return info!("gaps are being filled"),
             Notice::GapsOff(reason) => return info!("gaps are not being filled: {reason}"),
             Notice::DeviceFailing(errno) => warn!("the device is failing: {}", cause(errno)),

@@ -22,7 +22,6 @@ use super::volume;
 use crate::device::Access;
 use crate::drive::Profile;
 use crate::text::{cause, shown};
-use crate::volume::log::LogError;
 
 /// What is to be served, and where. The calling process must have no other thread.
 pub struct Launch<'a> {
@@ -101,17 +100,20 @@ impl Launch<'_> {
             ensure!(runs, "on_event={} is not a program; give the path of one", shown(program));
         }
         options.scan.vet(&dir, is_export)?;
-        options.integrity.vet(&dir, is_export)?;
+        options.integrity.vet(&dir)?;
         let mut warnings = Vec::new();
         let access = if read_only { Access::ReadOnly } else { Access::ReadWrite };
         let (path, mut device) = (device, claim(device, access, &mut warnings)?);
         let mut opened = volume::open(&device, &mut warnings);
-        if matches!(opened, Err(LogError::BrokenLog(_))) && options.is_read_only() {
+        if matches!(opened, Err(error) if error.allows_reading()) && options.is_read_only() {
             drop(device);
             device = claim(path, Access::ReadOnly, &mut warnings)?;
             opened = volume::open(&device, &mut warnings);
         }
         let (log, contents) = opened.map_err(|error| volume::refusal(&device, error))?;
+        if log.is_some() {
+            options.integrity.vet_for_log(&mut warnings)?;
+        }
         if !device.is_direct() {
             let path = shown(device.path());
             warnings

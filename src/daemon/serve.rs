@@ -16,6 +16,7 @@ use super::control::Controller;
 use super::disk_file::DiskFile;
 use super::event_loop::{self, EngineHandle, Parts, Shared};
 use super::hook::Hook;
+use super::integrity::{self, Prepared, Workers};
 use super::kernel::mount_table::{Mount, Tag};
 use super::kernel::server::Starter;
 use super::kernel::signals::Termination;
@@ -66,12 +67,16 @@ pub fn serve(plan: Plan, connection: Option<OwnedFd>, starter: &Starter) -> Resu
     let Stored { folder, journal, saved, warnings: state_warnings } = load_state(&plan)?;
     let Plan { device, log: volume, dir, tag, fstype, options, profile, mut warnings, .. } = plan;
     warnings.extend(state_warnings);
+    let device = Arc::new(device);
+    let Prepared { protect, files, warnings: integrity_warnings, first_warning } =
+        integrity::prepare(&options.integrity, &device, volume.is_some(), folder.as_ref())?;
+    warnings.extend(integrity_warnings);
     let log = Log::start(folder.as_ref().map(|folder| folder.file("log")))?;
     abort_on_panic(log.clone());
     let listener =
         UnixListener::bind_addr(&tag.address()?).context("cannot make the control socket")?;
 
-    let (device, waker, clock) = (Arc::new(device), Waker::new()?, Clock::unix());
+    let (waker, clock) = (Waker::new()?, Clock::unix());
     let (queue, io) = open_queue(&device, options.io, &waker, &mut warnings)?;
     let hook = options
         .on_event
@@ -79,7 +84,7 @@ pub fn serve(plan: Plan, connection: Option<OwnedFd>, starter: &Starter) -> Resu
         .map(|program| Hook::start(program, device.path().into(), dir.clone()));
     let hook = hook.transpose()?;
     info!("serving {} on {}", shown(device.path()), shown(&dir));
-    warnings.iter().for_each(|warning| warn!("{warning}"));
+    warnings.iter().chain(&first_warning).for_each(|warning| warn!("{warning}"));
     if let Err(error) = protection {
         warn!("without CAP_SYS_RESOURCE, a memory shortage may stall the mount: {}", cause(error));
     }
@@ -88,7 +93,9 @@ pub fn serve(plan: Plan, connection: Option<OwnedFd>, starter: &Starter) -> Resu
     if let Some(volume) = volume {
         engine = engine.with_log(clock.now(), volume);
     }
+    let engine = engine.protected(clock.now(), protect);
     let (size, shared) = (engine.size(), Arc::new(Shared::default()));
+    first_warning.iter().for_each(|warning| drop(shared.first_warning.set(warning.clone())));
     let ((handle, inbox), (changes, changed)) = (EngineHandle::new(waker), bounded(1));
     let name = if connection.is_some() { tag.to_string() } else { "disk".to_owned() };
     let sink = handle.clone();
@@ -112,7 +119,9 @@ pub fn serve(plan: Plan, connection: Option<OwnedFd>, starter: &Starter) -> Resu
         )?,
     };
 
+    let workers = engine.volume.guard().map(|_| Workers::start(files, &handle, &shared));
     let parts = Parts {
+        workers: workers.transpose()?.unwrap_or_default(),
         engine,
         clock,
         device: device.clone(),
@@ -154,6 +163,7 @@ pub fn serve(plan: Plan, connection: Option<OwnedFd>, starter: &Starter) -> Resu
         saver_on_signal.save_now(Duration::from_secs(1));
         unmount_when_free(&tag);
     })?;
+    warnings.extend(first_warning);
     starter.ready(warnings)?;
 
     if let Err(error) = session.run() {
@@ -259,11 +269,16 @@ fn unmount_when_free(tag: &Tag) {
 fn drain(handle: &EngineHandle, device: &DeviceFile) {
     handle.call(|core, now| core.engine.stop_background(now));
     // A disk may retry a bad sector for many seconds.
-    for _ in 0..10_000 {
-        if handle.call(|core, _| core.engine.is_drained()) {
-            break;
-        }
-        std::thread::sleep(Duration::from_millis(2));
+    let has_closed = (0..10_000).any(|attempt| {
+        std::thread::sleep(Duration::from_millis(2) * attempt.min(1));
+        handle.call(|core, now| core.engine.has_closed(now))
+    });
+    if !has_closed {
+        error!("gave up waiting for the disk; the last writes may be lost");
+    }
+    let failure = handle.call(|core, _| core.engine.volume.log().and_then(|log| log.failure()));
+    if let Some(errno) = failure.filter(|_| device.is_writable()) {
+        error!("writes failed: {}; some may be lost", cause(errno));
     }
     if let Some(Err(errno)) = device.is_writable().then(|| device.perform(Operation::Flush)) {
         error!("the last flush failed: {}", cause(errno));

@@ -3,6 +3,7 @@
 //! The daemon drives it from a real device and the rig from a simulated one. After any input,
 //! the driver polls commands until there are none, then outputs, then sleeps until `next_wake`.
 
+pub mod integrity;
 pub mod load;
 mod log;
 mod report;
@@ -15,6 +16,7 @@ use std::collections::VecDeque;
 
 use rustix::io::Errno;
 
+use self::integrity::Integrity;
 use self::saved::Unsaved;
 pub use self::saved::{Progress, Record, Save, Saved};
 use self::stream::Streams;
@@ -63,6 +65,10 @@ pub enum Notice {
     Damage(Extent),
     /// Newly found not to match its checksum.
     Mismatch(Extent),
+    /// Damage that was on record is gone.
+    Repaired(Extent),
+    /// Something has cost protection.
+    Warning(String),
     GapsOn,
     GapsOff(String),
     DeviceFailing(Errno),
@@ -79,6 +85,7 @@ pub struct Engine {
     scrub: Scrub,
     scrub_period: Option<Span>,
     damage: DamageLog,
+    integrity: Integrity,
     unsaved: Unsaved,
     notices: VecDeque<Notice>,
     task_events: VecDeque<Event>,
@@ -103,6 +110,7 @@ impl Engine {
         Self {
             scrub: Scrub::new(now, settings.scrub, progress, &mut scheduler.tasks),
             damage: DamageLog::new(now, &saved.record.damage, &mut scheduler),
+            integrity: Integrity::recalling(saved.record.wrong_sums),
             gaps_off: scheduler.gaps_off(),
             scheduler,
             volume: Volume::Plain(Plain::new(shape)),
@@ -128,6 +136,7 @@ impl Engine {
     }
 
     pub fn complete(&mut self, now: Time, completion: Completion) {
+        self.note_completion(now, &completion);
         self.scheduler.complete(now, completion);
         self.take_events(now);
         self.announce_changes();
@@ -144,7 +153,9 @@ impl Engine {
         }
         self.tend_log(now);
         self.tend_streams(now);
+        self.tend_integrity(now);
         let command = self.scheduler.poll_command(now);
+        command.iter().for_each(|command| self.note_command(command));
         self.take_events(now);
         command
     }
@@ -166,8 +177,10 @@ impl Engine {
     /// Valid once `poll_command` has returned None.
     pub fn next_wake(&self) -> Option<Time> {
         let log = self.volume.log().and_then(Log::next_wake);
-        [self.scheduler.next_wake(), self.scrub.next_start(), log, self.streams.next_wake()]
+        let parts = [log, self.streams.next_wake(), self.integrity_wake()];
+        [self.scheduler.next_wake(), self.scrub.next_start()]
             .into_iter()
+            .chain(parts)
             .flatten()
             .min()
     }
@@ -186,6 +199,12 @@ impl Engine {
             Control::Cancel if self.scrub.is_under_way() => self.end_pass(now, PassEnd::Cancelled),
             Control::Cancel | Control::Pause => {}
         }
+        self.follow_scrub(now);
+    }
+
+    /// Until then the scrub leaves the choice of blocks to the other tasks, and shares their reads.
+    pub fn let_scrub_follow(&mut self, until: Time) {
+        self.scheduler.tasks.follow_until(self.scrub.id, until);
     }
 
     pub fn settings(&self) -> Settings {
@@ -197,6 +216,7 @@ impl Engine {
         if std::mem::replace(&mut self.scrub_period, settings.scrub) != settings.scrub {
             self.scrub.set_period(now, settings.scrub, &mut self.scheduler.tasks);
             self.scheduler.let_sleep(now);
+            self.follow_scrub(now);
         }
         self.announce_changes();
     }
@@ -221,9 +241,10 @@ impl Engine {
         }
     }
 
-    /// Starts no more background commands. A log volume writes a checkpoint.
+    /// Starts no more background commands. A log volume, or one with checksums, writes a checkpoint.
     pub fn stop_background(&mut self, now: Time) {
         self.scheduler.stop_background();
+        self.close_guard(now);
         if let Some(log) = self.volume.log_mut() {
             log.close(now, &mut self.scheduler);
         }
@@ -233,8 +254,14 @@ impl Engine {
         self.scheduler.is_drained()
     }
 
+    /// After `stop_background`: whether the process may end.
+    pub fn has_closed(&self, now: Time) -> bool {
+        self.is_drained() && self.volume.guard().is_none_or(|guard| guard.is_drained(now))
+    }
+
     fn begin_pass(&mut self, now: Time) {
         self.scrub.begin(now, &mut self.scheduler.tasks);
+        self.follow_scrub(now);
         self.unsaved.note_everything();
         self.notices.push_back(Notice::PassStarted);
     }
@@ -243,13 +270,20 @@ impl Engine {
         self.concluding = false;
         self.volume.log_mut().into_iter().for_each(Log::reset_scrub);
         self.scrub.end(now, end, &mut self.scheduler.tasks);
+        if let Some(guard) = self.volume.guard_mut() {
+            guard.drop_pass(&mut self.scheduler.tasks);
+        }
+        self.follow_scrub(now);
         self.unsaved.note_everything();
         self.notices.push_back(Notice::PassEnded(end));
     }
 
     fn take_events(&mut self, now: Time) {
+        let mut any = false;
         while let Some(event) = self.scheduler.poll_event() {
+            any = true;
             let Some(event) = self.offer_to_streams(now, event) else { continue };
+            let Some(event) = self.offer_to_integrity(now, event) else { continue };
             let Some(event) = self.offer_to_log(now, event) else { continue };
             match event {
                 Event::Done { ticket, outcome } => {
@@ -281,6 +315,9 @@ impl Engine {
             }
         }
         self.take_findings(now);
+        if any {
+            self.advance_guard(now);
+        }
     }
 
     fn note_scrubbed(&mut self, blocks: BlockRange, source: Option<Source>) {

@@ -20,6 +20,7 @@ impl Engine {
         EngineStatus {
             volume: self.volume.log().map_or("plain", |_| "log").to_owned(),
             log: self.log_status(),
+            integrity: self.integrity_status(now),
             size_bytes: self.size().0,
             foreground: ForegroundStatus {
                 slowdown: overview.slowdown,
@@ -48,21 +49,19 @@ impl Engine {
                 variability: overview.idle.variability,
             },
             tasks: [("scrub".to_owned(), self.scrub_status(now))].into(),
-            errors: self
-                .damage
-                .list()
-                .take(ERRORS_SHOWN)
-                .map(|damage| self.report(damage))
-                .collect(),
-            error_count: self.damage.list().count() as u64,
-            unrepaired_count: self.damage.list().take_while(|damage| !damage.repaired).count()
-                as u64,
+            errors: self.reports().take(ERRORS_SHOWN).collect(),
+            error_count: self.reports().count() as u64,
+            unrepaired_count: self.reports().take_while(|report| !report.repaired).count() as u64,
         }
     }
 
     /// Every damaged range.
     pub fn damage(&self) -> Vec<DamageReport> {
-        self.damage.list().map(|damage| self.report(damage)).collect()
+        self.reports().collect()
+    }
+
+    fn reports(&self) -> impl Iterator<Item = DamageReport> {
+        self.damage.list().flat_map(|damage| self.split_by_holder(self.report(damage)))
     }
 
     fn report(&self, damage: Damage) -> DamageReport {
@@ -100,7 +99,7 @@ impl Engine {
                 (false, true) => TaskState::Running,
                 (false, false) => TaskState::Idle,
             },
-            done_bytes: tally.total().0,
+            done_bytes: tally.total().min(self.scheduler.shape().size).0,
             total_bytes: self.scheduler.shape().size.0,
             passes: record.passes,
             eta_seconds: running

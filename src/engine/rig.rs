@@ -2,12 +2,14 @@
 
 use std::collections::{HashMap, VecDeque};
 
+use super::integrity::Protect;
 use super::load::Load;
 use super::{Engine, Notice, Output, Request, RequestId, Saved, Settings};
 use crate::device::sim::{DiskSpec, Media, SimDisk};
 use crate::device::{Command, Outcome};
 use crate::drive::Profile;
 use crate::units::{Span, Time};
+use crate::volume::checksums::{SimFolder, Stripes};
 
 /// What a load saw, as its own generator would measure it.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -35,6 +37,8 @@ type Poll = dyn FnMut(&mut Engine, Time) -> Option<Command>;
 pub struct Rig {
     pub engine: Engine,
     pub disk: SimDisk,
+    /// Holds the checksums, if the engine keeps any.
+    pub folder: SimFolder,
     pub now: Time,
     /// The latest thousand notices.
     pub notices: VecDeque<Notice>,
@@ -57,11 +61,40 @@ impl Rig {
         Self {
             engine,
             disk,
+            folder: SimFolder::default(),
             now: Time(0),
             notices,
             poll: Box::new(Engine::poll_command),
             replies,
             issued: 0,
+        }
+    }
+
+    /// Gives the engine the checksums in `folder`, before any request. Returns the warnings too.
+    pub fn with_checksums(
+        mut self,
+        mut folder: SimFolder,
+        stripes: Stripes,
+        mut protect: Protect,
+    ) -> (Self, Vec<String>) {
+        let nonce = folder.commits + self.now.0 as u64;
+        let opened = folder.open(self.disk.spec.shape, stripes, &mut self.disk.media, nonce);
+        let mut opened = opened.expect("the simulated folder works when it is opened");
+        let warnings = std::mem::take(&mut opened.warnings);
+        protect.checksums = Some(opened);
+        (Self { engine: self.engine.protected(self.now, protect), folder, ..self }, warnings)
+    }
+
+    /// Ends as a daemon does.
+    pub fn unmount(&mut self) {
+        let limit = self.now + Span::secs(5);
+        self.engine.wind_down(self.now);
+        while !self.engine.has_wound_down() && self.now < limit {
+            self.step(Some(limit));
+        }
+        self.engine.stop_background(self.now);
+        while !self.engine.has_closed(self.now) {
+            assert!(self.step(None), "the engine is stuck");
         }
     }
 
@@ -99,14 +132,20 @@ impl Rig {
         while let Some(command) = (self.poll)(&mut self.engine, self.now) {
             self.disk.submit(self.now, command);
         }
+        while let Some(chore) = self.engine.poll_chore() {
+            self.folder.submit(self.now, chore);
+        }
         if self.take_outputs() {
             return true;
         }
-        let next =
-            [self.disk.next_event(), self.engine.next_wake(), limit].into_iter().flatten().min();
+        let events = [self.disk.next_event(), self.folder.next_event(), self.engine.next_wake()];
+        let next = events.into_iter().chain([limit]).flatten().min();
         self.now = next.map_or(self.now, |next| next.max(self.now));
         if let Some(completion) = self.disk.poll_completion(self.now) {
             self.engine.complete(self.now, completion);
+            self.take_outputs();
+        } else if let Some((lane, outcome)) = self.folder.poll(self.now) {
+            self.engine.chore_done(self.now, lane, outcome);
             self.take_outputs();
         }
         next.is_some()

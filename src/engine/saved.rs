@@ -5,7 +5,8 @@ use serde::{Deserialize, Serialize};
 use super::Engine;
 use crate::sched::BlockSet;
 use crate::task::{Damage, ScrubRecord};
-use crate::units::BlockRange;
+use crate::units::{Block, BlockRange};
+use crate::volume::checksums::Sum;
 
 /// With more separate ranges than this since the last save, the whole set is saved instead.
 const DONE_LIMIT: usize = 1 << 17;
@@ -15,6 +16,9 @@ const DONE_LIMIT: usize = 1 << 17;
 pub struct Record {
     pub scrub: ScrubRecord,
     pub damage: Vec<Damage>,
+    /// The checksums of what mismatched blocks hold.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub wrong_sums: Vec<(Block, Sum)>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -73,7 +77,11 @@ impl Engine {
         let remaining = || self.scheduler.tasks.wanted(self.scrub.id).cloned().unwrap_or_default();
         let done = self.unsaved.done.replace(Vec::new()).filter(|_| !whole);
         Some(Save {
-            record: Record { scrub: *self.scrub.record(), damage: self.damage.list().collect() },
+            record: Record {
+                scrub: *self.scrub.record(),
+                damage: self.damage.list().collect(),
+                wrong_sums: self.wrong_sums(),
+            },
             progress: done.map_or_else(|| Progress::Whole(remaining()), Progress::Done),
         })
     }

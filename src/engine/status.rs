@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+pub use super::integrity::{IntegrityStatus, ParityStatus, ReadBackStatus};
 pub use crate::task::PassEnd;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -24,6 +25,9 @@ pub struct EngineStatus {
     /// Only on a log volume.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub log: Option<LogStatus>,
+    /// On a plain volume, only with `checksums` or `verify_writes`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub integrity: Option<IntegrityStatus>,
 }
 
 /// A log volume's segments. Totals count from the mount.
@@ -183,6 +187,6 @@ pub struct DamageReport {
     /// Why there is no path.
     #[serde(default)]
     pub no_path: Option<String>,
-    /// Whether the range has since been read without error.
+    /// Whether the range has since been rebuilt, written, accepted, or read without error.
     pub repaired: bool,
 }

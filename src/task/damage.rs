@@ -85,9 +85,24 @@ impl DamageLog {
 
     /// Blocks that mismatched have read well, or are no longer needed.
     pub fn cured(&mut self, blocks: BlockRange) {
-        if self.mismatched.remove(blocks) > 0 && self.cured.runs().nth(REPAIRED_LIMIT).is_none() {
-            self.cured.insert(blocks);
+        for known in self.mismatched.runs_in(blocks) {
+            if self.cured.runs().nth(REPAIRED_LIMIT).is_none() {
+                self.cured.insert(known);
+            }
         }
+        self.mismatched.remove(blocks);
+    }
+
+    pub fn has_mismatch_in(&self, blocks: BlockRange) -> bool {
+        self.mismatched.overlaps(blocks)
+    }
+
+    pub fn is_unreadable(&self, blocks: BlockRange) -> bool {
+        self.bad.count_in(blocks) == blocks.count()
+    }
+
+    pub fn unreadables(&self) -> impl Iterator<Item = BlockRange> + '_ {
+        self.bad.runs()
     }
 
     pub fn mismatches(&self) -> impl Iterator<Item = BlockRange> + '_ {

@@ -1,10 +1,12 @@
 //! Volumes: how the bytes that the file system sees map onto the device.
 
+pub mod checksums;
 pub mod log;
 mod plain;
 
 use bytes::Bytes;
 
+use self::checksums::Guard;
 use self::log::Log;
 pub use self::plain::Plain;
 use crate::device::Outcome;
@@ -38,6 +40,8 @@ pub enum Request {
 #[derive(Debug)]
 pub enum Volume {
     Plain(Plain),
+    /// A plain volume with checksums or `verify_writes`.
+    Guarded(Box<Guard>),
     Log(Box<Log>),
 }
 
@@ -45,6 +49,7 @@ impl Volume {
     pub fn size(&self) -> Size {
         match self {
             Self::Plain(plain) => plain.size(),
+            Self::Guarded(guard) => guard.size(),
             Self::Log(log) => log.size(),
         }
     }
@@ -52,6 +57,7 @@ impl Volume {
     pub fn submit(&mut self, now: Time, id: RequestId, request: Request, to: &mut Scheduler) {
         match self {
             Self::Plain(plain) => plain.submit(now, id, request, to),
+            Self::Guarded(guard) => guard.submit(now, id, request, to),
             Self::Log(log) => log.submit(now, id, request, to),
         }
     }
@@ -59,6 +65,7 @@ impl Volume {
     pub fn done(&mut self, now: Time, ticket: Ticket, outcome: Outcome, to: &mut Scheduler) {
         match self {
             Self::Plain(plain) => plain.done(now, ticket, outcome, to),
+            Self::Guarded(guard) => guard.done(now, ticket, outcome, to),
             Self::Log(log) => log.done(now, ticket, outcome, to),
         }
     }
@@ -66,8 +73,17 @@ impl Volume {
     pub fn poll_reply(&mut self) -> Option<(RequestId, Outcome)> {
         match self {
             Self::Plain(plain) => plain.poll_reply(),
+            Self::Guarded(guard) => guard.poll_reply(),
             Self::Log(log) => log.poll_reply(),
         }
+    }
+
+    pub fn guard(&self) -> Option<&Guard> {
+        if let Self::Guarded(guard) = self { Some(guard) } else { None }
+    }
+
+    pub fn guard_mut(&mut self) -> Option<&mut Guard> {
+        if let Self::Guarded(guard) = self { Some(guard) } else { None }
     }
 
     pub fn log(&self) -> Option<&Log> {

@@ -1,0 +1,124 @@
+//! The options `checksums`, `parity`, `parity_dir`, `verify_writes` and `repair`.
+
+use std::ffi::OsStr;
+use std::path::{Path, PathBuf};
+
+use anyhow::ensure;
+
+use crate::daemon::options::{Usage, parse_share, parse_switch};
+use crate::daemon::state;
+use crate::text::shown;
+use crate::volume::checksums::Stripes;
+
+#[derive(Clone, Debug, Default)]
+pub struct IntegrityOptions {
+    /// None where the option is not given.
+    checksums: Option<bool>,
+    parity: Option<Stripes>,
+    pub parity_dir: Option<PathBuf>,
+    pub verifies_writes: bool,
+    pub repairs_mismatches: bool,
+}
+
+impl IntegrityOptions {
+    pub const NAMES: &[&str] = &["checksums", "parity", "parity_dir", "verify_writes", "repair"];
+
+    /// Takes one of `NAMES`.
+    pub fn take(&mut self, name: &str, value: Option<&OsStr>) -> Result<(), String> {
+        let text = value.map_or("on".into(), OsStr::to_string_lossy);
+        match (name, &*text) {
+            ("checksums", text) => self.checksums = Some(parse_switch(text)?),
+            ("verify_writes", text) => self.verifies_writes = parse_switch(text)?,
+            ("parity", "on") => self.parity = Some(Stripes::DEFAULT),
+            ("parity", "off") => self.parity = Some(Stripes::NONE),
+            ("parity", text) => {
+                let advice = "write off, or a percentage from 0.5% to 25%, such as 3%; parity_dir= names a folder";
+                self.parity = Some(parse_share(text).ok().and_then(Stripes::within).ok_or(advice)?);
+            }
+            ("parity_dir", _) => {
+                let dir = std::path::absolute(value.unwrap_or_default());
+                self.parity_dir = Some(dir.map_err(|_| "write parity_dir=FOLDER")?);
+            }
+            ("repair", mode @ ("auto" | "manual")) => self.repairs_mismatches = mode == "auto",
+            _ => return Err("write auto or manual".into()),
+        }
+        Ok(())
+    }
+
+    /// `parity_dir` implies `parity`.
+    pub fn stripes(&self) -> Stripes {
+        self.parity.unwrap_or(if self.parity_dir.is_some() {
+            Stripes::DEFAULT
+        } else {
+            Stripes::NONE
+        })
+    }
+
+    /// `parity` implies `checksums`.
+    pub fn has_checksums(&self) -> bool {
+        self.checksums.unwrap_or(self.stripes() != Stripes::NONE)
+    }
+
+    /// Runs before anything is mounted on `dir`.
+    pub fn vet(&self, dir: &Path) -> anyhow::Result<()> {
+        ensure!(
+            self.has_checksums() || self.stripes() == Stripes::NONE,
+            Usage("parity is of no use with checksums=off; leave out one of them".into())
+        );
+        if let Some(parity_dir) = &self.parity_dir {
+            ensure!(
+                !state::resolve(parity_dir).starts_with(dir),
+                "parity_dir={} would be on the served disk, under {}, where the daemon would wait on \
+                 itself; name a folder on another disk",
+                shown(parity_dir),
+                shown(dir)
+            );
+        }
+        Ok(())
+    }
+
+    /// Refuses what a log volume cannot do, and warns of what it ignores.
+    pub fn vet_for_log(&self, warnings: &mut Vec<String>) -> anyhow::Result<()> {
+        ensure!(
+            self.checksums != Some(false) && self.parity != Some(Stripes::NONE),
+            Usage("a log volume always has checksums and parity; leave out checksums=off and parity=off".into())
+        );
+        if self.parity_dir.is_some()
+            || self.parity.is_some_and(|stripes| stripes != Stripes::DEFAULT)
+        {
+            warnings.push("a log volume's parity is in its segments, as `lullfs format` laid it out; its size and parity_dir are ignored".into());
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::daemon::options::Options;
+
+    fn parse(list: &str) -> Result<IntegrityOptions, Usage> {
+        Options::parse(&[list.into()]).map(|options| options.integrity)
+    }
+
+    #[test]
+    fn parity_brings_checksums_and_its_folder_brings_parity() {
+        let implied =
+            |list| parse(list).map(|options| (options.has_checksums(), options.stripes().count()));
+        assert_eq!(implied("verify_writes"), Ok((false, 0)));
+        assert_eq!(implied("checksums"), Ok((true, 0)));
+        assert_eq!(implied("parity=10%"), Ok((true, 76)));
+        assert_eq!(implied("parity_dir=/a"), Ok((true, 23)));
+        assert_eq!(implied("parity,parity=off"), Ok((false, 0)));
+    }
+
+    #[test]
+    fn a_bad_value_is_refused_by_name() {
+        for option in
+            "parity=3 parity=0% parity=26% parity= parity_dir parity_dir= repair repair=yes"
+                .split(' ')
+        {
+            assert!(parse(option).expect_err(option).0.contains(option), "{option}");
+        }
+    }
+}

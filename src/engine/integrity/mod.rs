@@ -1,0 +1,353 @@
+//! Joins checksums, parity and `verify_writes` to the scrub and the record of damage.
+
+mod status;
+
+pub use self::status::{IntegrityStatus, ParityStatus, ReadBackStatus};
+use super::{Engine, Notice};
+use crate::device::{Command, Completion, Outcome};
+use crate::sched::{BlockSet, Event};
+use crate::task::{Misread, PassEnd, ReadBack};
+use crate::units::{Block, BlockRange, Size, Time};
+use crate::volume::Volume;
+use crate::volume::checksums::{Chore, Finding, Guard, GuardSettings, Lane, Opened, Remedy, Sum};
+
+/// How a volume is to be protected.
+#[derive(Debug, Default)]
+pub struct Protect {
+    /// Only for a plain volume.
+    pub checksums: Option<Opened>,
+    pub verifies_writes: bool,
+    pub settings: GuardSettings,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Integrity {
+    settings: GuardSettings,
+    read_back: Option<ReadBack>,
+    /// The blocks of a log volume that were rewritten after a misread, and are read back again.
+    rewritten: BlockSet,
+    /// From the saved record, until there is a guard to take them.
+    wrong_sums: Vec<(Block, Sum)>,
+    warnings: Vec<String>,
+    is_winding_down: bool,
+}
+
+impl Integrity {
+    pub fn recalling(wrong_sums: Vec<(Block, Sum)>) -> Self {
+        Self { wrong_sums, ..Self::default() }
+    }
+}
+
+impl Engine {
+    pub(super) fn wrong_sums(&self) -> Vec<(Block, Sum)> {
+        self.volume.guard().map_or_else(|| self.integrity.wrong_sums.clone(), Guard::wrong_sums)
+    }
+
+    /// It must come after `with_log`, and before any request.
+    pub fn protected(mut self, now: Time, protect: Protect) -> Self {
+        let Protect { checksums, verifies_writes, settings } = protect;
+        let (shape, has_checksums) = (self.scheduler.shape(), checksums.is_some());
+        self.integrity.settings = settings;
+        self.integrity.read_back =
+            verifies_writes.then(|| ReadBack::new(now, shape, &mut self.scheduler.tasks));
+        if self.volume.log().is_some() || !(has_checksums || verifies_writes) {
+            return self;
+        }
+        let mut guard = Guard::new(now, checksums, settings, &mut self.scheduler);
+        let (mismatched, unreadable): (Vec<_>, Vec<_>) =
+            (self.damage.mismatches().collect(), self.damage.unreadables().collect());
+        guard.recall(&mismatched, &unreadable, &std::mem::take(&mut self.integrity.wrong_sums));
+        let knows_nothing = has_checksums && guard.protection(now).protected == Size::ZERO;
+        let record = *self.scrub.record();
+        let restarts = knows_nothing
+            && (self.scrub.is_under_way() || (self.scrub_period.is_some() && !record.paused));
+        if !restarts && !self.scrub.is_under_way() && record.last_end != Some(PassEnd::Cancelled) {
+            guard.learn_the_unknown(&mut self.scheduler.tasks);
+        }
+        self.volume = Volume::Guarded(Box::new(guard));
+        if restarts {
+            self.begin_pass(now);
+        }
+        self.follow_scrub(now);
+        self
+    }
+
+    /// The next piece of work on the stored checksums. Poll it like commands, after them.
+    pub fn poll_chore(&mut self) -> Option<Chore> {
+        self.volume.guard_mut()?.poll_chore()
+    }
+
+    /// The chores of each lane must be answered in order.
+    pub fn chore_done(&mut self, now: Time, lane: Lane, outcome: Outcome) {
+        if let Some(guard) = self.volume.guard_mut() {
+            guard.chore_done(now, lane, outcome, &mut self.scheduler);
+            self.take_guard_findings(now);
+        }
+    }
+
+    /// The runs of a background read that are known to be wrong, and must not be passed on. An
+    /// ordinary read of them gives the right bytes or an error.
+    pub fn vet(&mut self, now: Time, blocks: BlockRange, data: &[u8]) -> Vec<BlockRange> {
+        self.volume.guard_mut().map(|guard| guard.vet(now, blocks, data)).unwrap_or_default()
+    }
+
+    /// Whether an ordinary read may succeed where a background read has failed.
+    pub fn can_heal(&self) -> bool {
+        !matches!(self.volume, Volume::Plain(_))
+    }
+
+    /// What has cost protection since the mount.
+    pub fn integrity_warnings(&self) -> &[String] {
+        &self.integrity.warnings
+    }
+
+    /// Begins to apply `remedy` to all known damage. `has_remedied` tells when it is done.
+    pub fn remedy(&mut self, now: Time, remedy: Remedy) {
+        let mut damage: Vec<_> = self.damage.mismatches().collect();
+        match &mut self.volume {
+            Volume::Guarded(guard) => {
+                damage.extend(self.damage.unreadables().filter(|_| remedy == Remedy::Rebuild));
+                guard.remedy(remedy, damage.into_iter());
+                self.advance_guard(now);
+            }
+            Volume::Plain(_) if remedy == Remedy::Accept => {
+                damage.into_iter().for_each(|run| self.note_cured(run))
+            }
+            Volume::Plain(_) => {}
+            Volume::Log(_) => self.retry_log_repairs(now),
+        }
+    }
+
+    pub fn has_remedied(&self) -> bool {
+        self.volume.guard().is_none_or(Guard::has_remedied)
+            && self.volume.log().is_none_or(|log| !log.is_repairing())
+    }
+
+    /// Has the checksums made durable. `has_saved_checksums` tells when.
+    pub fn save_checksums(&mut self, now: Time) {
+        self.volume.guard_mut().into_iter().for_each(Guard::save);
+        self.advance_guard(now);
+    }
+
+    pub fn has_saved_checksums(&self, now: Time) -> bool {
+        self.volume.guard().is_none_or(|guard| guard.is_saved(now))
+    }
+
+    /// Before `stop_background`: hurries the parity and the read-back of the latest writes.
+    pub fn wind_down(&mut self, now: Time) {
+        self.integrity.is_winding_down = true;
+        self.volume.guard_mut().into_iter().for_each(|guard| guard.wind_down(now));
+        self.follow_scrub(now);
+    }
+
+    pub fn has_wound_down(&self) -> bool {
+        self.volume.guard().is_none_or(Guard::has_wound_down)
+            && self
+                .integrity
+                .read_back
+                .as_ref()
+                .is_none_or(|read_back| read_back.counts().waiting == 0)
+    }
+
+    pub(super) fn close_guard(&mut self, now: Time) {
+        if let Some(guard) = self.volume.guard_mut() {
+            let has_read_all = guard.is_ending_pass();
+            guard.close();
+            if has_read_all {
+                self.end_pass(now, PassEnd::Complete);
+            }
+            self.advance_guard(now);
+        }
+    }
+
+    /// Call it whenever the scrub starts, stops or changes its period.
+    pub(super) fn follow_scrub(&mut self, now: Time) {
+        let (is_paused, is_under_way) = (self.scrub.record().paused, self.scrub.is_under_way());
+        let may_learn = !is_paused
+            && (is_under_way || self.scrub_period.is_some())
+            && !self.integrity.is_winding_down;
+        if let Some(guard) = self.volume.guard_mut() {
+            guard.follow_scrub(
+                now,
+                may_learn,
+                may_learn && is_under_way,
+                &mut self.scheduler.tasks,
+            );
+            guard.advance(now, &mut self.scheduler);
+        }
+        // What waits to be read back is then shared with the scrub.
+        if let Some(read_back) = self.integrity.read_back.as_mut().filter(|_| is_under_way) {
+            read_back.hurry(&mut self.scheduler.tasks);
+        }
+    }
+
+    pub(super) fn integrity_wake(&self) -> Option<Time> {
+        let read_back = self.integrity.read_back.as_ref().and_then(ReadBack::next_wake);
+        self.volume.guard().and_then(Guard::next_wake).into_iter().chain(read_back).min()
+    }
+
+    /// Runs before each command is chosen.
+    pub(super) fn tend_integrity(&mut self, now: Time) {
+        let tasks = &mut self.scheduler.tasks;
+        if let Some(read_back) = &mut self.integrity.read_back {
+            read_back.tend(now, tasks);
+            if self.integrity.is_winding_down {
+                read_back.hurry(tasks);
+                tasks.promote(read_back.task, tasks.disk());
+            }
+        }
+        if self.volume.guard().and_then(Guard::next_wake).is_some_and(|wake| wake <= now) {
+            self.advance_guard(now);
+        }
+    }
+
+    pub(super) fn advance_guard(&mut self, now: Time) {
+        if let Some(guard) = self.volume.guard_mut() {
+            guard.advance(now, &mut self.scheduler);
+            self.take_guard_findings(now);
+        }
+    }
+
+    pub(super) fn note_command(&mut self, command: &Command) {
+        if let Some(read_back) = &mut self.integrity.read_back {
+            read_back.note_sent(command, &mut self.scheduler.tasks);
+        }
+        // Mismatches may be on record from a mount with checksums.
+        if matches!(self.volume, Volume::Plain(_)) && command.operation.kind().changes_data() {
+            self.note_cured(command.operation.extent().whole_blocks());
+        }
+    }
+
+    pub(super) fn note_completion(&mut self, now: Time, completion: &Completion) {
+        if let Some(read_back) = &mut self.integrity.read_back {
+            read_back.note_ended(
+                now,
+                completion.id,
+                completion.outcome.is_ok(),
+                &mut self.scheduler.tasks,
+            );
+        }
+    }
+
+    /// Gives back the events that it does not use up.
+    pub(super) fn offer_to_integrity(&mut self, now: Time, event: Event) -> Option<Event> {
+        let event = self.offer_to_read_back(now, event)?;
+        let Some(guard) = self.volume.guard_mut() else { return Some(event) };
+        let (scrub, tasks) = (self.scrub.id, &mut self.scheduler.tasks);
+        guard.note_event(now, &event, tasks);
+        match event {
+            Event::Delivered { task, blocks, ref data, .. }
+                if task == scrub && !guard.check(now, blocks, data) =>
+            {
+                tasks.read(scrub, blocks);
+                None
+            }
+            Event::Finished { task } if task == scrub => {
+                if tasks.wanted(scrub).is_none_or(BlockSet::is_empty) {
+                    guard.end_pass();
+                }
+                None
+            }
+            Event::Unreadable { task, blocks } => {
+                let is_own = guard.owns(task);
+                if task == scrub || !self.damage.is_unreadable(blocks) {
+                    guard.note_unreadable(blocks);
+                }
+                if is_own {
+                    self.note_damage(blocks);
+                }
+                (!is_own).then_some(event)
+            }
+            Event::Recovered(blocks) => {
+                guard.note_recovered(now, blocks);
+                Some(event)
+            }
+            Event::Delivered { task, .. } | Event::Finished { task } if guard.owns(task) => None,
+            _ => Some(event),
+        }
+    }
+
+    fn offer_to_read_back(&mut self, now: Time, event: Event) -> Option<Event> {
+        let Some(read_back) = &mut self.integrity.read_back else { return Some(event) };
+        let (blocks, misreads) = match &event {
+            Event::Delivered { task, blocks, data, .. } if *task == read_back.task => {
+                (*blocks, read_back.compare(*blocks, Some(data)))
+            }
+            Event::Unreadable { task, blocks } if *task == read_back.task => {
+                (*blocks, read_back.compare(*blocks, None))
+            }
+            Event::Written { task, .. } | Event::Finished { task } if *task == read_back.task => {
+                return None;
+            }
+            _ => return Some(event),
+        };
+        let (task, mut retried) = (read_back.task, BlockSet::default());
+        self.integrity.rewritten.runs_in(blocks).for_each(|run| _ = retried.insert(run));
+        self.integrity.rewritten.remove(blocks);
+        for Misread { block, written, found } in misreads {
+            let single = BlockRange::at(block, 1);
+            let is_first = retried.remove(single) == 0;
+            if found.is_none() {
+                self.note_damage(single);
+            }
+            if let Some(guard) = self.volume.guard_mut() {
+                guard.note_misread(now, block, written, found.as_deref().map(Sum::of));
+                continue;
+            } else if found.is_some() {
+                self.note_mismatch(single);
+            }
+            // Nobody else writes to a log volume's device, so the copy is right.
+            if let Some(written) = written.filter(|_| is_first) {
+                self.scheduler.tasks.write(task, block, written);
+                self.scheduler.tasks.promote(task, single);
+                self.integrity.rewritten.insert(single);
+            }
+        }
+        retried.runs().for_each(|run| self.note_cured(run));
+        None
+    }
+
+    fn note_mismatch(&mut self, blocks: BlockRange) {
+        if self.damage.mismatch(blocks) {
+            self.unsaved.note_record();
+            self.notices.push_back(Notice::Mismatch(self.scheduler.shape().extent_of(blocks)));
+        }
+    }
+
+    fn note_cured(&mut self, blocks: BlockRange) {
+        if self.damage.has_mismatch_in(blocks) {
+            self.damage.cured(blocks);
+            self.note_repaired(blocks);
+        }
+    }
+
+    fn note_repaired(&mut self, blocks: BlockRange) {
+        if self.volume.log().is_none() {
+            self.streams.note_changed(blocks);
+        }
+        self.unsaved.note_record();
+        self.notices.push_back(Notice::Repaired(self.scheduler.shape().extent_of(blocks)));
+    }
+
+    fn take_guard_findings(&mut self, now: Time) {
+        while let Some(finding) = self.volume.guard_mut().and_then(Guard::poll_finding) {
+            match finding {
+                Finding::Mismatch(blocks) => self.note_mismatch(blocks),
+                Finding::Cured(blocks) => self.note_cured(blocks),
+                Finding::Rebuilt(blocks, is_rewritten) => {
+                    self.note_damage(blocks);
+                    if is_rewritten && self.damage.recovered(blocks) {
+                        self.note_repaired(blocks);
+                    }
+                }
+                Finding::Warning(warning) => {
+                    self.integrity.warnings.push(warning.clone());
+                    self.notices.push_back(Notice::Warning(warning));
+                }
+            }
+        }
+        if self.volume.guard().is_some_and(Guard::is_pass_over) {
+            self.end_pass(now, PassEnd::Complete);
+        }
+    }
+}

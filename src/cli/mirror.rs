@@ -1,20 +1,113 @@
 //! `lullfs mirror`.
 
-#![allow(dead_code, unused_variables)]
-
+use std::io::{self, Write};
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::Args;
+use clap::{Args, Subcommand};
+use indicatif::HumanBytes;
 
-use crate::client::Status;
+use super::{DAMAGE, complain, conclude};
+use crate::client::{Action, Client, MirrorPhase, Status, Task, Verdict};
+use crate::text::shown;
+
+/// With more than this left, `finish` says that it will take a while.
+const LONG_WAY: u64 = 1 << 30;
 
 #[derive(Args)]
-pub struct Arguments {}
+pub struct Arguments {
+    #[command(subcommand)]
+    action: MirrorAction,
+}
+
+#[derive(Subcommand)]
+enum MirrorAction {
+    /// Begin to copy the volume of DIR to TARGET, and to follow its writes
+    Start {
+        dir: PathBuf,
+        /// A block device, or an image, which is made if it does not exist
+        target: PathBuf,
+        /// Overwrite a target that holds data
+        #[arg(long)]
+        force: bool,
+    },
+    /// Hold the mirror and close its target, across unmounts too
+    Pause { dir: PathBuf },
+    /// Go on after a pause, or after the target has failed
+    Resume { dir: PathBuf },
+    /// Drop the mirror, and leave its target as it is
+    Cancel { dir: PathBuf },
+    /// Wait until all is copied; exit 3 if some was unreadable, 5 if paused or cancelled
+    Wait { dir: PathBuf },
+    /// Copy the rest, freeze briefly, and leave a consistent copy; exit 3 if some was unreadable
+    Finish { dir: PathBuf },
+}
 
 pub fn run(arguments: Arguments) -> Result<ExitCode> {
-    anyhow::bail!("this release of lullfs lacks it")
+    match arguments.action {
+        MirrorAction::Start { dir, target, force } => {
+            Client::at(dir)?.start_mirror(target, force)?
+        }
+        MirrorAction::Pause { dir } => Client::at(dir)?.control(Task::Mirror, Action::Pause)?,
+        MirrorAction::Resume { dir } => Client::at(dir)?.control(Task::Mirror, Action::Resume)?,
+        MirrorAction::Cancel { dir } => Client::at(dir)?.control(Task::Mirror, Action::Cancel)?,
+        MirrorAction::Wait { dir } => {
+            let client = Client::at(dir)?;
+            return report(&client, client.wait(Task::Mirror)?);
+        }
+        MirrorAction::Finish { dir } => {
+            let client = Client::at(dir)?;
+            let behind = client.status()?.mirror.map_or(0, |mirror| mirror.behind_bytes);
+            if behind > LONG_WAY {
+                let left = HumanBytes(behind);
+                complain(&format!("{left} are left, and are now copied whatever the slowdown"));
+            }
+            return report(&client, client.finish_mirror()?);
+        }
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+fn report(client: &Client, verdict: Verdict) -> Result<ExitCode> {
+    if verdict != Verdict::Damaged {
+        return Ok(conclude(client, Task::Mirror, verdict));
+    }
+    let ranges = client.mirror_unreadable()?;
+    for range in &ranges {
+        // The exit code must tell of the damage even if nobody reads the list.
+        let _ = writeln!(
+            io::stdout(),
+            "unreadable at offset {}, length {}",
+            range.offset,
+            range.length
+        );
+    }
+    let lost = HumanBytes(ranges.iter().map(|range| range.length).sum());
+    let dir = shown(client.dir());
+    complain(&format!(
+        "{lost} of {dir} could not be read, and are zeros in the copy; see `lullfs errors`"
+    ));
+    Ok(DAMAGE.into())
 }
 
 /// Adds its lines to a status for people, each a label and a text.
-pub fn describe(status: &Status, line: &mut impl FnMut(&str, String)) {}
+pub fn describe(status: &Status, line: &mut impl FnMut(&str, String)) {
+    let Some(mirror) = &status.mirror else { return };
+    let (target, behind) = (shown(&mirror.target), HumanBytes(mirror.behind_bytes));
+    let text = match (mirror.phase, &mirror.failure) {
+        (_, Some(failure)) => format!("failed: {}; then `lullfs mirror resume`", shown(failure)),
+        (MirrorPhase::Following, _) => {
+            format!("{target} follows writes, {behind} behind, until `lullfs mirror finish`")
+        }
+        (MirrorPhase::Finished, _) => format!("{target} is finished"),
+        (MirrorPhase::Cancelled, _) => format!("{target} was left unfinished"),
+        _ => format!("{target} lacks {behind}"),
+    };
+    line("copy", text);
+    mirror.restarted.iter().for_each(|why| line("", format!("it began again: {}", shown(why))));
+    if mirror.unreadable_count > 0 {
+        let count = mirror.unreadable_count;
+        line("", format!("unreadable ranges: {count}; `lullfs mirror wait` lists them"));
+    }
+}

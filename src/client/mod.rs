@@ -1,4 +1,4 @@
-//! Watches and controls a running mount.
+//! Watches and controls a running mount, and reads from it with the disk's spare time.
 //!
 //! ```no_run
 //! use lullfs::client::{Action, Client, Task, Verdict};
@@ -10,10 +10,28 @@
 //! }
 //! # Ok::<(), lullfs::client::Error>(())
 //! ```
+//!
+//! A [`Stream`] hands out each unit of a file or a range exactly once, in any order:
+//!
+//! ```no_run
+//! use lullfs::client::{Client, Units};
+//!
+//! let mut stream = Client::at("/srv")?.stream()?;
+//! stream.read_file("/srv/sales", Units::of(65_536).sample(0.8))?;
+//! for unit in stream {
+//!     let unit = unit?;
+//!     println!("{}: {:?} bytes", unit.offset, unit.bytes().map(<[u8]>::len));
+//! }
+//! # Ok::<(), lullfs::client::Error>(())
+//! ```
 
+mod file;
+mod mirror;
+mod reading;
 mod repair;
 mod scan;
-#[allow(dead_code)]
+mod stream;
+mod units;
 pub(crate) mod wire;
 
 use std::io::{self, BufRead, BufReader, Read, Write};
@@ -26,7 +44,10 @@ use rustix::net::sockopt::socket_peercred;
 use serde::de::DeserializeOwned;
 
 pub use self::repair::*;
+pub use self::mirror::*;
 pub use self::scan::*;
+pub use self::stream::Stream;
+pub use self::units::{ReadId, Unit, Units, Via};
 use crate::daemon::kernel::file_system;
 use crate::daemon::kernel::mount_table::{Mount, Tag};
 use crate::daemon::kernel::server::Process;
@@ -122,11 +143,19 @@ impl Client {
 
     /// Unmounts, and waits for the daemon to end unless it serves other mount points too.
     pub fn unmount(self) -> Result<(), Error> {
+        // A log volume answers writes from memory, and the unmount could not tell of their loss.
+        let disk = self.mount.is_export().then(|| std::fs::File::open(self.dir().join("disk")));
+        let flushed = disk.and_then(Result::ok).map_or(Ok(()), |disk| disk.sync_data());
         let daemon = self.connect().ok().and_then(|(_, peer)| Process::open(peer.pid).ok());
         file_system::unmount(&self.mount).map_err(|error| Error::Other(format!("{error:#}")))?;
         let still_needed = Self::all()?.iter().any(|other| other.tag == self.tag);
+        let was_served = daemon.is_some();
         if still_needed || daemon.is_none_or(|daemon| daemon.wait(ENDING)) {
-            return Ok(());
+            let lost =
+                |error| format!("it is unmounted, but its last writes failed: {}", cause(error));
+            return flushed.or_else(|error| {
+                if was_served { Err(self.failure(&lost(error))) } else { Ok(()) }
+            });
         }
         Err(self.failure("it is unmounted, but its daemon still has the device; another mount namespace may hold the mount"))
     }
@@ -166,7 +195,13 @@ impl Client {
     }
 
     fn ask<Answer: DeserializeOwned>(&self, request: Request) -> Result<Answer, Error> {
-        let is_prompt = !matches!(request, Request::Wait { .. } | Request::Integrity(_));
+        let is_prompt = !matches!(
+            request,
+            Request::Wait { .. }
+                | Request::Integrity(_)
+                | Request::Mirror(_)
+                | Request::Control { task: Task::Mirror, .. }
+        );
         Ok(self.exchange(request, is_prompt)?.0)
     }
 

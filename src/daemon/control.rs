@@ -13,6 +13,7 @@ use serde_json::{Value, json};
 use tracing::info;
 
 use super::integrity::IntegrityService;
+use super::mirror::{Legacy, MirrorService};
 use super::options;
 use super::protocol::{
     Action, REQUEST_LIMIT, Refusal, Request, Response, Status, Task, Verdict, decode, encode,
@@ -37,13 +38,20 @@ pub struct Controller {
     scan: ScanService,
     integrity: IntegrityService,
     victims: Victims,
+    mirror: MirrorService,
     /// The parts of the status that never change.
     fixed: Status,
 }
 
 impl Controller {
-    pub fn start(site: Site, fixed: Status, listener: UnixListener) -> io::Result<Arc<Self>> {
+    pub fn start(
+        site: Site,
+        fixed: Status,
+        mirror: Option<Legacy>,
+        listener: UnixListener,
+    ) -> io::Result<Arc<Self>> {
         let started = Arc::new(Self {
+            mirror: MirrorService::start(site.clone(), mirror)?,
             scan: ScanService::start(site.clone())?,
             integrity: IntegrityService::start(site.clone())?,
             victims: Victims::start(site.clone())?,
@@ -68,6 +76,11 @@ impl Controller {
         self.scan.stop();
         self.victims.stop();
         self.integrity.stop();
+    }
+
+    /// Runs once nothing more will be written to the device.
+    pub fn close(&self) {
+        self.mirror.close();
     }
 
     fn admit(self: &Arc<Self>, stream: UnixStream) {
@@ -107,6 +120,10 @@ impl Controller {
             Request::Stream { watch_writes } => {
                 Err(super::stream::serve(&self.site.engine, stream, watch_writes).err()?)
             }
+            Request::Errand => {
+                super::stream::errand::grant(&self.site.engine, stream);
+                return None;
+            }
             Request::Status => Ok(json!(self.status())),
             Request::Errors => {
                 let mut errors = self.site.engine.call(|core, _| core.engine.damage());
@@ -118,6 +135,9 @@ impl Controller {
             Request::Wait { task: Task::Scrub } => self.wait(stream),
             Request::Control { task: Task::Scan, action } => self.scan.control(action),
             Request::Wait { task: Task::Scan } => self.scan.wait(stream),
+            Request::Control { task: Task::Mirror, action } => self.mirror.control(action, stream),
+            Request::Wait { task: Task::Mirror } => self.mirror.wait(stream),
+            Request::Mirror(request) => self.mirror.answer(request, stream),
             Request::Scan(request) => self.scan.answer(request, stream),
             Request::Integrity(request) => self.integrity.answer(request, stream),
         })
@@ -132,7 +152,8 @@ impl Controller {
         status.warnings.extend(self.site.shared.save_failure());
         self.scan.describe(&mut status);
         self.integrity.describe(&mut status);
-        self.victims.name(&mut status.engine.errors);
+        self.mirror.describe(&mut status);
+        self.victims.describe(&mut status.engine);
         status
     }
 
@@ -192,6 +213,11 @@ impl Controller {
         while !has_hung_up(stream) {
             if let Ok(verdict) = ending.recv_timeout(Duration::from_secs(2)) {
                 self.site.saver.save_now(SAVE_PATIENCE);
+                if verdict == Verdict::Damaged {
+                    // So that a status right after this has the paths.
+                    let mut errors = self.site.engine.call(|core, _| core.engine.damage());
+                    self.victims.name_patiently(&mut errors);
+                }
                 return Ok(json!(verdict));
             }
         }

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::integrity::IntegrityRequest;
+use super::mirror::{MirrorRequest, MirrorStatus};
 use super::scan::{ScanRequest, ScanStatus};
 use crate::engine::status::EngineStatus;
 
@@ -62,6 +63,8 @@ pub enum Request {
         #[serde(default)]
         watch_writes: bool,
     },
+    Errand,
+    Mirror(MirrorRequest),
     Scan(ScanRequest),
     Integrity(IntegrityRequest),
 }
@@ -93,6 +96,7 @@ pub enum Refusal {
 pub enum Task {
     Scrub,
     Scan,
+    Mirror,
 }
 
 /// What a task can be told.
@@ -147,5 +151,8 @@ pub struct Status {
     pub engine: EngineStatus,
     #[serde(flatten)]
     pub scan: ScanStatus,
+    /// None if the volume has never had one.
+    #[serde(default)]
+    pub mirror: Option<MirrorStatus>,
     pub warnings: Vec<String>,
 }

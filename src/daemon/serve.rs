@@ -22,6 +22,7 @@ use super::kernel::server::Starter;
 use super::kernel::signals::Termination;
 use super::kernel::{file_system, loop_device, priority};
 use super::log::Log;
+use super::mirror::Legacy;
 use super::options::Options;
 use super::protocol::{self, Status};
 use super::site::Site;
@@ -96,6 +97,8 @@ pub fn serve(plan: Plan, connection: Option<OwnedFd>, starter: &Starter) -> Resu
     let engine = engine.protected(clock.now(), protect);
     let (size, shared) = (engine.size(), Arc::new(Shared::default()));
     first_warning.iter().for_each(|warning| drop(shared.first_warning.set(warning.clone())));
+    let mirror = folder.as_ref().map(|folder| Legacy::find(folder, &device, size));
+    let mirror = mirror.transpose()?.flatten();
     let ((handle, inbox), (changes, changed)) = (EngineHandle::new(waker), bounded(1));
     let name = if connection.is_some() { tag.to_string() } else { "disk".to_owned() };
     let sink = handle.clone();
@@ -156,7 +159,7 @@ pub fn serve(plan: Plan, connection: Option<OwnedFd>, starter: &Starter) -> Resu
         hook: hook.clone(),
         options,
     };
-    let controller = Controller::start(site, fixed, listener)?;
+    let controller = Controller::start(site, fixed, mirror, listener)?;
     let saver_on_signal = saver.clone();
     std::thread::Builder::new().name("signals".into()).spawn(move || {
         termination.wait();
@@ -172,6 +175,7 @@ pub fn serve(plan: Plan, connection: Option<OwnedFd>, starter: &Starter) -> Resu
     loop_device::restore_request_limit(&starter.note());
     controller.stop();
     drain(&handle, &device);
+    controller.close();
     saver.save_now(STATE_PATIENCE);
     hook.inspect(Hook::settle);
     info!("unmounted");

@@ -25,6 +25,7 @@ pub fn run_if_helper() -> Option<ExitCode> {
         let _ = rustix::thread::set_name(&name);
     }
     Some(match role {
+        "mirror" => crate::daemon::mirror::run_helper(),
         "victims" => crate::daemon::victims::search(),
         _ => ExitCode::FAILURE,
     })

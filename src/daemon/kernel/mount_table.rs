@@ -44,6 +44,11 @@ impl Tag {
         valid.then(|| Self(name.to_owned()))
     }
 
+    /// The device that is served, or the one that holds the image.
+    pub fn device(&self) -> Option<rustix::fs::Dev> {
+        u64::from_str_radix(self.0.split(['-', '.']).nth(1)?, 16).ok()
+    }
+
     pub fn serves(&self, device: &Metadata) -> bool {
         self.0.starts_with(&Self::prefix(device))
     }

@@ -1,1 +1,196 @@
-//! The daemon's side of the mirror.
+//! The daemon's side of the mirror. One thread, the worker, owns it, and moves what a stream of
+//! the engine has read to the process that writes the target.
+
+mod copier;
+mod finish;
+mod freezer;
+mod helper;
+mod job;
+mod record;
+mod stamp;
+mod status;
+mod target;
+mod vet;
+mod witness;
+mod worker;
+
+use std::ffi::OsString;
+use std::io;
+use std::os::unix::ffi::OsStringExt;
+use std::os::unix::net::UnixStream;
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use crossbeam_channel::{RecvTimeoutError, Sender, bounded};
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+pub use self::helper::run_helper;
+pub use self::record::Legacy;
+use self::status::View;
+pub use self::status::{MirrorPhase, MirrorStatus, Unreadable};
+pub(super) use self::witness::Pulse;
+use self::worker::{Command, Worker};
+use super::control::{Answer, has_hung_up};
+use super::protocol::{Action, Refusal, Status};
+use super::site::Site;
+use crate::engine::status::TaskStatus;
+
+const LOOK_EVERY: Duration = Duration::from_millis(50);
+/// For the worker to let go of the target and save its record.
+const CLOSING: Duration = Duration::from_secs(15);
+/// The most unreadable ranges in one answer.
+const LISTED: usize = 1 << 20;
+const NO_MIRROR: &str = "no mirror is under way; run `lullfs mirror start` first";
+
+/// A path in JSON: a string, or its bytes if it is not UTF-8.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(untagged)]
+pub enum RawPath {
+    Text(String),
+    Bytes(Vec<u8>),
+}
+
+impl From<PathBuf> for RawPath {
+    fn from(path: PathBuf) -> Self {
+        let text = path.into_os_string().into_string();
+        text.map_or_else(|raw| Self::Bytes(raw.into_vec()), Self::Text)
+    }
+}
+
+impl From<RawPath> for PathBuf {
+    fn from(path: RawPath) -> Self {
+        match path {
+            RawPath::Text(text) => text.into(),
+            RawPath::Bytes(bytes) => OsString::from_vec(bytes).into(),
+        }
+    }
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(tag = "action", rename_all = "lowercase")]
+pub enum MirrorRequest {
+    Start {
+        target: RawPath,
+        #[serde(default)]
+        force: bool,
+    },
+    Finish,
+    Unreadable,
+}
+
+/// The latest mirror's view, if there has been one.
+#[derive(Clone, Default)]
+struct Window(Arc<Mutex<Option<View>>>);
+
+impl Window {
+    fn lock(&self) -> MutexGuard<'_, Option<View>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// Where the answer to a command goes. The client is there for as long as this is shared.
+type Asker = Arc<Sender<Result<(), String>>>;
+
+pub(super) struct MirrorService {
+    site: Site,
+    commands: Sender<(Command, Asker)>,
+    window: Window,
+}
+
+fn failed(message: impl Into<String>) -> (Refusal, String) {
+    (Refusal::Failed, message.into())
+}
+
+impl MirrorService {
+    /// Runs before any request is served, so that a mirror misses no write.
+    pub fn start(site: Site, legacy: Option<Legacy>) -> io::Result<Self> {
+        let ((commands, inbox), window) = (bounded(16), Window::default());
+        let worker = Worker::new(site.clone(), window.clone(), legacy);
+        std::thread::Builder::new().name("mirror".into()).spawn(move || worker.run(&inbox))?;
+        Ok(Self { site, commands, window })
+    }
+
+    fn command(&self, command: Command, client: &UnixStream) -> Result<(), (Refusal, String)> {
+        let (asker, answer) = bounded(1);
+        let asker = Arc::new(asker);
+        let busy = |_| failed("the mirror is busy, or the mount is ending; try again");
+        self.commands.try_send((command, asker.clone())).map_err(busy)?;
+        while !has_hung_up(client) {
+            if let Ok(answer) = answer.recv_timeout(LOOK_EVERY) {
+                return answer.map_err(failed);
+            }
+        }
+        Err(failed("the client has gone"))
+    }
+
+    pub fn answer(&self, request: MirrorRequest, client: &UnixStream) -> Answer {
+        match request {
+            MirrorRequest::Start { target, .. } if !PathBuf::from(target.clone()).is_absolute() => {
+                Err((Refusal::Usage, "the target of a mirror must be an absolute path".into()))
+            }
+            MirrorRequest::Start { target, force } => {
+                let target = PathBuf::from(target).into();
+                self.command(Command::Start { target, force }, client).map(|()| Value::Null)
+            }
+            MirrorRequest::Finish => {
+                self.command(Command::Finish, client).and_then(|()| self.wait(client))
+            }
+            MirrorRequest::Unreadable => {
+                let view = self.window.lock().clone();
+                Ok(json!(view.iter().flat_map(View::unreadable).take(LISTED).collect::<Vec<_>>()))
+            }
+        }
+    }
+
+    pub fn control(&self, action: Action, client: &UnixStream) -> Answer {
+        let command = match action {
+            Action::Start | Action::Resume => Command::Resume,
+            Action::Pause => Command::Pause,
+            Action::Cancel => Command::Cancel,
+        };
+        self.command(command, client).map(|()| Value::Null)
+    }
+
+    /// Answers with a `Verdict`.
+    pub fn wait(&self, client: &UnixStream) -> Answer {
+        while !has_hung_up(client) {
+            let verdict = self.window.lock().as_ref().map(View::verdict);
+            match verdict.ok_or_else(|| failed(NO_MIRROR))? {
+                Some(verdict) => return verdict.map(|verdict| json!(verdict)).map_err(failed),
+                None => std::thread::sleep(LOOK_EVERY),
+            }
+        }
+        Err(failed("the client has gone"))
+    }
+
+    pub fn describe(&self, status: &mut Status) {
+        let view = self.window.lock().clone();
+        let Some(view) = view else {
+            let idle =
+                TaskStatus { total_bytes: status.engine.size_bytes, ..TaskStatus::default() };
+            status.engine.tasks.insert("mirror".into(), idle);
+            return;
+        };
+        let look = |stream| {
+            self.site.engine.call(move |core, now| {
+                let hold = core.engine.scheduler.hold(now).map(|hold| hold.to_string());
+                (core.engine.stream_report(stream), core.engine.backlog(stream).this_round, hold)
+            })
+        };
+        let (report, wanted, hold) = view.stream.map(look).unwrap_or_default();
+        status.engine.tasks.insert("mirror".into(), view.task(&report, &wanted, hold));
+        status.mirror = Some(view.status(&report));
+    }
+
+    /// Runs once the last write has reached the source.
+    pub fn close(&self) {
+        let (asker, answer) = bounded(1);
+        if self.commands.send_timeout((Command::Close, Arc::new(asker)), CLOSING).is_ok()
+            && answer.recv_timeout(CLOSING) == Err(RecvTimeoutError::Timeout)
+        {
+            tracing::warn!("the mirror's progress could not be saved in time");
+        }
+    }
+}

@@ -1,6 +1,7 @@
 //! Serves block streams to clients. The engine's thread never waits for one: it only rings a bell,
 //! and the client's own thread fetches what has been read.
 
+pub(super) mod errand;
 pub mod frame;
 
 use std::collections::HashMap;
@@ -15,6 +16,7 @@ use rustix::io::Errno;
 
 use self::frame::Opened;
 use super::event_loop::EngineHandle;
+use super::mirror::Pulse;
 use super::protocol::{Refusal, Response, encode};
 use crate::engine::Engine;
 use crate::engine::stream::{Order, StreamId};
@@ -37,6 +39,8 @@ pub struct Bells {
 #[derive(Default)]
 pub struct Outlets {
     bells: HashMap<StreamId, [Sender<()>; 2]>,
+    /// While there is a mirror.
+    pub(super) pulse: Option<Pulse>,
 }
 
 impl Outlets {
@@ -54,6 +58,7 @@ impl Outlets {
     /// Runs on each turn of the event loop, before it may sleep. Returns whether it gave the
     /// engine new input.
     pub(super) fn tend(&mut self, engine: &mut Engine, _now: Time) -> bool {
+        self.pulse.iter().for_each(Pulse::beat);
         for (id, bells) in &self.bells {
             let news: [bool; 2] = engine.stream_news(*id).into();
             for (bell, _) in bells.iter().zip(news).filter(|(_, news)| *news) {

@@ -2,7 +2,6 @@
 
 use super::fetcher::Fetcher;
 use super::follow::Follower;
-use super::lanes::Urgency;
 use super::outbox::Outbox;
 use super::registry::{Ends, Registry};
 use super::{
@@ -189,11 +188,9 @@ impl Engine {
         backlog
     }
 
-    /// Has a copy deliver `blocks` again in its present round.
-    pub fn copy_again(&mut self, id: StreamId, blocks: &BlockSet) {
-        self.with_follower(id, |_, ends| {
-            blocks.runs().for_each(|run| ends.fetcher.want(run, Urgency::Usual, ends.tasks));
-        });
+    /// Begins a copy's first round anew, with all that it has left and with `blocks`.
+    pub fn restart_copy(&mut self, id: StreamId, blocks: &BlockSet) {
+        self.with_follower(id, |follower, ends| follower.restart(blocks, ends));
     }
 
     /// Has up to `most` of what a copy has left take turns with the foreground.

@@ -84,6 +84,12 @@ impl Follower {
         }
     }
 
+    pub fn restart(&mut self, blocks: &BlockSet, ends: &mut Ends<'_>) {
+        blocks.runs().for_each(|run| ends.fetcher.want(run, Urgency::Usual, ends.tasks));
+        self.join_rounds(ends);
+        self.rounds = 0;
+    }
+
     /// Promotes the first `most` of all that is left.
     pub fn hurry(&mut self, most: Size, ends: &mut Ends<'_>) {
         self.join_rounds(ends);

@@ -50,7 +50,7 @@ fn bytes_of(blocks: BlockRange) -> Range<u64> {
 }
 
 /// The runs of `within` that `set` lacks.
-fn gaps(set: &BlockSet, within: BlockRange) -> impl Iterator<Item = BlockRange> {
+pub fn gaps(set: &BlockSet, within: BlockRange) -> impl Iterator<Item = BlockRange> {
     let mut from = within.start;
     let members = set.runs_in(within).chain([BlockRange::at(within.end, 0)]);
     let gaps =

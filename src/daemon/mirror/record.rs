@@ -1,0 +1,125 @@
+//! What is kept of a mirror between mounts. docs/mirror.md gives the files.
+
+use std::fs::{self, File};
+use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
+
+use crc32c::{Crc32cReader, Crc32cWriter};
+use serde::{Deserialize, Serialize};
+
+use super::stamp::{Likeness, Stamp};
+use super::{MirrorPhase, RawPath, witness};
+use crate::daemon::state::{NewerFormat, VolumeFolder};
+use crate::device::DeviceFile;
+use crate::engine::stream::blocks_of;
+use crate::sched::BlockSet;
+use crate::task::Tally;
+use crate::units::Size;
+
+const FILE: &str = "mirror";
+/// The copier's own.
+pub const SEAL_FILE: &str = "mirror.target";
+const VERSION: u32 = 1;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Record {
+    pub version: u32,
+    pub target: RawPath,
+    pub phase: MirrorPhase,
+    /// Whether the target has at some time held a whole copy.
+    pub was_whole: bool,
+    /// Mirrors of this volume that became whole.
+    pub passes: u64,
+    pub tally: Tally,
+    pub session: u64,
+    /// Only from a daemon that ended in good order.
+    pub stamp: Option<Stamp>,
+}
+
+impl Record {
+    pub fn new(target: RawPath, passes: u64) -> Self {
+        let (phase, tally) = (MirrorPhase::Copying, Tally::default());
+        Self {
+            version: VERSION,
+            target,
+            phase,
+            was_whole: false,
+            passes,
+            tally,
+            session: 0,
+            stamp: None,
+        }
+    }
+
+    /// `blocks` are those still to be copied, or those that a mirror that is over could not read.
+    pub fn save(&self, folder: &VolumeFolder, blocks: BlockSet) -> io::Result<()> {
+        let write = |file: &mut File| {
+            let mut writer = Crc32cWriter::new(BufWriter::new(file));
+            writeln!(writer, "{}", serde_json::to_string(self)?)?;
+            blocks.write_to(&mut writer)?;
+            writer.write_all(&writer.crc32c().to_le_bytes())?;
+            writer.flush()
+        };
+        folder.replace(FILE, write).map(drop)
+    }
+
+    /// For when a record that is no longer true cannot be replaced.
+    pub fn remove(folder: &VolumeFolder) {
+        let _ = fs::remove_file(folder.file(FILE));
+    }
+}
+
+/// The mirror that an earlier mount left.
+pub struct Legacy {
+    pub(super) record: Record,
+    pub(super) blocks: BlockSet,
+    /// Why all of it must be copied again, if it must.
+    pub(super) doubt: Option<&'static str>,
+}
+
+impl Legacy {
+    /// It must come before anything is written to `device`.
+    pub fn find(
+        folder: &VolumeFolder,
+        device: &DeviceFile,
+        size: Size,
+    ) -> Result<Option<Self>, NewerFormat> {
+        let volume = blocks_of(&(0..size.0));
+        let Ok(file) = File::open(folder.file(FILE)) else { return Ok(None) };
+        let (mut reader, mut line) = (BufReader::new(file), Vec::new());
+        let _ = reader.by_ref().take(1 << 16).read_until(b'\n', &mut line);
+        let head: serde_json::Value = serde_json::from_slice(&line).unwrap_or_default();
+        if let Some(version) = head["version"].as_u64().filter(|own| *own > VERSION.into()) {
+            return Err(NewerFormat { path: folder.path().join(FILE), version: version as u32 });
+        }
+        let Ok(record) = serde_json::from_value::<Record>(head) else {
+            tracing::warn!("the record of a mirror is damaged, so the mirror is forgotten");
+            return Ok(None);
+        };
+        let (mut reader, mut sum) =
+            (Crc32cReader::new_with_seed(reader, crc32c::crc32c(&line)), [0; 4]);
+        let blocks = BlockSet::read_from(&mut reader, volume).ok();
+        let expected = reader.crc32c().to_le_bytes();
+        let blocks = blocks.filter(|_| reader.read_exact(&mut sum).is_ok() && sum == expected);
+        if record.phase.is_over() {
+            return Ok(blocks.map(|blocks| Self { record, blocks, doubt: None }));
+        }
+        let left = record.stamp.clone().map(|stamp| (stamp, BlockSet::default()));
+        let known =
+            match (blocks, left.or_else(|| witness::testimony(folder, record.session, volume))) {
+                (None, _) => Err("its record is damaged"),
+                (_, None) => Err("a crash left no record of the last writes"),
+                (Some(mut blocks), Some((stamp, touched))) => {
+                    match stamp.compare(&Stamp::of(device)) {
+                        Likeness::Same => {
+                            touched.runs().for_each(|run| _ = blocks.insert(run));
+                            Ok(blocks)
+                        }
+                        Likeness::Different => Err("the source has been written without it"),
+                        Likeness::Unknown => Err("the source may have been written without it"),
+                    }
+                }
+            };
+        let doubt = known.as_ref().err().copied();
+        Ok(Some(Self { record, blocks: known.unwrap_or_else(|_| volume.into()), doubt }))
+    }
+}

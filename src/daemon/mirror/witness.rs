@@ -1,0 +1,128 @@
+//! The process that lets a mirror go on after its daemon has crashed.
+//!
+//! The daemon marks each region in shared memory before it writes there. If it dies, the witness
+//! writes those regions down, with a stamp of the source as the daemon left it. Until then it keeps
+//! the daemon's claim on the source. A crash of the machine leaves no such testimony.
+
+use std::fs::File;
+use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
+use std::os::fd::{AsFd, AsRawFd};
+use std::process::Child;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, SystemTime};
+
+use serde::{Deserialize, Serialize};
+
+use super::helper::{self, Line};
+use super::stamp::{Stamp, boot_id};
+use crate::daemon::kernel::priority;
+use crate::daemon::kernel::shared_words::SharedWords;
+use crate::daemon::state::VolumeFolder;
+use crate::daemon::stream::frame;
+use crate::device::{Access, DeviceFile};
+use crate::sched::BlockSet;
+use crate::task::mirror::Touched;
+use crate::units::BlockRange;
+
+pub const ROLE: &str = "witness";
+pub const FILE: &str = "mirror.crash";
+/// How much later than the daemon's last sign of life one of its own writes may stamp an image.
+const LAG_NANOS: i64 = 2_000_000;
+/// The source is let go of after this long, even if the state folder does not answer.
+const LONGEST_CLAIM: Duration = Duration::from_millis(700);
+
+#[derive(Serialize, Deserialize)]
+struct Testimony {
+    /// Names one daemon's time with the mirror.
+    session: u64,
+    boot: Option<String>,
+    stamp: Stamp,
+}
+
+/// Tells the witness that the daemon is alive.
+pub struct Pulse(Arc<SharedWords>);
+
+impl Pulse {
+    pub fn beat(&self) {
+        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_nanos() as u64;
+        (*self.0).as_ref()[Touched::WORDS].store(now, Ordering::Relaxed);
+    }
+}
+
+/// Dropping it ends the process without a word.
+pub struct Witness {
+    child: Child,
+    _line: Line,
+    words: Arc<SharedWords>,
+    pub touched: Touched,
+}
+
+impl Witness {
+    pub fn start(
+        folder: &VolumeFolder,
+        source: &DeviceFile,
+        volume: BlockRange,
+        session: u64,
+    ) -> io::Result<Self> {
+        let (words, file) =
+            (Arc::new(SharedWords::new(Touched::WORDS + 1)?), File::create(folder.file(FILE))?);
+        let (child, line) = helper::start(ROLE, &[words.as_fd(), file.as_fd(), source.as_fd()])?;
+        let witness =
+            Self { child, _line: line, touched: Touched::new(words.clone(), volume), words };
+        witness._line.say(&(session, volume))?;
+        Ok(witness)
+    }
+
+    pub fn pulse(&self) -> Pulse {
+        Pulse(self.words.clone())
+    }
+}
+
+impl Drop for Witness {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+}
+
+/// The source as the daemon of `session` left it, and the blocks that it may have written.
+pub fn testimony(
+    folder: &VolumeFolder,
+    session: u64,
+    volume: BlockRange,
+) -> Option<(Stamp, BlockSet)> {
+    let (mut reader, mut line) = (BufReader::new(File::open(folder.file(FILE)).ok()?), Vec::new());
+    reader.by_ref().take(1 << 16).read_until(b'\n', &mut line).ok()?;
+    let said: Testimony = serde_json::from_slice(&line).ok()?;
+    // After a restart, neither this file nor the source's last writes need be whole.
+    let is_valid = said.session == session && said.boot.is_some() && said.boot == boot_id();
+    Some((said.stamp, BlockSet::read_from(&mut reader, volume).ok()?)).filter(|_| is_valid)
+}
+
+pub fn run(mut line: Line, files: Vec<File>) -> io::Result<()> {
+    let [words, file, claim] = files.try_into().map_err(|_| io::ErrorKind::InvalidInput)?;
+    let (session, volume) = line.hear()?;
+    let words = Arc::new(SharedWords::map(words.into())?);
+    let path = format!("/proc/self/fd/{}", claim.as_raw_fd());
+    let source = DeviceFile::open(path.as_ref(), Access::Shared).map_err(io::Error::other)?;
+    priority::be_prompt();
+    let _ = line.hear::<()>();
+    std::thread::spawn(move || {
+        std::thread::sleep(LONGEST_CLAIM);
+        drop(claim);
+    });
+    let (start, stamp) = (std::time::Instant::now(), Stamp::of(&source));
+    // Not every program heeds the lock on an image.
+    let last_beat = (*words).as_ref()[Touched::WORDS].load(Ordering::Relaxed) as i64;
+    if stamp.modified.is_some_and(|modified| modified > last_beat + LAG_NANOS)
+        || start.elapsed() >= LONGEST_CLAIM
+    {
+        return Ok(());
+    }
+    let (mut writer, mut touched) = (BufWriter::new(file), BlockSet::default());
+    Touched::new(words, volume).regions().for_each(|region| _ = touched.insert(region));
+    frame::write_line(&mut writer, &Testimony { session, boot: boot_id(), stamp })?;
+    touched.write_to(&mut writer)?;
+    writer.flush()
+}

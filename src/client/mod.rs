@@ -43,8 +43,8 @@ use rustix::net::UCred;
 use rustix::net::sockopt::socket_peercred;
 use serde::de::DeserializeOwned;
 
-pub use self::repair::*;
 pub use self::mirror::*;
+pub use self::repair::*;
 pub use self::scan::*;
 pub use self::stream::Stream;
 pub use self::units::{ReadId, Unit, Units, Via};

@@ -6,6 +6,7 @@ use std::os::unix::fs::MetadataExt;
 use serde::{Deserialize, Serialize};
 use twox_hash::XxHash3_64;
 
+use crate::daemon::integrity::fingerprint;
 use crate::daemon::volume::holds_log;
 use crate::device::{DeviceFile, SysBlock};
 use crate::units::BlockRange;
@@ -47,7 +48,8 @@ fn traffic(device: &SysBlock) -> Option<(String, [u64; 2])> {
 
 fn contents(device: &DeviceFile) -> Option<u64> {
     if !holds_log(device) {
-        return None;
+        let print = Some(fingerprint(device)).filter(|print| print.is_telling())?;
+        return Some(XxHash3_64::oneshot(&serde_json::to_vec(&print).ok()?));
     }
     // Every mount that may write begins with a checkpoint.
     let label = log::label(&mut |command| device.perform(command), device.shape())?;

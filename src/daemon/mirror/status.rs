@@ -171,7 +171,9 @@ impl View {
             done_bytes: (self.size - left).0,
             total_bytes: self.size.0,
             passes: self.record.passes,
-            eta_seconds: (rate >= 1.0).then(|| (left.0 as f64 / rate).ceil() as u64),
+            eta_seconds: (rate >= 1.0)
+                .then(|| (left.0 as f64 / rate).ceil() as u64)
+                .or((phase == MirrorPhase::Following).then_some(0)),
             bytes_per_second: rate as u64,
             bytes_from: BytesFrom { gap: gap.0, idle: idle.0, shared: shared.0, forced: forced.0 },
             stalled,

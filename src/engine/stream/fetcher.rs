@@ -114,10 +114,10 @@ impl Fetcher {
         task: TaskId,
         blocks: BlockRange,
         read: Option<(&Bytes, Source)>,
-    ) -> Fetched {
-        let mut fetched = Fetched::default();
+        fetched: &mut Fetched,
+    ) {
         match (&mut self.locator, read) {
-            (Some(locator), _) => locator.take(blocks, read, &mut fetched),
+            (Some(locator), _) => locator.take(blocks, read, fetched),
             (None, _) if task == self.lanes.first => {}
             (None, Some((data, source))) => {
                 let content = Content::Data(data.clone());
@@ -125,7 +125,6 @@ impl Fetcher {
             }
             (None, None) => fetched.failed.push(blocks),
         }
-        fetched
     }
 
     /// Does a little of what needs no read. None if there is nothing.

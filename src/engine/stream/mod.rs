@@ -323,10 +323,27 @@ impl Engine {
         read: Option<(&Bytes, Source)>,
     ) {
         self.catch_up_streams();
-        let can_rebuild = self.volume.log().is_some();
+        let (mut unsound, can_heal) = (BlockSet::default(), self.can_heal());
+        for run in read.map(|(data, _)| self.vet(now, blocks, data)).unwrap_or_default() {
+            unsound.insert(run);
+        }
+        let shape = self.scheduler.shape();
         let Some(stream) = self.streams.with_task(task) else { return };
-        let mut fetched = stream.fetcher.take(task, blocks, read);
-        if !can_rebuild {
+        let mut fetched = Fetched::default();
+        for run in unsound.runs() {
+            stream.fetcher.take(task, run, None, &mut fetched);
+        }
+        for run in gaps(&unsound, blocks) {
+            let within = shape.extent_of(blocks).index_of(shape.extent_of(run));
+            let part = read.map(|(data, source)| (data.slice(within), source));
+            stream.fetcher.take(
+                task,
+                run,
+                part.as_ref().map(|(data, own)| (data, *own)),
+                &mut fetched,
+            );
+        }
+        if !can_heal {
             let lost = |blocks: BlockRange| Piece {
                 blocks,
                 content: Content::Unreadable(blocks.extent().len.0),

@@ -26,7 +26,7 @@ fn postmark(site: &Site) -> Running {
 
 /// One mirror is finished in mid-stride, and one with Postmark held so that files can be compared.
 fn mirror_under_postmark(site: &Site) {
-    site.mount("disk m -o scrub=off,commit=1");
+    site.mount("disk m -o scrub=off");
     site.write_files("m", 1);
     let load = postmark(site);
     site.run("lullfs mirror start m busy").ok();
@@ -35,6 +35,7 @@ fn mirror_under_postmark(site: &Site) {
     site.run("e2fsck -fn busy").ok();
 
     site.run("lullfs mirror start m held").ok();
+    site.run("sync -f m").ok();
     site.run("lullfs mirror wait m").ok();
     site.write_files("m", 2);
     load.signal(Signal::STOP);
@@ -160,4 +161,25 @@ fn a_mirror_is_steered_and_an_unfinished_one_cannot_be_mounted() {
     site.run("lullfs mirror finish m").ok();
     site.run("lullfs mirror finish m").fails(1, &["already finished"]);
     assert_same_files(&site, "other", "");
+}
+
+#[test]
+fn a_block_that_fails_its_checksum_is_rebuilt_or_listed_and_never_copied() {
+    let site = site!();
+    for (options, is_rebuilt) in [("checksums", false), ("parity", true)] {
+        let mut bytes = random_bytes(3, 64 << 20);
+        fs::write(site.path(options), &bytes).unwrap();
+        export(&site, &format!("{options} m -o {options}"));
+        site.run("lullfs scrub start m").ok();
+        site.run("lullfs scrub wait m").ok();
+        patch(&site, options, 8_192_100, 8);
+        site.run("lullfs mirror start m copy --force").ok();
+        let ran = site.run("lullfs mirror finish m");
+        assert_eq!(ran.code, Some(if is_rebuilt { 0 } else { 3 }), "{}", ran.err);
+        if !is_rebuilt {
+            bytes[8_192_000..][..4096].fill(0);
+        }
+        assert!(fs::read(site.path("copy")).unwrap() == bytes, "{options}");
+        site.run("lullfs umount m").ok();
+    }
 }

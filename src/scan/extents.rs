@@ -125,5 +125,14 @@ pub fn readable_runs(file: impl AsFd, range: Range<u64>) -> Option<Vec<Run>> {
 /// Writes back what the page cache holds of `range`, and waits for it. That gives delayed
 /// allocations their place, and makes the next store through a mapping change the file's stamp.
 pub fn write_back(file: impl AsFd, range: Range<u64>) -> Result<(), Errno> {
-    if range.is_empty() { Ok(()) } else { kernel::write_back(file.as_fd(), range) }
+    // Needless waits are left out, because a wait uses up the news of an earlier write's failure.
+    match is_written_back(&file, range.clone()) {
+        Some(true) => Ok(()),
+        _ => kernel::write_back(file.as_fd(), range),
+    }
+}
+
+/// Whether the volume has all that the page cache holds of `range`, if the kernel can tell.
+pub fn is_written_back(file: impl AsFd, range: Range<u64>) -> Option<bool> {
+    Some(range.is_empty() || kernel::cached(file.as_fd(), range)?.unwritten == 0)
 }

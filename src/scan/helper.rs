@@ -24,9 +24,12 @@ pub fn run_if_helper() -> Option<ExitCode> {
     if let Ok(name) = std::ffi::CString::new(format!("lullfs-{role}")) {
         let _ = rustix::thread::set_name(&name);
     }
+    let code = |worked| if worked { ExitCode::SUCCESS } else { ExitCode::FAILURE };
     Some(match role {
         "mirror" => crate::daemon::mirror::run_helper(),
+        "scan" => code(super::scanner::serve().is_ok()),
         "victims" => crate::daemon::victims::search(),
+        "yara" => code(super::engines::yara::serve().is_ok()),
         _ => ExitCode::FAILURE,
     })
 }

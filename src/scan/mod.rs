@@ -1,8 +1,16 @@
-//! The scanner process: file walk, extent map and engines.
+//! The virus scan, which runs in processes of its own: one walks and reads, one applies YARA rules.
 
+mod arena;
+mod changes;
+pub(crate) mod engines;
 pub mod extents;
 pub mod gate;
 pub mod helper;
 mod kernel;
+pub(crate) mod listing;
+pub(crate) mod messages;
+pub(crate) mod quarantine;
+mod scanner;
 pub mod stamp;
+mod verdicts;
 pub mod walk;

@@ -1,0 +1,267 @@
+//! Has a ClamAV daemon scan files, and finds out what it would pass without scanning.
+
+use std::ffi::OsStr;
+use std::fs::{self, File};
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::FileExt;
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use indicatif::HumanBytes;
+use rustix::net::sockopt::{Timeout, set_socket_timeout, socket_peercred};
+use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
+
+use super::{Case, OVERLAP, Outcome, is_timeout, rules};
+use crate::scan::listing::{Obstacle, Trouble};
+use crate::scan::stamp::digest;
+use crate::text::{cause, parse_size, shown};
+
+const PATIENCE: Duration = Duration::from_secs(5);
+const CHUNK: u64 = 256 << 10;
+const REPLY_LIMIT: u64 = 4096;
+/// clamd's own limit since release 0.105, and the lowest that releases or distributions come with.
+const USUAL_LIMIT: u64 = 100 << 20;
+const LOWEST_LIMIT: u64 = 25 << 20;
+/// It scans no more than this, whatever it is told.
+const HIGHEST_LIMIT: u64 = (2 << 30) - 3;
+const CONFIGURATIONS: [&str; 4] = [
+    "/etc/clamav/clamd.conf",
+    "/etc/clamd.d/scan.conf",
+    "/etc/clamd.conf",
+    "/usr/local/etc/clamd.conf",
+];
+/// How the names of its files of signatures end.
+const DATABASES: &str = "cvd cld cud hdb hsb hdu hsu mdb msb mdu msu ndb ndu ldb ldu idb cdb crb cbc \
+                         ftm fp sfp ign ign2 pdb gdb wdb pwdb yar yara imp cat db sdb zmd rmd ioc";
+
+/// What is known of a running clamd.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Survey {
+    version: String,
+    /// The largest file that it scans.
+    pub limit: u64,
+    /// A digest of its folder of signatures, and how many bytes that holds.
+    pub database: (u64, u64),
+    settings: String,
+}
+
+impl Survey {
+    pub fn digest(&self) -> u64 {
+        digest([format!("{self:?}")]).max(2)
+    }
+}
+
+/// A connection with a deadline for all of it.
+struct Call {
+    stream: UnixStream,
+    deadline: Instant,
+}
+
+impl Call {
+    fn new(socket: &Path, command: &str, limit: Duration) -> io::Result<Self> {
+        let (family, kind) = (AddressFamily::UNIX, SocketType::STREAM);
+        let stream = rustix::net::socket_with(family, kind, SocketFlags::CLOEXEC, None)?;
+        // Or else it would wait for ever behind a full queue.
+        set_socket_timeout(&stream, Timeout::Send, Some(limit))?;
+        rustix::net::connect(&stream, &SocketAddrUnix::new(socket)?)?;
+        let call = Self { stream: stream.into(), deadline: Instant::now() + limit };
+        call.say(format!("z{command}\0").as_bytes()).map(|()| call)
+    }
+
+    fn time_left(&self) -> io::Result<Option<Duration>> {
+        let left = self.deadline.saturating_duration_since(Instant::now());
+        if left.is_zero() { Err(io::ErrorKind::TimedOut.into()) } else { Ok(Some(left)) }
+    }
+
+    fn say(&self, bytes: &[u8]) -> io::Result<()> {
+        self.stream.set_write_timeout(self.time_left()?)?;
+        (&self.stream).write_all(bytes)
+    }
+
+    fn reply(&self) -> io::Result<String> {
+        let mut reply = Vec::new();
+        self.stream.set_read_timeout(self.time_left()?)?;
+        BufReader::new((&self.stream).take(REPLY_LIMIT)).read_until(0, &mut reply)?;
+        match reply.strip_suffix(b"\0").unwrap_or(&reply).trim_ascii() {
+            [] => Err(io::Error::other("it hung up")),
+            reply => Ok(shown(OsStr::from_bytes(reply))),
+        }
+    }
+}
+
+fn silence(socket: &Path, error: io::Error) -> Trouble {
+    match is_timeout(&error) {
+        true => Trouble::new(Obstacle::Timeout, format!("clamd at {} timed out", shown(socket))),
+        false => {
+            let reason = format!("clamd at {} is down: {}", shown(socket), cause(error));
+            Trouble::new(Obstacle::Engine, reason)
+        }
+    }
+}
+
+/// Its socket tells nothing of its limits, so they are read from its configuration.
+pub fn survey(socket: &Path, limit: Option<u64>) -> Result<Survey, Trouble> {
+    let ask = || -> io::Result<_> {
+        let call = Call::new(socket, "VERSION", PATIENCE)?;
+        Ok((call.reply()?, socket_peercred(&call.stream).ok()))
+    };
+    let (version, peer) = ask().map_err(|error| silence(socket, error))?;
+    let process = peer.map(|peer| PathBuf::from(format!("/proc/{}", peer.pid.as_raw_nonzero())));
+    let settings = configuration(process.as_deref(), socket);
+    let found = settings.as_deref().map_or(LOWEST_LIMIT, |text| limit_in(text, &version));
+    let folder = |text| setting(text, "DatabaseDirectory").unwrap_or("/var/lib/clamav");
+    let entries = settings.as_deref().and_then(|text| fs::read_dir(folder(text)).ok());
+    let mut files: Vec<_> = entries.into_iter().flatten().flatten().map(|at| at.path()).collect();
+    files.retain(|path| {
+        let counts = |ending: &OsStr| DATABASES.split(' ').any(|known| ending == known);
+        path.extension().is_some_and(counts) && path.is_file()
+    });
+    files.sort();
+    let bytes = files.iter().filter_map(|path| path.metadata().ok()).map(|file| file.len()).sum();
+    let bearing = |line: &&str| ["Max", "Scan", "Alert", "Detect"].iter().any(|at| line.starts_with(at));
+    Ok(Survey {
+        version,
+        limit: limit.unwrap_or(found),
+        database: (rules::outline(&files), bytes),
+        settings: settings.iter().flat_map(|text| text.lines().filter(bearing)).collect(),
+    })
+}
+
+/// The file that the process was given, or else a usual one that names the same socket.
+fn configuration(process: Option<&Path>, socket: &Path) -> Option<String> {
+    let read = |path: &Path| {
+        let (file, mut text) = (File::open(Some(path).filter(|at| at.is_file())?).ok()?, vec![]);
+        file.take(1 << 20).read_to_end(&mut text).ok()?;
+        Some(String::from_utf8_lossy(&text).into_owned())
+    };
+    let given = process.and_then(|process| {
+        let line = read(&process.join("cmdline"))?;
+        let mut words = line.split('\0');
+        let name = loop {
+            match words.next()? {
+                "-c" | "--config-file" => break words.next()?,
+                word => match word.strip_prefix("--config-file=").or(word.strip_prefix("-c")) {
+                    Some(name) => break name,
+                    None => continue,
+                },
+            }
+        };
+        // It may be in a container.
+        let base = process.join(if name.starts_with('/') { "root" } else { "cwd" });
+        read(&base.join(name.trim_start_matches('/')))
+    });
+    let is_its = |text: &String| {
+        let named = setting(text, "LocalSocket").and_then(|path| fs::canonicalize(path).ok());
+        named.is_some() && named == fs::canonicalize(socket).ok()
+    };
+    let given = given.filter(|text| setting(text, "LocalSocket").is_some());
+    given.or_else(|| CONFIGURATIONS.iter().filter_map(|path| read(path.as_ref())).find(is_its))
+}
+
+fn setting<'a>(text: &'a str, name: &str) -> Option<&'a str> {
+    let mut pairs = text.lines().filter_map(|line| line.trim().split_once([' ', '\t']));
+    pairs.rfind(|(key, _)| *key == name).map(|(_, value)| value.trim().trim_matches('"'))
+}
+
+fn limit_in(text: &str, version: &str) -> u64 {
+    let usual = if version.starts_with("ClamAV 0.") { LOWEST_LIMIT } else { USUAL_LIMIT };
+    let limits = [("MaxFileSize", usual), ("MaxScanSize", 4 * usual), ("StreamMaxLength", usual)];
+    let value = |(name, usual)| match setting(text, name) {
+        None => usual,
+        Some(text) => match parse_size(text.split([' ', '#']).next().unwrap_or_default()) {
+            Ok(size) if size.0 == 0 => HIGHEST_LIMIT,
+            size => size.map_or(LOWEST_LIMIT, |size| size.0),
+        },
+    };
+    limits.map(value).into_iter().fold(HIGHEST_LIMIT, u64::min)
+}
+
+/// Has it load its signatures again, as it would by itself within ten minutes.
+pub fn reload(socket: &Path) {
+    let _ = Call::new(socket, "RELOAD", PATIENCE).and_then(|call| call.reply());
+}
+
+/// A file over `limit` is still searched, in parts, but it cannot count as fully scanned.
+pub fn scan(socket: &Path, limit: u64, arena: &File, case: &Case, time: Duration) -> Outcome {
+    let mut outcome = Outcome::default();
+    let (deadline, part) = (Instant::now() + time, limit.max(CHUNK));
+    for start in (0..case.slot.len).step_by((part - OVERLAP.min(part / 4)) as usize) {
+        let end = case.slot.len.min(start + part);
+        let left = deadline.saturating_duration_since(Instant::now()).max(Duration::from_millis(1));
+        outcome.add(match send(socket, arena, case.slot.at + start..case.slot.at + end, left) {
+            Ok(reply) => understand(&reply),
+            Err(error) => silence(socket, error).into(),
+        });
+        if end == case.slot.len || outcome.trouble.is_some() {
+            break;
+        }
+    }
+    if case.size > limit {
+        let reason = format!("it is over clamd's size limit of {}", HumanBytes(limit));
+        outcome.add(Trouble::new(Obstacle::Limit, reason).into());
+    }
+    outcome
+}
+
+fn send(socket: &Path, arena: &File, part: std::ops::Range<u64>, time: Duration) -> io::Result<String> {
+    let call = Call::new(socket, "INSTREAM", time)?;
+    let mut buffer = vec![0; 4 + CHUNK.min(part.end - part.start) as usize];
+    let sent = part.clone().step_by(CHUNK as usize).try_for_each(|at| {
+        let len = CHUNK.min(part.end - at) as usize;
+        buffer[..4].copy_from_slice(&(len as u32).to_be_bytes());
+        arena.read_exact_at(&mut buffer[4..4 + len], at)?;
+        call.say(&buffer[..4 + len])
+    });
+    match sent.and_then(|()| call.say(&[0; 4])) {
+        Ok(()) => call.reply(),
+        // Over its limit, it says so and hangs up. Only an OK would be worthless.
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => {
+            call.reply().ok().filter(|reply| !reply.ends_with("OK")).ok_or(error)
+        }
+        Err(error) => Err(error),
+    }
+}
+
+fn understand(reply: &str) -> Outcome {
+    let said = reply.strip_prefix("stream: ").unwrap_or(reply);
+    let is_limit = said.starts_with("Heuristics.Limits.Exceeded") || said.contains("size limit");
+    match said.strip_suffix(" FOUND") {
+        _ if said == "OK" => Outcome::default(),
+        _ if is_limit => {
+            let said = said.trim_end_matches(" FOUND");
+            Trouble::new(Obstacle::Limit, format!("it is over a limit of clamd's: {said}")).into()
+        }
+        Some(name) => Outcome { rules: vec![name.to_owned()], trouble: None },
+        None => Trouble::new(Obstacle::Engine, format!("clamd says: {said}")).into(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_lowest_of_its_limits_counts() {
+        let limit = |text| limit_in(text, "ClamAV 1.4.3") >> 20;
+        assert_eq!(limit("#MaxFileSize 1M\n"), 100);
+        assert_eq!(limit("StreamMaxLength 25M\r\nMaxFileSize\t\"2m\"\n"), 2);
+        assert_eq!(limit("MaxFileSize 0\nStreamMaxLength 4000M\n"), 400);
+    }
+
+    #[test]
+    fn only_a_plain_ok_is_clean() {
+        assert!(understand("stream: OK").trouble.is_none());
+        assert_eq!(understand("stream: Win.Test.EICAR_HDB-1 FOUND").rules, ["Win.Test.EICAR_HDB-1"]);
+        for reply in [
+            "stream: Heuristics.Limits.Exceeded.MaxFileSize FOUND",
+            "INSTREAM size limit exceeded. ERROR",
+            "stream: Can't allocate memory ERROR",
+            "HTTP/1.1 200 OK",
+        ] {
+            let outcome = understand(reply);
+            assert!(outcome.trouble.is_some() && outcome.rules.is_empty(), "{reply}");
+        }
+    }
+}

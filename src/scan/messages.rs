@@ -1,0 +1,131 @@
+//! What a daemon and its helpers tell each other, in lines of JSON. Both ends are one program.
+
+use std::ffi::OsString;
+use std::io::{self, BufRead, Read, Write};
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::PathBuf;
+use std::time::{Duration, SystemTime};
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+use super::listing::Entry;
+use crate::engine::status::BytesFrom;
+
+const LINE_LIMIT: u64 = 4 << 20;
+
+pub fn send(mut to: impl Write, message: &impl Serialize) -> io::Result<()> {
+    let mut line = serde_json::to_vec(message)?;
+    line.push(b'\n');
+    to.write_all(&line)
+}
+
+pub fn receive<Message: DeserializeOwned>(from: &mut impl BufRead) -> io::Result<Message> {
+    let mut line = Vec::new();
+    from.take(LINE_LIMIT).read_until(b'\n', &mut line)?;
+    Ok(serde_json::from_slice(&line)?)
+}
+
+/// A path that loses nothing in JSON: it is a string if it is UTF-8, and otherwise its bytes.
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Name(pub PathBuf);
+
+impl Serialize for Name {
+    fn serialize<To: Serializer>(&self, to: To) -> Result<To::Ok, To::Error> {
+        match self.0.to_str() {
+            Some(text) => to.serialize_str(text),
+            None => to.collect_seq(self.0.as_os_str().as_bytes()),
+        }
+    }
+}
+
+impl<'de> Deserialize<'de> for Name {
+    fn deserialize<From: Deserializer<'de>>(from: From) -> Result<Self, From::Error> {
+        #[derive(Deserialize)]
+        #[serde(untagged)]
+        enum Spelling {
+            Text(String),
+            Bytes(Vec<u8>),
+        }
+        Ok(Self(match Spelling::deserialize(from)? {
+            Spelling::Text(text) => text.into(),
+            Spelling::Bytes(bytes) => OsString::from_vec(bytes).into(),
+        }))
+    }
+}
+
+/// A digest of what each engine knows. It is 0 for an engine that is not used.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Signatures {
+    pub rules: u64,
+    pub clamd: u64,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct EngineChoice {
+    pub rules: Option<Name>,
+    pub clamd: Option<Name>,
+    /// The largest file that clamd scans, in place of what its configuration says.
+    pub clamd_limit: Option<u64>,
+    pub timeout: Option<Duration>,
+}
+
+/// All that the daemon wants of the scanner at present.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Plan {
+    pub engines: EngineChoice,
+    pub quarantine: bool,
+    pub paused: bool,
+    /// The number of the pass under way.
+    pub pass: Option<u64>,
+    pub due: Option<SystemTime>,
+    /// Between passes, the files that have changed since then are scanned.
+    pub watch_since: Option<SystemTime>,
+    /// Goes up whenever somebody needs an answer that is newer than their question.
+    pub asked: u64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Setup {
+    pub tag: String,
+    pub dir: Name,
+    pub volume_bytes: u64,
+    pub state: Option<Name>,
+}
+
+/// They follow a `Setup`.
+#[derive(Debug, Serialize, Deserialize)]
+pub enum ToScanner {
+    Listed(Name, Option<Entry>),
+    Plan(Plan),
+    /// Answers `BeginErrand`, with how long to wait if it is refused.
+    Errand(Result<(), Duration>),
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub enum ToDaemon {
+    BeginErrand,
+    EndErrand { waited: Duration },
+    Engines { asked: u64, signatures: Signatures, warnings: Vec<String> },
+    Listed(Name, Option<Entry>),
+    Progress { pass: Option<u64>, tally: Tally, pending_files: u64 },
+    PassComplete { pass: u64, asked: u64 },
+    /// More files wait for another try than the listing can name.
+    PassWanted,
+    Warning(String),
+}
+
+/// What a pass has done.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Tally {
+    pub done_bytes: u64,
+    pub total_bytes: u64,
+    pub bytes_from: BytesFrom,
+    pub ordinary_bytes: u64,
+    pub scanned_files: u64,
+    pub unchanged_files: u64,
+    pub unchanged_bytes: u64,
+    /// The infected files and the unscanned ones for which the listing had no room.
+    pub unlisted: [u64; 2],
+}

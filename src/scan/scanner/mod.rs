@@ -1,0 +1,294 @@
+//! The scanner process. One thread owns its state and alone touches the file system; the daemon,
+//! the block stream and the engines reach it through one channel.
+
+mod access;
+mod agenda;
+mod backlog;
+mod contents;
+mod pass;
+mod reading;
+mod verdict;
+mod window;
+
+use std::collections::HashMap;
+use std::io::{self, BufReader, BufWriter, Write};
+use std::os::fd::AsFd;
+use std::os::unix::net::UnixStream;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use crossbeam_channel::{Receiver, Sender, bounded};
+
+use self::access::{Access, Errand};
+use self::agenda::{Agenda, Settling};
+use self::backlog::Candidate;
+use self::pass::{Pass, RETRY_PAUSE};
+use self::reading::Job;
+use self::window::{PIECE_LIMIT, Window};
+use super::arena::Arena;
+use super::changes::Changes;
+use super::engines::{self, Engines, Health, News};
+use super::gate::{Gate, Root};
+use super::listing::Listing;
+use super::messages::{Plan, Setup, Tally, ToDaemon, ToScanner, receive, send};
+use super::verdicts::Verdicts;
+use crate::client::wire::Orders;
+use crate::client::{self, Client};
+use crate::engine::stream::Delivery;
+use crate::text::cause;
+use crate::units::Size;
+
+const INBOX_LIMIT: usize = 4096;
+/// The longest sleep while inside the file system or at work, and otherwise.
+const TICK: [Duration; 2] = [Duration::from_millis(20), Duration::from_millis(250)];
+/// The kernel writes dirty pages back within about this long.
+const WRITE_BACK: Duration = Duration::from_secs(40);
+/// A step of a walk is so short that several go with each of the other chores.
+const SEARCH_STEPS: usize = 4;
+
+enum Event {
+    Daemon(ToScanner),
+    Stream(Delivery),
+    Engines(News),
+    /// The daemon has hung up.
+    End,
+    Broken(client::Error),
+}
+
+struct Scanner {
+    plan: Plan,
+    health: Health,
+    pass: Option<Pass>,
+    tally: Tally,
+    outbox: Vec<ToDaemon>,
+    engines: Sender<engines::Order>,
+
+    access: Access,
+    /// The size of the volume, and how much of the file system is in use.
+    volume: Size,
+    used: Size,
+    journals_data: Option<bool>,
+    has_visited: bool,
+
+    verdicts: Verdicts,
+    listing: Listing,
+    /// A listed file is tried once in each round. With it, when the next is due, and the pause.
+    round: u64,
+    retry: (Instant, Duration),
+
+    changes: Changes,
+    /// Whether the volume has been written since the latest sweep began.
+    written: bool,
+    sweep_took: Duration,
+    /// When the last one ended, and how much work it was.
+    last_sweep: Option<(Instant, Duration)>,
+    settling: Settling,
+    /// What the pass waits for, and the rest, which goes first.
+    owed: Agenda,
+    fresh: Agenda,
+    retries: Vec<(Instant, Candidate)>,
+
+    /// By the id of the file, with those that have more pieces to come.
+    jobs: HashMap<u64, Job>,
+    unfinished: Vec<u64>,
+    window: Window,
+}
+
+/// The process's whole life. Its input is a socket to the daemon.
+pub fn serve() -> Result<()> {
+    let line = UnixStream::from(io::stdin().as_fd().try_clone_to_owned()?);
+    // One that had lost a thread would wait for ever. The daemon starts another.
+    std::panic::set_hook(Box::new(|panic| {
+        let _ = writeln!(io::stderr(), "{panic}");
+        std::process::abort();
+    }));
+    let (events, inbox) = bounded(INBOX_LIMIT);
+    let ran = Scanner::start(&line, events).and_then(|(mut scanner, stream)| {
+        let ran = scanner.run(&inbox, &line, &stream);
+        scanner.verdicts.flush();
+        ran
+    });
+    ran.inspect_err(|error| drop(writeln!(io::stderr(), "{error:#}")))
+}
+
+fn spawn<T>(name: &str, work: impl FnOnce() -> T + Send + 'static) -> io::Result<()> {
+    std::thread::Builder::new().name(name.into()).spawn(move || drop(work())).map(drop)
+}
+
+impl Scanner {
+    fn start(line: &UnixStream, events: Sender<Event>) -> Result<(Self, Orders)> {
+        let mut from_daemon = BufReader::new(line.try_clone()?);
+        let setup: Setup = receive(&mut from_daemon)?;
+        let (orders, mut deliveries) = Client::of_tag(&setup.tag)?.open_stream(true)?;
+        let verdicts = Verdicts::load(setup.state.map(|folder| folder.0.join("scan-verdicts")));
+        let arena = Arena::new().context("cannot make memory for files")?;
+        let (judge, (to_engines, cases)) =
+            (Engines::new(arena.for_reading()?, verdicts.signatures()), bounded(PIECE_LIMIT));
+        let (from_stream, from_engines) = (events.clone(), events.clone());
+        spawn("engines", move || judge.run(&cases, |news| from_engines.send(Event::Engines(news)).ok()))?;
+        spawn("stream", move || -> Option<()> {
+            loop {
+                match deliveries.next(None) {
+                    Ok(Some(delivery)) => from_stream.send(Event::Stream(delivery)).ok()?,
+                    Ok(None) => {}
+                    Err(error) => return from_stream.send(Event::Broken(error)).ok(),
+                }
+            }
+        })?;
+        spawn("daemon", move || {
+            while let Ok(message) = receive(&mut from_daemon) {
+                events.send(Event::Daemon(message))?;
+            }
+            events.send(Event::End)
+        })?;
+        let scanner = Self {
+            plan: Plan::default(),
+            health: Health::default(),
+            pass: None,
+            tally: Tally::default(),
+            outbox: Vec::new(),
+            engines: to_engines,
+            access: Access::new(Gate::new(setup.tag, setup.dir.0)?),
+            volume: Size(setup.volume_bytes),
+            used: Size::ZERO,
+            journals_data: None,
+            has_visited: false,
+            verdicts,
+            listing: Listing::default(),
+            round: 1,
+            retry: (Instant::now() + RETRY_PAUSE.0, RETRY_PAUSE.0),
+            changes: Changes::default(),
+            written: false,
+            sweep_took: Duration::ZERO,
+            last_sweep: None,
+            settling: Settling::new(),
+            owed: Agenda::default(),
+            fresh: Agenda::default(),
+            retries: Vec::new(),
+            jobs: HashMap::new(),
+            unfinished: Vec::new(),
+            window: Window::new(arena),
+        };
+        Ok((scanner, orders))
+    }
+
+    fn run(&mut self, inbox: &Receiver<Event>, line: &UnixStream, stream: &Orders) -> Result<()> {
+        let (mut line, mut wake) = (BufWriter::new(line), Instant::now());
+        let (mut review_at, mut report_at) = (wake, wake);
+        loop {
+            let (first, began) = (inbox.recv_deadline(wake).ok(), Instant::now());
+            let more = std::iter::from_fn(|| (began.elapsed() < TICK[0]).then(|| inbox.try_recv().ok())?);
+            for event in first.into_iter().chain(more) {
+                match event {
+                    Event::End => return Ok(()),
+                    event => self.take(event)?,
+                }
+            }
+            let now = Instant::now();
+            if now >= review_at {
+                self.review(now)?;
+                review_at = now + TICK[0];
+            }
+            self.work(now)?;
+            if now >= report_at {
+                self.report_progress();
+                report_at = now + TICK[1];
+            }
+            while let Some((tag, case)) = self.window.next_to_judge() {
+                self.engines.send(engines::Order::Judge { tag, case })?;
+            }
+            let orders = self.window.take_orders();
+            if !orders.is_empty() {
+                stream.send(&orders)?;
+            }
+            self.outbox.drain(..).try_for_each(|message| send(&mut line, &message))?;
+            line.flush()?;
+            let is_busy = self.is_active() && (self.plan.pass.is_some() || !self.jobs.is_empty());
+            let next_ask = self.access.next_ask().filter(|_| self.has_chores());
+            wake = now + TICK[usize::from(!is_busy && !self.access.is_inside())];
+            wake = next_ask.map_or(wake, |next| next.min(wake));
+        }
+    }
+
+    fn take(&mut self, event: Event) -> Result<()> {
+        match event {
+            Event::Daemon(ToScanner::Plan(plan)) => self.take_plan(plan)?,
+            Event::Daemon(ToScanner::Listed(path, entry)) => drop(self.listing.put(path.0, entry)),
+            Event::Daemon(ToScanner::Errand(answer)) => self.access.note_answer(answer),
+            Event::Stream(delivery) => self.take_delivery(delivery)?,
+            Event::Engines(News::Health(health)) => self.take_health(health)?,
+            Event::Engines(News::Judged { tag, outcome }) => self.window.note_judged(tag, outcome)?,
+            Event::Broken(error) => return Err(error.into()),
+            Event::End => {}
+        }
+        Ok(())
+    }
+
+    fn has_chores(&mut self) -> bool {
+        let has_work = |scanner: &mut Self, owed| {
+            scanner.agenda(owed).can_search() || scanner.next_opening(owed) == Some(true)
+        };
+        let in_window = !self.window.to_check.is_empty() || !self.window.to_read.is_empty();
+        self.is_active() && (in_window || has_work(self, false) || has_work(self, true))
+    }
+
+    /// Runs an errand if one has been granted, and asks for the next.
+    fn work(&mut self, now: Instant) -> Result<()> {
+        if self.access.must_leave() {
+            self.leave();
+        }
+        if self.access.take_grant(now) {
+            let root = self.has_chores().then(|| self.access.enter()).transpose();
+            let (root, errand) = (root.context("cannot enter the file system")?, Errand::begin());
+            if let Some(root) = root.flatten() {
+                self.arrive(&root);
+                while !errand.is_over() && self.do_chores(&root, &errand)? {}
+            }
+            self.outbox.push(ToDaemon::EndErrand { waited: errand.waited() });
+        }
+        // An unmount cannot flush the file system while anyone is inside. So staying between
+        // errands, which spares the mount the instant of being busy, is for when nothing is dirty.
+        let is_quiet = self.changes.latest.is_none_or(|latest| latest.elapsed() > WRITE_BACK);
+        if !(is_quiet && self.changes.is_watching() && self.pass.is_some() && self.is_active()) {
+            self.leave();
+        }
+        if self.has_chores() && self.access.ask(Instant::now()) {
+            self.outbox.push(ToDaemon::BeginErrand);
+        }
+        if self.is_active() && [false, true].iter().any(|owed| self.next_opening(*owed) == Some(false)) {
+            self.window.promote(now);
+        }
+        Ok(())
+    }
+
+    fn arrive(&mut self, root: &Root) {
+        if let Ok(space) = rustix::fs::fstatvfs(root) {
+            self.used = Size(space.f_blocks.saturating_sub(space.f_bfree) * space.f_frsize);
+        }
+        if !std::mem::replace(&mut self.has_visited, true)
+            && let Err(errno) = self.changes.start(root)
+        {
+            let why = cause(errno);
+            let warning = format!("without fanotify ({why}), changed files are found more slowly");
+            self.outbox.push(ToDaemon::Warning(warning));
+        }
+    }
+
+    /// Does a little of each. Returns whether there was anything.
+    fn do_chores(&mut self, root: &Root, errand: &Errand) -> io::Result<bool> {
+        let mut did = self.check(root)?;
+        for owed in [false, true] {
+            for _ in 0..SEARCH_STEPS {
+                did |= !errand.is_over() && self.search(root, owed);
+            }
+            did |= !errand.is_over() && self.open(root, owed)?;
+        }
+        // The slow one waits for the others, which are seldom slow.
+        Ok(did || self.read(root)?)
+    }
+
+    fn leave(&mut self) {
+        self.owed.walks.iter_mut().chain(&mut self.fresh.walks).for_each(|(walk, _)| walk.rest());
+        self.access.leave();
+    }
+}

@@ -1,0 +1,281 @@
+//! The pieces of files that are in memory, on their way from the block stream to the engines.
+
+use std::collections::{HashMap, VecDeque};
+use std::io;
+use std::ops::Range;
+use std::time::{Duration, Instant};
+
+use crate::engine::stream::{Order, Placement, Registration};
+use crate::scan::arena::Arena;
+use crate::scan::engines::{Case, Outcome};
+use crate::scan::extents::Run;
+use crate::units::{BLOCK, Size};
+
+/// The memory for pieces, and how many there may be. Changed files have a little more to
+/// themselves, so that they need not wait for a pass.
+pub const ROOM: Size = Size::mib(320);
+const SPARE: Size = Size::mib(16);
+pub const PIECE_LIMIT: usize = 8192;
+/// The most runs of one piece that the stream takes, and of all that are registered.
+pub const RUN_LIMIT: usize = 4096;
+const ALL_RUNS_LIMIT: usize = 1 << 17;
+const MARK_LIMIT: u64 = 512;
+/// What may wait with the engines: enough to last them through an errand.
+const WITH_ENGINES: (usize, u64) = (1024, 16 << 20);
+/// A piece is nearly whole when this part of it is missing, and at most this much.
+const NEARLY_WHOLE: (u64, Size) = (32, Size::kib(256));
+/// Promoted reads go whatever the budget, so they are rare, and only for what frees much memory.
+const PROMOTION: (Duration, Size) = (Duration::from_secs(1), Size::mib(2));
+
+pub struct Piece {
+    /// The id of its file. None once that has been given up.
+    pub file: Option<u64>,
+    pub case: Case,
+    /// Where the stream reads it. None if it is read in the ordinary way.
+    pub runs: Option<Vec<Run>>,
+    /// The bytes that the stream has yet to bring, or that ordinary reads have yet to cover.
+    pub missing: u64,
+    /// The progress that it has yet to make.
+    pub worth: u64,
+    /// Writes that are told after this mark came after it was mapped.
+    pub mark: u64,
+    pub outcome: Outcome,
+    pub read_errors: u32,
+    pub with_engines: bool,
+}
+
+pub struct Window {
+    pub arena: Arena,
+    pub pieces: HashMap<u64, Piece>,
+    tags: u64,
+    /// How many runs each tag has in the stream.
+    registered: HashMap<u64, usize>,
+    runs: usize,
+    orders: Vec<Order>,
+    wants_mark: bool,
+    marks_sent: u64,
+    marks_seen: u64,
+    promoted_at: Instant,
+    /// The tags of the pieces at each later stage.
+    pub to_read: VecDeque<u64>,
+    pub to_judge: VecDeque<u64>,
+    with_engines: (usize, u64),
+    fenced: VecDeque<(u64, u64)>,
+    pub to_check: VecDeque<u64>,
+}
+
+impl Piece {
+    pub fn range(&self) -> Range<u64> {
+        self.case.offset..self.case.offset + self.case.slot.len
+    }
+}
+
+impl Window {
+    pub fn new(arena: Arena) -> Self {
+        Self {
+            arena,
+            pieces: HashMap::new(),
+            tags: 0,
+            registered: HashMap::new(),
+            runs: 0,
+            orders: Vec::new(),
+            wants_mark: false,
+            marks_sent: 0,
+            marks_seen: 0,
+            promoted_at: Instant::now(),
+            to_read: VecDeque::new(),
+            to_judge: VecDeque::new(),
+            with_engines: (0, 0),
+            fenced: VecDeque::new(),
+            to_check: VecDeque::new(),
+        }
+    }
+
+    pub fn has_room(&self, len: Size, owed: bool) -> bool {
+        // Ordinary reads go one after another, so nothing is gained by lining up many.
+        let (room, pieces, to_read) = match owed {
+            true => (ROOM, PIECE_LIMIT - 256, 2),
+            false => (ROOM + SPARE, PIECE_LIMIT, 4),
+        };
+        self.arena.reserved() + len <= room
+            && self.pieces.len() < pieces
+            && self.runs < ALL_RUNS_LIMIT
+            && self.to_read.len() < to_read
+    }
+
+    /// Has `range` of a file of `size` read, and returns its tag.
+    pub fn add(&mut self, file: u64, size: Size, range: Range<u64>, runs: Option<Vec<Run>>) -> u64 {
+        self.tags += 1;
+        let (tag, slot) = (self.tags, self.arena.reserve(range.end - range.start));
+        match &runs {
+            None => self.to_read.push_back(tag),
+            Some(runs) if runs.is_empty() => self.to_judge.push_back(tag),
+            Some(runs) => {
+                let place = |run: &Run| Placement {
+                    at: run.offset - range.start,
+                    volume: run.at.0,
+                    length: run.len.0,
+                };
+                let (extents, unit) = (runs.iter().map(place).collect(), BLOCK.0);
+                self.order(Order::Read(Registration { tag, unit, extents, sample: None, length: None }));
+                self.registered.insert(tag, runs.len());
+                (self.runs, self.wants_mark) = (self.runs + runs.len(), true);
+            }
+        }
+        let piece = Piece {
+            file: Some(file),
+            case: Case { slot, offset: range.start, size: size.0 },
+            missing: runs.as_ref().map_or(slot.len, |runs| runs.iter().map(|run| run.len.0).sum()),
+            runs,
+            worth: 0,
+            mark: self.marks_sent + 1,
+            outcome: Outcome::default(),
+            read_errors: 0,
+            with_engines: false,
+        };
+        self.pieces.insert(tag, piece);
+        tag
+    }
+
+    /// Empties a piece, to have it read in the ordinary way before any other.
+    pub fn read_again(&mut self, tag: u64) -> io::Result<()> {
+        let Some(piece) = self.pieces.get_mut(&tag) else { return Ok(()) };
+        let slot = self.arena.reserve(piece.case.slot.len);
+        (piece.runs, piece.missing, piece.outcome) = (None, slot.len, Outcome::default());
+        self.to_read.push_front(tag);
+        self.arena.release(std::mem::replace(&mut piece.case.slot, slot))
+    }
+
+    /// One that the engines have stays until they are done with its memory.
+    pub fn remove(&mut self, tag: u64) -> io::Result<()> {
+        let Some(piece) = self.pieces.get_mut(&tag) else { return Ok(()) };
+        piece.file = None;
+        if piece.with_engines {
+            return Ok(());
+        }
+        let slot = piece.case.slot;
+        self.pieces.remove(&tag);
+        if self.registered.contains_key(&tag) {
+            self.order(Order::Abort { tag, range: None });
+        }
+        self.arena.release(slot)
+    }
+
+    pub fn order(&mut self, order: Order) {
+        self.orders.push(order);
+    }
+
+    /// What to send to the stream now.
+    pub fn take_orders(&mut self) -> Vec<Order> {
+        if self.marks_sent - self.marks_seen >= MARK_LIMIT {
+            return Vec::new();
+        } else if std::mem::take(&mut self.wants_mark) {
+            self.marks_sent += 1;
+            self.orders.insert(0, Order::Mark { mark: self.marks_sent });
+        }
+        std::mem::take(&mut self.orders)
+    }
+
+    pub fn note_ended(&mut self, tag: u64) {
+        self.runs -= self.registered.remove(&tag).unwrap_or(0);
+        self.to_judge.push_back(tag);
+    }
+
+    pub fn next_to_judge(&mut self) -> Option<(u64, Case)> {
+        while self.with_engines.0 < WITH_ENGINES.0 && self.with_engines.1 < WITH_ENGINES.1 {
+            let tag = self.to_judge.pop_front()?;
+            if let Some(piece) = self.pieces.get_mut(&tag) {
+                piece.with_engines = true;
+                self.with_engines.0 += 1;
+                self.with_engines.1 += piece.case.slot.len;
+                return Some((tag, piece.case));
+            }
+        }
+        None
+    }
+
+    pub fn note_judged(&mut self, tag: u64, outcome: Outcome) -> io::Result<()> {
+        let piece = self.pieces.get_mut(&tag).expect("a piece stays while it is judged");
+        piece.with_engines = false;
+        piece.outcome.add(outcome);
+        self.with_engines.0 -= 1;
+        self.with_engines.1 -= piece.case.slot.len;
+        self.fenced.push_back((self.marks_sent + 1, tag));
+        self.wants_mark = true;
+        if piece.file.is_none() { self.remove(tag) } else { Ok(()) }
+    }
+
+    /// Every write that could have spoilt the pieces before `mark` has been told.
+    pub fn note_mark(&mut self, mark: u64) {
+        self.marks_seen = mark;
+        while let Some(&(_, tag)) = self.fenced.front().filter(|(fence, _)| *fence <= mark) {
+            self.fenced.pop_front();
+            self.to_check.push_back(tag);
+        }
+    }
+
+    /// The files of which the volume's `ranges` held a piece that has been mapped.
+    pub fn overwritten(&self, mut ranges: Vec<Range<u64>>) -> Vec<u64> {
+        ranges.sort_unstable_by_key(|range| range.start);
+        // Then the last range that starts before a run ends reaches as far as any before it.
+        (1..ranges.len()).for_each(|at| ranges[at].end = ranges[at].end.max(ranges[at - 1].end));
+        let is_hit = |run: &Run| {
+            let before = ranges.partition_point(|range| range.start < (run.at + run.len).0);
+            ranges[..before].last().is_some_and(|range| range.end > run.at.0)
+        };
+        let mapped = self.pieces.values().filter(|piece| piece.mark <= self.marks_seen);
+        let hit = mapped.filter(|piece| piece.runs.iter().flatten().any(is_hit));
+        hit.filter_map(|piece| piece.file).collect()
+    }
+
+    /// Called while files wait for room. Has the last blocks of a nearly whole piece fetched.
+    pub fn promote(&mut self, now: Instant) {
+        if now - self.promoted_at < PROMOTION.0 {
+            return;
+        }
+        self.promoted_at = now;
+        let reading = self.registered.keys().filter_map(|tag| Some((*tag, self.pieces.get(tag)?)));
+        let nearly_whole = reading.filter(|(_, Piece { case, missing, .. })| {
+            case.slot.len >= PROMOTION.1.0
+                && *missing <= (case.slot.len / NEARLY_WHOLE.0).min(NEARLY_WHOLE.1.0)
+        });
+        if let Some((tag, _)) = nearly_whole.max_by_key(|(_, at)| at.case.slot.len / (at.missing + 1)) {
+            self.order(Order::Promote { tag, range: None });
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::scan::extents::Holds;
+    use crate::units::VolumeOffset;
+
+    fn window_with(len: Size) -> (Window, u64) {
+        let mut window = Window::new(Arena::new().unwrap());
+        let run = Run { offset: 0, len, at: VolumeOffset(8192), holds: Holds::Data };
+        let tag = window.add(7, len, 0..len.0, Some(vec![run]));
+        assert!(matches!(window.take_orders()[..], [Order::Mark { mark: 1 }, Order::Read(_)]));
+        (window, tag)
+    }
+
+    #[test]
+    fn only_a_write_after_the_mapping_spoils_a_piece() {
+        let (mut window, _) = window_with(BLOCK);
+        let writes = vec![4096..5000, 0..9000];
+        assert!(window.overwritten(writes.clone()).is_empty());
+        window.note_mark(1);
+        assert_eq!(window.overwritten(writes), [7]);
+        assert!(window.overwritten(vec![0..8192, 12288..20000]).is_empty());
+    }
+
+    #[test]
+    fn only_a_nearly_whole_piece_is_promoted() {
+        let (mut window, tag) = window_with(Size::mib(16));
+        window.promote(Instant::now() + PROMOTION.0);
+        assert!(window.take_orders().is_empty());
+        window.pieces.get_mut(&tag).unwrap().missing = 65536;
+        window.promote(Instant::now() + 3 * PROMOTION.0);
+        assert!(matches!(window.take_orders()[..], [Order::Promote { .. }]));
+    }
+}

@@ -162,9 +162,7 @@ impl Controller {
         let usage = |message| (Refusal::Usage, message);
         let present = self.site.engine.call(|core, _| core.engine.settings());
         options::changed(present, &changes).map_err(|refusal| usage(refusal.0))?;
-        if let Some(period) = options::scan_period(&changes) {
-            self.scan.set_period(period).map_err(usage)?;
-        }
+        self.scan.set(&changes)?;
         self.site.engine.call(move |core, now| {
             if let Ok(settings) = options::changed(core.engine.settings(), &changes) {
                 core.engine.set(now, settings);

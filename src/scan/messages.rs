@@ -89,7 +89,8 @@ pub struct Plan {
 pub struct Setup {
     pub tag: String,
     pub dir: Name,
-    pub volume_bytes: u64,
+    /// Whether files may have been written before the scanner began to watch.
+    pub is_late: bool,
     pub state: Option<Name>,
 }
 

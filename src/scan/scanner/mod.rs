@@ -16,8 +16,9 @@ use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use crossbeam_channel::{Receiver, Sender, bounded};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use self::access::{Access, Errand};
 use self::agenda::{Agenda, Settling};
@@ -115,11 +116,26 @@ fn spawn<T>(name: &str, work: impl FnOnce() -> T + Send + 'static) -> io::Result
     std::thread::Builder::new().name(name.into()).spawn(move || drop(work())).map(drop)
 }
 
+/// The daemon starts before its file system is mounted.
+fn await_mount(tag: &str, line: &UnixStream) -> Result<Client> {
+    loop {
+        if let Some(client) = Client::with_tag(tag)? {
+            return Ok(client);
+        }
+        let pause = Timespec::try_from(TICK[0])?;
+        let hung_up = poll(&mut [PollFd::new(line, PollFlags::empty())], Some(&pause)) == Ok(1);
+        ensure!(!hung_up, "the daemon has gone");
+    }
+}
+
 impl Scanner {
     fn start(line: &UnixStream, events: Sender<Event>) -> Result<(Self, Orders)> {
         let mut from_daemon = BufReader::new(line.try_clone()?);
         let setup: Setup = receive(&mut from_daemon)?;
-        let (orders, mut deliveries) = Client::of_tag(&setup.tag)?.open_stream(true)?;
+        let (orders, mut deliveries) = await_mount(&setup.tag, line)?.open_stream(true)?;
+        let volume = Size(deliveries.volume_bytes);
+        let mut changes = Changes::default();
+        changes.latest = setup.is_late.then(Instant::now);
         let verdicts = Verdicts::load(setup.state.map(|folder| folder.0.join("scan-verdicts")));
         let arena = Arena::new().context("cannot make memory for files")?;
         let (judge, (to_engines, cases)) =
@@ -149,7 +165,7 @@ impl Scanner {
             outbox: Vec::new(),
             engines: to_engines,
             access: Access::new(Gate::new(setup.tag, setup.dir.0)?),
-            volume: Size(setup.volume_bytes),
+            volume,
             used: Size::ZERO,
             journals_data: None,
             has_visited: false,
@@ -157,7 +173,7 @@ impl Scanner {
             listing: Listing::default(),
             round: 1,
             retry: (Instant::now() + RETRY_PAUSE.0, RETRY_PAUSE.0),
-            changes: Changes::default(),
+            changes,
             written: false,
             sweep_took: Duration::ZERO,
             last_sweep: None,
@@ -229,7 +245,8 @@ impl Scanner {
             scanner.agenda(owed).can_search() || scanner.next_opening(owed) == Some(true)
         };
         let in_window = !self.window.to_check.is_empty() || !self.window.to_read.is_empty();
-        self.is_active() && (in_window || has_work(self, false) || has_work(self, true))
+        // The first visit sets the watch for changes.
+        !self.has_visited || self.is_active() && (in_window || has_work(self, false) || has_work(self, true))
     }
 
     /// Runs an errand if one has been granted, and asks for the next.
@@ -242,7 +259,7 @@ impl Scanner {
             let (root, errand) = (root.context("cannot enter the file system")?, Errand::begin());
             if let Some(root) = root.flatten() {
                 self.arrive(&root);
-                while !errand.is_over() && self.do_chores(&root, &errand)? {}
+                while self.is_active() && !errand.is_over() && self.do_chores(&root, &errand)? {}
             }
             self.outbox.push(ToDaemon::EndErrand { waited: errand.waited() });
         }

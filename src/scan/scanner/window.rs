@@ -253,7 +253,7 @@ mod tests {
 
     fn window_with(len: Size) -> (Window, u64) {
         let mut window = Window::new(Arena::new().unwrap());
-        let run = Run { offset: 0, len, at: VolumeOffset(8192), holds: Holds::Data };
+        let run = Run { offset: 0, len, at: VolumeOffset(8192), holds: Holds::Data, shared: false };
         let tag = window.add(7, len, 0..len.0, Some(vec![run]));
         assert!(matches!(window.take_orders()[..], [Order::Mark { mark: 1 }, Order::Read(_)]));
         (window, tag)

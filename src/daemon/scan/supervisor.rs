@@ -1,0 +1,170 @@
+//! Keeps a scanner process running while there is an engine, and keeps it informed.
+
+use std::io::{self, BufReader, Read};
+use std::net::Shutdown;
+use std::os::fd::OwnedFd;
+use std::os::unix::net::UnixStream;
+use std::process::{Child, Stdio};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::{Duration, Instant, SystemTime};
+
+use rustix::process::Pid;
+use tracing::warn;
+
+use super::Service;
+use crate::daemon::kernel::server::Process;
+use crate::scan::helper;
+use crate::scan::messages::{Name, Plan, Setup, ToDaemon, ToScanner, receive, send};
+use crate::text::{cause, shown};
+use crate::units::{Span, Time};
+
+const TICK: Duration = Duration::from_secs(1);
+/// Unless it is renewed, the scrub goes its own way after this long.
+const LEAD: Span = Span::secs(3);
+/// The pause before another start doubles from the first to the second. A scanner that has run
+/// for the second has not failed at once.
+const RESTART: (Duration, Duration) = (Duration::from_millis(125), Duration::from_secs(60));
+/// For the scanner to save its verdicts, and to take a message.
+const ENDING: Duration = Duration::from_secs(2);
+const PATIENCE: Duration = Duration::from_secs(120);
+
+struct Scanner {
+    child: Child,
+    line: Arc<Mutex<UnixStream>>,
+    started: Instant,
+    told: Option<Plan>,
+}
+
+fn tell(line: &Mutex<UnixStream>, message: &ToScanner) -> io::Result<()> {
+    send(&*line.lock().unwrap_or_else(PoisonError::into_inner), message)
+}
+
+impl Scanner {
+    /// Returns what it said last, or else how it ended.
+    fn end(mut self) -> String {
+        let _ = self.line.lock().map(|line| line.shutdown(Shutdown::Both));
+        if !Process::open(Pid::from_child(&self.child)).is_ok_and(|process| process.wait(ENDING)) {
+            let _ = self.child.kill();
+        }
+        let ending = self.child.wait().map_or_else(cause, |status| status.to_string());
+        let mut said = String::new();
+        let _ = self.child.stderr.take().map(|words| words.take(1024).read_to_string(&mut said));
+        if said.is_empty() { ending } else { shown(said.trim()) }
+    }
+}
+
+impl Service {
+    /// Returns when the service is stopped.
+    pub(super) fn supervise(self: &Arc<Self>) {
+        let (mut scanner, mut restart_at) = (None::<Scanner>, Instant::now());
+        let (mut is_late, mut leads_since) = (false, Some(restart_at));
+        loop {
+            let mut state = self.lock();
+            state.ledger.tick(SystemTime::now());
+            let (plan, is_stopped) = (state.ledger.plan(), state.is_stopped);
+            let wanted = state.ledger.options.has_engine() && !is_stopped;
+            let leads = state.ledger.is_running() && state.failures < 2;
+            let corrections = std::mem::take(&mut state.ledger.corrections);
+            state.pid = scanner.as_ref().map(|scanner| scanner.child.id());
+            state.failures *= u32::from(wanted);
+            if scanner.as_ref().is_some_and(|scanner| scanner.started.elapsed() > RESTART.1) {
+                state.failures = 0;
+            }
+            drop(state);
+
+            if leads != leads_since.is_some() || leads_since.is_some_and(|at| at.elapsed() >= TICK / 2) || !is_late {
+                leads_since = leads.then(Instant::now);
+                let lead = if leads { LEAD } else { Span::ZERO };
+                self.site.engine.call(move |core, now| core.engine.let_scrub_follow(now + lead));
+            }
+            let mut failure = None;
+            if wanted && scanner.is_none() && Instant::now() >= restart_at {
+                scanner = self.launch(is_late).map_err(|error| failure = Some(cause(error))).ok();
+            }
+            if let Some(running) = &mut scanner {
+                let listed = corrections.into_iter().map(|(at, entry)| ToScanner::Listed(at, entry));
+                let is_news = running.told.replace(plan.clone()).as_ref() != Some(&plan);
+                let mut messages = listed.chain(is_news.then_some(ToScanner::Plan(plan)));
+                let works = wanted
+                    && matches!(running.child.try_wait(), Ok(None))
+                    && messages.try_for_each(|message| tell(&running.line, &message)).is_ok();
+                failure = scanner.take_if(|_| !works).map(Scanner::end).filter(|_| wanted);
+            }
+            if is_stopped {
+                return;
+            }
+
+            let mut state = self.lock();
+            if let Some(failure) = failure {
+                warn!("the scanner has ended: {failure}");
+                let pause = RESTART.0.saturating_mul(1 << state.failures.min(16));
+                restart_at = Instant::now() + pause.min(RESTART.1);
+                (state.failures, state.failure) = (state.failures + 1, failure);
+                self.changed.notify_all();
+            }
+            (is_late, state.pid) = (true, scanner.as_ref().map(|scanner| scanner.child.id()));
+            let told = scanner.as_ref().and_then(|scanner| scanner.told.clone());
+            let pause = match (wanted, &scanner) {
+                (true, None) => restart_at.saturating_duration_since(Instant::now()),
+                (true, Some(_)) => TICK,
+                (false, _) => Duration::from_secs(3600),
+            };
+            drop(self.wait_while(state, pause, |state| {
+                !state.is_stopped
+                    && state.ledger.options.has_engine() == wanted
+                    && state.ledger.corrections.is_empty()
+                    && told.as_ref().is_none_or(|told| *told == state.ledger.plan())
+            }));
+        }
+    }
+
+    fn launch(self: &Arc<Self>, is_late: bool) -> io::Result<Scanner> {
+        let (line, far_end) = UnixStream::pair()?;
+        line.set_write_timeout(Some(PATIENCE))?;
+        // The folder is reached through the daemon's handle, whatever has been mounted over it.
+        let state = self.site.folder.as_ref().map(|folder| {
+            let path = folder.file("").to_string_lossy().into_owned();
+            Name(path.replacen("self", &std::process::id().to_string(), 1).into())
+        });
+        let (tag, dir) = (self.site.tag.to_string(), Name(self.site.dir.clone()));
+        send(&line, &Setup { tag, dir, is_late, state })?;
+        let (words, line) = (BufReader::new(line.try_clone()?), Arc::new(Mutex::new(line)));
+        let (service, answers) = (self.clone(), line.clone());
+        std::thread::Builder::new().name("scan-news".into()).spawn(move || service.listen(words, &answers))?;
+        let child = helper::command("scan").stdin(OwnedFd::from(far_end)).stderr(Stdio::piped()).spawn()?;
+        let entries = self.lock().entries();
+        // A failure shows again with the plan, which comes next.
+        let _ = entries.into_iter().try_for_each(|(at, entry)| tell(&line, &ToScanner::Listed(at, Some(entry))));
+        Ok(Scanner { child, line, started: Instant::now(), told: None })
+    }
+
+    /// Returns when the scanner hangs up.
+    fn listen(&self, mut words: BufReader<UnixStream>, answers: &Mutex<UnixStream>) {
+        while let Ok(message) = receive(&mut words) {
+            match message {
+                ToDaemon::BeginErrand => {
+                    let answer = self.site.engine.call(|core, now| {
+                        let wait = |until: Time| (until - now).min(Span::secs(1)).to_duration();
+                        core.engine.scheduler.begin_errand(now).map_err(wait)
+                    });
+                    let _ = tell(answers, &ToScanner::Errand(answer));
+                }
+                ToDaemon::EndErrand { waited } => {
+                    let engine = &self.site.engine;
+                    engine.call(move |core, now| core.engine.scheduler.end_errand(now, waited.into()));
+                }
+                message => {
+                    let mut state = self.lock();
+                    let is_news = !matches!(message, ToDaemon::Progress { .. });
+                    state.ledger.hear(SystemTime::now(), message);
+                    for event in state.ledger.events.drain(..) {
+                        self.site.hook.iter().for_each(|hook| hook.fire(event.clone()));
+                    }
+                    if is_news {
+                        self.changed.notify_all();
+                    }
+                }
+            }
+        }
+    }
+}

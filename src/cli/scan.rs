@@ -106,7 +106,9 @@ fn list(scan: &ScanStatus) -> String {
     let infected = scan.finding_count - scan.findings.len() as u64;
     let others = scan.unscanned_count - scan.unscanned.len() as u64;
     if infected + others > 0 {
-        lines.push(format!("and {infected} infected and {others} unscanned files that do not fit the list"));
+        lines.push(format!(
+            "and {infected} infected and {others} unscanned files that do not fit the list"
+        ));
     }
     if lines.is_empty() { "no findings".into() } else { lines.join("\n") }
 }
@@ -115,9 +117,15 @@ fn list(scan: &ScanStatus) -> String {
 pub fn describe(status: &Status, line: &mut impl FnMut(&str, String)) {
     let scan = &status.scan;
     if let Some(at) = scan.scanner {
-        let (scanned, unchanged, pending) = (at.scanned_files, at.unchanged_files, at.pending_files);
+        let (scanned, unchanged, pending) =
+            (at.scanned_files, at.unchanged_files, at.pending_files);
         let ordinary = HumanBytes(at.ordinary_bytes);
-        line("files", format!("{scanned} scanned, {unchanged} unchanged, {pending} waiting; {ordinary} by ordinary reads"));
+        line(
+            "files",
+            format!(
+                "{scanned} scanned, {unchanged} unchanged, {pending} waiting; {ordinary} by ordinary reads"
+            ),
+        );
     }
     let lists: [(_, _, Vec<_>); 2] = [
         ("findings", scan.finding_count, scan.findings.iter().map(finding).collect()),

@@ -20,9 +20,8 @@ impl Client {
     /// Moves a file out of quarantine, to where it was found, and returns that path. It stays
     /// there until it changes. `file` is a finding's `path` or its `quarantined`. It takes root.
     pub fn restore(&self, file: impl AsRef<Path>) -> Result<PathBuf, Error> {
-        let failed = |why: String| {
-            Error::Other(format!("cannot restore {}: {why}", shown(file.as_ref())))
-        };
+        let failed =
+            |why: String| Error::Other(format!("cannot restore {}: {why}", shown(file.as_ref())));
         let (dir, findings) = (PathBuf::from(self.status()?.dir), self.findings()?.findings);
         let given = file.as_ref();
         let absolute = std::path::absolute(given).unwrap_or_default();
@@ -36,7 +35,11 @@ impl Client {
         let id = match ids[..] {
             [id] => id,
             [] => return Err(failed("it is not in quarantine; see `lullfs scan findings`".into())),
-            _ => return Err(failed("several files of that name are held; give one's place in quarantine".into())),
+            _ => {
+                return Err(failed(
+                    "several files of that name are held; give one's place in quarantine".into(),
+                ));
+            }
         };
         let restore = || Quarantine::open(&Root::at(self.dir())?)?.restore(id);
         let path = restore().map_err(|error: anyhow::Error| failed(format!("{error:#}")))?;

@@ -65,7 +65,7 @@ pub fn runs(file: impl AsFd, range: Range<u64>) -> Result<Vec<Run>, Errno> {
             };
             let at = VolumeOffset(extent.physical.saturating_add(start - extent.logical));
             let shared = extent.flags & SHARED != 0;
- let run = Run { offset: start, len: Size(end - start), at, holds, shared };
+            let run = Run { offset: start, len: Size(end - start), at, holds, shared };
             match runs.last_mut() {
                 Some(last) if last.leads_to(&run) => last.len += run.len,
                 _ => runs.push(run),

@@ -106,11 +106,24 @@ pub enum ToScanner {
 #[derive(Debug, Serialize, Deserialize)]
 pub enum ToDaemon {
     BeginErrand,
-    EndErrand { waited: Duration },
-    Engines { asked: u64, signatures: Signatures, warnings: Vec<String> },
+    EndErrand {
+        waited: Duration,
+    },
+    Engines {
+        asked: u64,
+        signatures: Signatures,
+        warnings: Vec<String>,
+    },
     Listed(Name, Option<Entry>),
-    Progress { pass: Option<u64>, tally: Tally, pending_files: u64 },
-    PassComplete { pass: u64, asked: u64 },
+    Progress {
+        pass: Option<u64>,
+        tally: Tally,
+        pending_files: u64,
+    },
+    PassComplete {
+        pass: u64,
+        asked: u64,
+    },
     /// More files wait for another try than the listing can name.
     PassWanted,
     Warning(String),

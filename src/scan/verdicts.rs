@@ -119,7 +119,8 @@ impl Verdicts {
         let Some(path) = &self.path else { return };
         let draft = path.with_extension("new");
         let write = || -> io::Result<_> {
-            let file = File::options().write(true).create(true).truncate(true).mode(0o600).open(&draft);
+            let file =
+                File::options().write(true).create(true).truncate(true).mode(0o600).open(&draft);
             let mut journal = BufWriter::new(file?);
             let header = [(MAGIC, VERSION), (self.signatures.rules, self.signatures.clamd)];
             for pair in header.into_iter().chain(self.clean.iter().map(|(id, at)| (*id, *at))) {

@@ -37,7 +37,8 @@ pub fn run(termination: Termination) -> Result<()> {
     ))?;
     let image = Image::ext4(DISK, |dir| {
         for index in 0..FILES {
-            let (name, mut contents) = (format!("photo-{index:03}.jpg"), vec![0; 4000 * (index + 1)]);
+            let (name, mut contents) =
+                (format!("photo-{index:03}.jpg"), vec![0; 4000 * (index + 1)]);
             fastrand::fill(&mut contents);
             if name == PLANTED {
                 contents.splice(50_000..50_000, eicar());

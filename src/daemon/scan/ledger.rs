@@ -127,7 +127,8 @@ impl Ledger {
     }
 
     fn end(&mut self, now: SystemTime, end: PassEnd) {
-        let (took, period) = (between(self.record.started.unwrap_or(now), now), self.options.period());
+        let (took, period) =
+            (between(self.record.started.unwrap_or(now), now), self.options.period());
         let ([infected, unscanned], record) = (self.counts(), &mut self.record);
         info!(infected, unscanned, "a scan pass has ended: {end:?}");
         (record.under_way, record.ended, record.last_end) = (false, Some(now), Some(end));
@@ -137,7 +138,8 @@ impl Ledger {
         } else {
             // Or else a pass would start again the moment that this one was cancelled.
             let into = period.map_or(0.0, |period| took.as_secs_f64() % period.as_secs_f64());
-            (record.started, record.signatures) = (Some(now - Duration::from_secs_f64(into)), self.signatures);
+            (record.started, record.signatures) =
+                (Some(now - Duration::from_secs_f64(into)), self.signatures);
         }
         self.revision += 1;
         self.ending = (self.ending.0 + 1, self.verdict());
@@ -145,7 +147,8 @@ impl Ledger {
 
     pub fn control(&mut self, now: SystemTime, action: Action) {
         self.record.paused = action == Action::Pause;
-        (self.revision, self.asked, self.progress_at) = (self.revision + 1, self.asked + 1, Some(now));
+        (self.revision, self.asked, self.progress_at) =
+            (self.revision + 1, self.asked + 1, Some(now));
         match action {
             Action::Start if !self.record.under_way => self.begin(now),
             Action::Cancel if self.record.under_way => self.end(now, PassEnd::Cancelled),
@@ -166,7 +169,10 @@ impl Ledger {
     /// How many files are infected, and how many are not fully scanned.
     pub fn counts(&self) -> [u64; 2] {
         self.listing.iter().fold(self.record.tally.unlisted, |[infected, unscanned], (_, entry)| {
-            [infected + u64::from(entry.class() == 0), unscanned + u64::from(entry.trouble.is_some())]
+            [
+                infected + u64::from(entry.class() == 0),
+                unscanned + u64::from(entry.trouble.is_some()),
+            ]
         })
     }
 
@@ -190,7 +196,10 @@ impl Ledger {
     pub fn hear(&mut self, now: SystemTime, message: ToDaemon) {
         match message {
             ToDaemon::Engines { asked, signatures, warnings } => {
-                warnings.iter().filter(|new| !self.engine_warnings.contains(new)).for_each(|new| warn!("{new}"));
+                warnings
+                    .iter()
+                    .filter(|new| !self.engine_warnings.contains(new))
+                    .for_each(|new| warn!("{new}"));
                 (self.answered, self.engine_warnings) = (asked, warnings);
                 self.signatures = Some(signatures).filter(|_| asked == self.asked);
                 self.tick(now);
@@ -201,7 +210,8 @@ impl Ledger {
                 if self.is_running() && pass == Some(self.pass) {
                     self.count(now, tally);
                 } else if !self.record.under_way {
-                    let most = |class: usize| tally.unlisted[class].max(self.record.tally.unlisted[class]);
+                    let most =
+                        |class: usize| tally.unlisted[class].max(self.record.tally.unlisted[class]);
                     self.record.tally.unlisted = [most(0), most(1)];
                 }
             }
@@ -233,7 +243,8 @@ impl Ledger {
                 let held_at = entry.origin.as_ref().map(|_| self.dir.join(&path));
                 let path = self.place(&path, entry);
                 warn!("{} matches {}", shown(&path), shown(rule));
-                self.events.push(Event::Finding(Found { path, rule: rule.clone(), held_at }.into()));
+                self.events
+                    .push(Event::Finding(Found { path, rule: rule.clone(), held_at }.into()));
             }
         }
         self.listing.put(path, entry);

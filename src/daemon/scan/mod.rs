@@ -93,7 +93,10 @@ impl Service {
         limit: Duration,
         waits: impl FnMut(&mut State) -> bool,
     ) -> MutexGuard<'a, State> {
-        self.changed.wait_timeout_while(state, limit, waits).unwrap_or_else(PoisonError::into_inner).0
+        self.changed
+            .wait_timeout_while(state, limit, waits)
+            .unwrap_or_else(PoisonError::into_inner)
+            .0
     }
 
     /// Makes a change known, and waits up to `limit` for it to be saved.
@@ -109,7 +112,8 @@ impl Service {
             let is_saved = |state: &mut State| state.saved == state.ledger.revision;
             let state = self.wait_while(self.lock(), Duration::MAX, is_saved);
             let state = self.wait_while(state, SAVE_PAUSE, |state| state.urgent <= state.saved);
-            let (revision, stored) = (state.ledger.revision, (state.ledger.record.clone(), state.entries()));
+            let (revision, stored) =
+                (state.ledger.revision, (state.ledger.record.clone(), state.entries()));
             drop(state);
             // So that writing to the same disk is not taken for another user's traffic.
             self.site.shared.state_writes.fetch_add(2, Ordering::SeqCst);
@@ -117,7 +121,9 @@ impl Service {
             self.site.shared.state_writes.fetch_add(2, Ordering::SeqCst);
             let mut state = self.lock();
             if let Some(Err(error)) = saved {
-                state.ledger.notice(format!("the scan's findings were not saved: {}", cause(error)));
+                state
+                    .ledger
+                    .notice(format!("the scan's findings were not saved: {}", cause(error)));
             }
             state.saved = revision;
             self.changed.notify_all();
@@ -128,13 +134,16 @@ impl Service {
 impl ScanService {
     /// Runs before the file system is mounted.
     pub fn start(site: Site) -> io::Result<Self> {
-        let stored = site.folder.as_deref().map(store::load).transpose().map_err(io::Error::other)?;
+        let stored =
+            site.folder.as_deref().map(store::load).transpose().map_err(io::Error::other)?;
         let is_damaged = stored == Some(None);
         let ((record, entries), now) = (stored.flatten().unwrap_or_default(), SystemTime::now());
         let mut ledger = Ledger::new(now, site.dir.clone(), site.options.scan.clone(), record);
         entries.into_iter().for_each(|(path, entry)| drop(ledger.listing.put(path.0, Some(entry))));
         if is_damaged {
-            ledger.notice("the scan's record was damaged; a new pass finds again what it listed".into());
+            ledger.notice(
+                "the scan's record was damaged; a new pass finds again what it listed".into(),
+            );
         }
         ledger.tick(now);
         let state = Mutex::new(State { ledger, ..State::default() });

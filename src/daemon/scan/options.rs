@@ -15,7 +15,8 @@ use crate::text::{parse_size, shown, unicode};
 use crate::units::{Size, Span};
 
 const USUAL_PERIOD: Duration = Duration::from_secs(7 * 86_400);
-const TIMEOUT_LIMITS: (Duration, Duration) = (Duration::from_millis(1), Duration::from_secs(86_400));
+const TIMEOUT_LIMITS: (Duration, Duration) =
+    (Duration::from_millis(1), Duration::from_secs(86_400));
 /// A socket's address holds no more.
 const SOCKET_PATH_LIMIT: usize = 107;
 
@@ -40,7 +41,9 @@ impl ScanOptions {
         let path = || match value.filter(|value| !value.is_empty()) {
             None => Err(format!("write {name}=PATH, or {name}=off")),
             Some(value) if value == "off" => Ok(None),
-            Some(value) => std::path::absolute(value).map(Name).map(Some).map_err(crate::text::cause),
+            Some(value) => {
+                std::path::absolute(value).map(Name).map(Some).map_err(crate::text::cause)
+            }
         };
         let (text, engines) = (value.unwrap_or_default().to_string_lossy(), &mut self.engines);
         match name {
@@ -49,8 +52,11 @@ impl ScanOptions {
             "clamd" => {
                 engines.clamd = path()?;
                 if text.starts_with("tcp:") || text.ends_with(":3310") {
-                    return Err("only a local socket will do; give the path of clamd's LocalSocket".into());
-                } else if engines.clamd.iter().any(|at| at.0.as_os_str().len() > SOCKET_PATH_LIMIT) {
+                    return Err(
+                        "only a local socket will do; give the path of clamd's LocalSocket".into(),
+                    );
+                } else if engines.clamd.iter().any(|at| at.0.as_os_str().len() > SOCKET_PATH_LIMIT)
+                {
                     return Err(format!("a socket's path has at most {SOCKET_PATH_LIMIT} bytes"));
                 }
             }
@@ -109,8 +115,10 @@ impl ScanOptions {
             let refusal = format!("{path} is on the disk to be scanned; keep it outside {dir}");
             ensure!(!is_inside, Usage(refusal));
         }
-        if let Some(Name(rules)) = self.engines.rules.as_ref().filter(|_| named.contains(&"rules")) {
-            Worker::start(rules, None).map_err(|error| anyhow!("cannot use the rules: {error:#}"))?;
+        if let Some(Name(rules)) = self.engines.rules.as_ref().filter(|_| named.contains(&"rules"))
+        {
+            Worker::start(rules, None)
+                .map_err(|error| anyhow!("cannot use the rules: {error:#}"))?;
         }
         Ok(())
     }

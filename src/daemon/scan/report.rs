@@ -79,7 +79,8 @@ impl Ledger {
             pending_files,
         });
         let [finding_count, unscanned_count] = tally.unlisted;
-        let mut report = ScanStatus { finding_count, unscanned_count, scanner, ..Default::default() };
+        let mut report =
+            ScanStatus { finding_count, unscanned_count, scanner, ..Default::default() };
         for (path, entry) in self.listing.iter() {
             let place = || unicode(self.place(path, entry));
             let findings = entry.rules.iter().take(limit - report.findings.len());
@@ -90,7 +91,8 @@ impl Ledger {
                 left_in_place: entry.left_in_place.clone(),
             }));
             let trouble = entry.trouble.clone().filter(|_| report.unscanned.len() < limit);
-            let unscanned = trouble.map(|at| Unscanned { path: place(), kind: at.kind, reason: at.reason });
+            let unscanned =
+                trouble.map(|at| Unscanned { path: place(), kind: at.kind, reason: at.reason });
             report.unscanned.extend(unscanned);
             report.finding_count += entry.rules.len() as u64;
             report.unscanned_count += u64::from(entry.trouble.is_some());
@@ -100,11 +102,13 @@ impl Ledger {
 
     /// `failure` is why the scanner is not running, if it should be.
     pub fn task(&self, now: SystemTime, failure: Option<String>) -> TaskStatus {
-        let (record, is_running, is_under_way) = (&self.record, self.is_running(), self.is_under_way());
+        let (record, is_running, is_under_way) =
+            (&self.record, self.is_running(), self.is_under_way());
         let rate = if is_running { self.rate.0 / self.rate.1.max(1.0) } else { 0.0 };
         let left = record.tally.total_bytes.saturating_sub(record.tally.done_bytes);
         let eta_seconds = (rate >= 1.0).then(|| (left as f64 / rate).ceil() as u64);
-        let until = |end| between(now, end).as_secs_f64().ceil() - between(end, now).as_secs_f64().floor();
+        let until =
+            |end| between(now, end).as_secs_f64().ceil() - between(end, now).as_secs_f64().floor();
         let end = self.period_end().map(until);
         let is_stuck = self.progress_at.is_some_and(|at| between(at, now) > STALLED_AFTER);
         let stuck = "the engines are slow, or the foreground leaves no room within the slowdown";
@@ -123,7 +127,9 @@ impl Ledger {
             stalled: failure.or(is_stuck.then(|| stuck.into())).filter(|_| is_running),
             late: is_under_way && end.is_some_and(|end| end < 0.0),
             due_seconds: end.filter(|_| is_under_way).map(|end| end as i64),
-            next_pass_seconds: end.filter(|_| !is_under_way && !record.paused).map(|end| end as u64),
+            next_pass_seconds: end
+                .filter(|_| !is_under_way && !record.paused)
+                .map(|end| end as u64),
             last_pass: record.last_end,
             last_pass_seconds: record.last_seconds,
             ..TaskStatus::default()

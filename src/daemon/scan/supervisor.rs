@@ -72,7 +72,10 @@ impl Service {
             }
             drop(state);
 
-            if leads != leads_since.is_some() || leads_since.is_some_and(|at| at.elapsed() >= TICK / 2) || !is_late {
+            if leads != leads_since.is_some()
+                || leads_since.is_some_and(|at| at.elapsed() >= TICK / 2)
+                || !is_late
+            {
                 leads_since = leads.then(Instant::now);
                 let lead = if leads { LEAD } else { Span::ZERO };
                 self.site.engine.call(move |core, now| core.engine.let_scrub_follow(now + lead));
@@ -82,7 +85,8 @@ impl Service {
                 scanner = self.launch(is_late).map_err(|error| failure = Some(cause(error))).ok();
             }
             if let Some(running) = &mut scanner {
-                let listed = corrections.into_iter().map(|(at, entry)| ToScanner::Listed(at, entry));
+                let listed =
+                    corrections.into_iter().map(|(at, entry)| ToScanner::Listed(at, entry));
                 let is_news = running.told.replace(plan.clone()).as_ref() != Some(&plan);
                 let mut messages = listed.chain(is_news.then_some(ToScanner::Plan(plan)));
                 let works = wanted
@@ -130,11 +134,16 @@ impl Service {
         send(&line, &Setup { tag, dir, is_late, state })?;
         let (words, line) = (BufReader::new(line.try_clone()?), Arc::new(Mutex::new(line)));
         let (service, answers) = (self.clone(), line.clone());
-        std::thread::Builder::new().name("scan-news".into()).spawn(move || service.listen(words, &answers))?;
-        let child = helper::command("scan").stdin(OwnedFd::from(far_end)).stderr(Stdio::piped()).spawn()?;
+        std::thread::Builder::new()
+            .name("scan-news".into())
+            .spawn(move || service.listen(words, &answers))?;
+        let child =
+            helper::command("scan").stdin(OwnedFd::from(far_end)).stderr(Stdio::piped()).spawn()?;
         let entries = self.lock().entries();
         // A failure shows again with the plan, which comes next.
-        let _ = entries.into_iter().try_for_each(|(at, entry)| tell(&line, &ToScanner::Listed(at, Some(entry))));
+        let _ = entries
+            .into_iter()
+            .try_for_each(|(at, entry)| tell(&line, &ToScanner::Listed(at, Some(entry))));
         Ok(Scanner { child, line, started: Instant::now(), told: None })
     }
 
@@ -151,7 +160,9 @@ impl Service {
                 }
                 ToDaemon::EndErrand { waited } => {
                     let engine = &self.site.engine;
-                    engine.call(move |core, now| core.engine.scheduler.end_errand(now, waited.into()));
+                    engine.call(move |core, now| {
+                        core.engine.scheduler.end_errand(now, waited.into())
+                    });
                 }
                 message => {
                     let mut state = self.lock();

@@ -120,7 +120,8 @@ pub fn survey(socket: &Path, limit: Option<u64>) -> Result<Survey, Trouble> {
     });
     files.sort();
     let bytes = files.iter().filter_map(|path| path.metadata().ok()).map(|file| file.len()).sum();
-    let bearing = |line: &&str| ["Max", "Scan", "Alert", "Detect"].iter().any(|at| line.starts_with(at));
+    let bearing =
+        |line: &&str| ["Max", "Scan", "Alert", "Detect"].iter().any(|at| line.starts_with(at));
     Ok(Survey {
         version,
         limit: limit.unwrap_or(found),
@@ -205,7 +206,12 @@ pub fn scan(socket: &Path, limit: u64, arena: &File, case: &Case, time: Duration
     outcome
 }
 
-fn send(socket: &Path, arena: &File, part: std::ops::Range<u64>, time: Duration) -> io::Result<String> {
+fn send(
+    socket: &Path,
+    arena: &File,
+    part: std::ops::Range<u64>,
+    time: Duration,
+) -> io::Result<String> {
     let call = Call::new(socket, "INSTREAM", time)?;
     let mut buffer = vec![0; 4 + CHUNK.min(part.end - part.start) as usize];
     let sent = part.clone().step_by(CHUNK as usize).try_for_each(|at| {
@@ -253,7 +259,10 @@ mod tests {
     #[test]
     fn only_a_plain_ok_is_clean() {
         assert!(understand("stream: OK").trouble.is_none());
-        assert_eq!(understand("stream: Win.Test.EICAR_HDB-1 FOUND").rules, ["Win.Test.EICAR_HDB-1"]);
+        assert_eq!(
+            understand("stream: Win.Test.EICAR_HDB-1 FOUND").rules,
+            ["Win.Test.EICAR_HDB-1"]
+        );
         for reply in [
             "stream: Heuristics.Limits.Exceeded.MaxFileSize FOUND",
             "INSTREAM size limit exceeded. ERROR",

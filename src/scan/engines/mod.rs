@@ -120,7 +120,11 @@ impl Engines {
     }
 
     /// Returns when nobody orders or listens. The first order is a review.
-    pub fn run(mut self, orders: &Receiver<Order>, tell: impl Fn(News) -> Option<()>) -> Option<()> {
+    pub fn run(
+        mut self,
+        orders: &Receiver<Order>,
+        tell: impl Fn(News) -> Option<()>,
+    ) -> Option<()> {
         let (mut order, mut told) = (Some(orders.recv().ok()?), None);
         let mut review_at = Instant::now();
         loop {
@@ -170,13 +174,16 @@ impl Engines {
             signatures.rules = worker.as_ref().map_or(known.rules.max(UNKNOWN), |at| at.digest);
             match (worker, failure) {
                 (_, None) => {}
-                (Some(_), Some(why)) => warnings.push(format!("the earlier rules stay in use: {why}")),
+                (Some(_), Some(why)) => {
+                    warnings.push(format!("the earlier rules stay in use: {why}"))
+                }
                 (None, Some(why)) => down.push(Trouble::new(Obstacle::Engine, why)),
             }
         }
         if let Some(socket) = &clamd {
             self.review_clamd(&socket.0);
-            signatures.clamd = self.survey.as_ref().map_or(known.clamd.max(UNKNOWN), Survey::digest);
+            signatures.clamd =
+                self.survey.as_ref().map_or(known.clamd.max(UNKNOWN), Survey::digest);
             down.extend(self.clamd_down.clone());
         }
         warnings.extend(down.iter().map(|trouble| trouble.reason.clone()));
@@ -226,7 +233,8 @@ impl Engines {
         if let Some(worker) = &mut self.yara.worker {
             outcome.add(worker.scan(case, time));
         }
-        let (Some(socket), Some(survey), None) = (&self.choice.clamd, &self.survey, &self.clamd_down)
+        let (Some(socket), Some(survey), None) =
+            (&self.choice.clamd, &self.survey, &self.clamd_down)
         else {
             return (outcome, false);
         };

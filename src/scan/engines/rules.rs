@@ -131,7 +131,9 @@ impl Sources {
         ensure!(found.is_file(), "it is not a regular file");
         ensure!(found.len() <= FILE_LIMIT, "it is over {} MiB; split it", FILE_LIMIT >> 20);
         let mut bytes = Vec::new();
-        File::open(path).and_then(|file| file.take(FILE_LIMIT).read_to_end(&mut bytes)).map_err(failed)?;
+        File::open(path)
+            .and_then(|file| file.take(FILE_LIMIT).read_to_end(&mut bytes))
+            .map_err(failed)?;
         let text = decode(&bytes)?;
         self.digests.push(digest([&text]).to_le_bytes());
         Ok(text)
@@ -179,7 +181,8 @@ mod tests {
 
     #[test]
     fn a_rule_means_the_same_however_it_was_saved() {
-        let wide = |text: &str, unit: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(unit).collect();
+        let wide =
+            |text: &str, unit: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(unit).collect();
         let forms: [Vec<u8>; 7] = [
             format!("\u{feff}{RULE}").into(),
             RULE.replace('\n', "\r\n").into(),

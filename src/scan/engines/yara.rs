@@ -95,9 +95,8 @@ pub fn serve() -> io::Result<()> {
     let _ = rustix::process::set_parent_process_death_signal(Some(Signal::KILL));
     let path = PathBuf::from(std::env::args_os().nth(1).unwrap_or_default());
     // The rules are root's own, and may be for root's eyes only.
-    let confined = rules::compile(&path).and_then(|rules| {
-        confine().context("cannot give up root's privileges").map(|()| rules)
-    });
+    let confined = rules::compile(&path)
+        .and_then(|rules| confine().context("cannot give up root's privileges").map(|()| rules));
     let rules = match confined {
         Ok(rules) => rules,
         Err(error) => return send(&line, &Err::<Greeting, _>(format!("{error:#}"))),

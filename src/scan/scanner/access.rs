@@ -77,7 +77,8 @@ impl Access {
     }
 
     pub fn note_answer(&mut self, answer: Result<(), Duration>) {
-        self.grant = answer.map_or_else(|wait| Grant::NotBefore(Instant::now() + wait), |()| Grant::Given);
+        self.grant =
+            answer.map_or_else(|wait| Grant::NotBefore(Instant::now() + wait), |()| Grant::Given);
     }
 
     /// Uses up the grant, if there is one.

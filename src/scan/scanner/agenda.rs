@@ -132,7 +132,9 @@ impl Scanner {
         let found = root.open(&path, OFlags::PATH).and_then(|open| Stamp::of(root, open));
         match found {
             Ok(stamp) if stamp.is_file() && only_prunes => {}
-            Ok(stamp) if stamp.is_file() => drop(self.consider(root, path, &stamp, (owed, waiting))),
+            Ok(stamp) if stamp.is_file() => {
+                self.consider(root, path, &stamp, (owed, waiting));
+            }
             Ok(stamp) if stamp.kind == FileType::Directory => {
                 self.list(path.clone(), None);
                 match &mut self.agenda(owed).walks {
@@ -195,7 +197,8 @@ impl Scanner {
         {
             let id = quarantine::id_of(path).filter(|_| self.listing.get(path).is_none());
             if let Some(note) = id.and_then(|id| held.note(id).ok()) {
-                let entry = Entry { rules: note.rules, origin: Some(note.path), ..Entry::default() };
+                let entry =
+                    Entry { rules: note.rules, origin: Some(note.path), ..Entry::default() };
                 self.list(path.into(), Some(entry));
             }
             return true;

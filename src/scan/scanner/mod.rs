@@ -141,7 +141,9 @@ impl Scanner {
         let (judge, (to_engines, cases)) =
             (Engines::new(arena.for_reading()?, verdicts.signatures()), bounded(PIECE_LIMIT));
         let (from_stream, from_engines) = (events.clone(), events.clone());
-        spawn("engines", move || judge.run(&cases, |news| from_engines.send(Event::Engines(news)).ok()))?;
+        spawn("engines", move || {
+            judge.run(&cases, |news| from_engines.send(Event::Engines(news)).ok())
+        })?;
         spawn("stream", move || -> Option<()> {
             loop {
                 match deliveries.next(None) {
@@ -153,9 +155,9 @@ impl Scanner {
         })?;
         spawn("daemon", move || {
             while let Ok(message) = receive(&mut from_daemon) {
-                events.send(Event::Daemon(message))?;
+                events.send(Event::Daemon(message)).ok()?;
             }
-            events.send(Event::End)
+            events.send(Event::End).ok()
         })?;
         let scanner = Self {
             plan: Plan::default(),
@@ -193,7 +195,9 @@ impl Scanner {
         let (mut review_at, mut report_at) = (wake, wake);
         loop {
             let (first, began) = (inbox.recv_deadline(wake).ok(), Instant::now());
-            let more = std::iter::from_fn(|| (began.elapsed() < TICK[0]).then(|| inbox.try_recv().ok())?);
+            let more = std::iter::from_fn(|| {
+                (began.elapsed() < TICK[0]).then(|| inbox.try_recv().ok())?
+            });
             for event in first.into_iter().chain(more) {
                 match event {
                     Event::End => return Ok(()),
@@ -233,7 +237,9 @@ impl Scanner {
             Event::Daemon(ToScanner::Errand(answer)) => self.access.note_answer(answer),
             Event::Stream(delivery) => self.take_delivery(delivery)?,
             Event::Engines(News::Health(health)) => self.take_health(health)?,
-            Event::Engines(News::Judged { tag, outcome }) => self.window.note_judged(tag, outcome)?,
+            Event::Engines(News::Judged { tag, outcome }) => {
+                self.window.note_judged(tag, outcome)?
+            }
             Event::Broken(error) => return Err(error.into()),
             Event::End => {}
         }
@@ -246,7 +252,8 @@ impl Scanner {
         };
         let in_window = !self.window.to_check.is_empty() || !self.window.to_read.is_empty();
         // The first visit sets the watch for changes.
-        !self.has_visited || self.is_active() && (in_window || has_work(self, false) || has_work(self, true))
+        !self.has_visited
+            || self.is_active() && (in_window || has_work(self, false) || has_work(self, true))
     }
 
     /// Runs an errand if one has been granted, and asks for the next.
@@ -272,7 +279,9 @@ impl Scanner {
         if self.has_chores() && self.access.ask(Instant::now()) {
             self.outbox.push(ToDaemon::BeginErrand);
         }
-        if self.is_active() && [false, true].iter().any(|owed| self.next_opening(*owed) == Some(false)) {
+        if self.is_active()
+            && [false, true].iter().any(|owed| self.next_opening(*owed) == Some(false))
+        {
             self.window.promote(now);
         }
         Ok(())

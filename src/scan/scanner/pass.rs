@@ -18,7 +18,8 @@ const CATCH_UP_LIMIT: u32 = 4;
 /// kernel names changed files, and the second while it does not.
 const SWEEP_PAUSE: (Duration, [u32; 2]) = (Duration::from_secs(5), [50, 10]);
 /// The pause between rounds of tries doubles from the first to the second.
-pub const RETRY_PAUSE: (Duration, Duration) = (Duration::from_secs(30), Duration::from_secs(6 * 3600));
+pub const RETRY_PAUSE: (Duration, Duration) =
+    (Duration::from_secs(30), Duration::from_secs(6 * 3600));
 const DEADLINE_PAUSE: (Duration, Duration) = (Duration::from_secs(5), Duration::from_secs(3600));
 
 pub struct Pass {
@@ -113,7 +114,9 @@ impl Scanner {
         if self.fresh.looks.len() < WAITING_LIMIT {
             self.fresh.looks.extend(self.changes.take_calm(now).map(Subject::Change));
             let settled = self.settling.extract_if(|_, (due, _)| *due <= now);
-            self.fresh.looks.extend(settled.map(|(path, (_, since))| Subject::Path(path, Some(since))));
+            self.fresh
+                .looks
+                .extend(settled.map(|(path, (_, since))| Subject::Path(path, Some(since))));
         }
         match self.pass {
             Some(_) => self.review_pass(now),
@@ -166,7 +169,8 @@ impl Scanner {
             pass.is_complete = true;
             let complete = ToDaemon::PassComplete { pass: pass.number, asked: pass.asked };
             if lost && moved {
-                let reason = "folders kept being moved during the pass, so it may have missed files";
+                let reason =
+                    "folders kept being moved during the pass, so it may have missed files";
                 self.list_trouble(PathBuf::new(), Trouble::new(Obstacle::Changing, reason));
             }
             self.retry = (now + RETRY_PAUSE.0, RETRY_PAUSE.0);
@@ -215,7 +219,8 @@ impl Scanner {
             if self.written && now - ended >= pause.max(SWEEP_PAUSE.0) {
                 self.sweep(false, Reach::Sweep);
             }
-        } else if self.last_sweep.is_none_or(|(ended, took)| now - ended >= took.max(SWEEP_PAUSE.0)) {
+        } else if self.last_sweep.is_none_or(|(ended, took)| now - ended >= took.max(SWEEP_PAUSE.0))
+        {
             self.sweep(false, Reach::Sweep);
         }
     }

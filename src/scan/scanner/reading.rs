@@ -1,6 +1,7 @@
 //! Opens files, and brings their bytes into the window by the stream or by ordinary reads.
 
 use std::io;
+use std::ops::Range;
 use std::os::fd::OwnedFd;
 use std::time::{Duration, Instant};
 
@@ -73,7 +74,9 @@ impl Scanner {
     pub(super) fn next_opening(&mut self, owed: bool) -> Option<bool> {
         let len = match self.unfinished_job(owed) {
             Some(_) => PIECE,
-            None => Some(self.agenda(owed).backlog.next_size()?).filter(|size| *size <= WHOLE).unwrap_or(PIECE),
+            None => Some(self.agenda(owed).backlog.next_size()?)
+                .filter(|size| *size <= WHOLE)
+                .unwrap_or(PIECE),
         };
         Some(self.window.has_room(len, owed) && self.retries.len() < PIECE_LIMIT)
     }
@@ -123,7 +126,9 @@ impl Scanner {
         let (blind_for, owed) = (stamp.blind_for(), file.owed);
         if self.is_decided(root, &file.path, &stamp) {
             self.count_unchanged(if owed { stamp.size } else { Size::ZERO });
-        } else if let Some(job) = self.jobs.get_mut(&stamp.id).filter(|job| job.aliases.len() < ALIAS_LIMIT || owed) {
+        } else if let Some(job) =
+            self.jobs.get_mut(&stamp.id).filter(|job| job.aliases.len() < ALIAS_LIMIT || owed)
+        {
             job.aliases.push(file);
         } else if self.jobs.contains_key(&stamp.id) {
             self.changes.missed = true;
@@ -186,21 +191,31 @@ impl Scanner {
     }
 
     pub(super) fn take_delivery(&mut self, delivery: Delivery) -> io::Result<()> {
-        let written = match delivery {
+        match delivery {
             Delivery::Units { tag, offset, content, source } => {
-                return self.take_units(tag, offset, &content, source);
+                self.take_units(tag, offset, &content, source)?;
             }
-            Delivery::Ended { tag } => return Ok(self.window.note_ended(tag)),
-            Delivery::Mark(mark) => return Ok(self.window.note_mark(mark)),
-            Delivery::Written(ranges) => ranges,
-            Delivery::Overflowed => Vec::from_iter(Some(0..u64::MAX)),
-        };
+            Delivery::Ended { tag } => self.window.note_ended(tag),
+            Delivery::Mark(mark) => self.window.note_mark(mark),
+            Delivery::Written(ranges) => self.note_written(ranges)?,
+            Delivery::Overflowed => self.note_written(Vec::from_iter(Some(0..u64::MAX)))?,
+        }
+        Ok(())
+    }
+
+    fn note_written(&mut self, written: Vec<Range<u64>>) -> io::Result<()> {
         self.written = true;
         let spoilt = self.window.overwritten(written);
         spoilt.into_iter().try_for_each(|id| self.end_job(None, id, Ending::Changed))
     }
 
-    fn take_units(&mut self, tag: u64, offset: u64, content: &Content, source: Option<Source>) -> io::Result<()> {
+    fn take_units(
+        &mut self,
+        tag: u64,
+        offset: u64,
+        content: &Content,
+        source: Option<Source>,
+    ) -> io::Result<()> {
         let Some(piece) = self.window.pieces.get_mut(&tag) else { return Ok(()) };
         piece.missing = piece.missing.saturating_sub(content.len());
         match content {

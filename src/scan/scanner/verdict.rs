@@ -46,7 +46,8 @@ impl Scanner {
         };
         let job = self.jobs.get_mut(&id).expect("a piece goes with its file");
         let checked = job.reopen(root).and_then(|file| {
-            let stayed = piece.runs.is_none() || extents::readable_runs(&file, piece.range()) == piece.runs;
+            let stayed =
+                piece.runs.is_none() || extents::readable_runs(&file, piece.range()) == piece.runs;
             let is_dirty = extents::is_written_back(&file, piece.range()) == Some(false);
             if stayed && !is_dirty { Ok(()) } else { Err(Ending::Changed) }
         });
@@ -83,7 +84,12 @@ impl Scanner {
     }
 
     /// Without a `root`, nothing is put in quarantine.
-    pub(super) fn end_job(&mut self, root: Option<&Root>, id: u64, ending: Ending) -> io::Result<()> {
+    pub(super) fn end_job(
+        &mut self,
+        root: Option<&Root>,
+        id: u64,
+        ending: Ending,
+    ) -> io::Result<()> {
         let Some(mut job) = self.jobs.remove(&id) else { return Ok(()) };
         self.unfinished.retain(|other| *other != id);
         job.tags.iter().try_for_each(|tag| self.window.remove(*tag))?;
@@ -141,7 +147,13 @@ impl Scanner {
         self.list(file.path, None);
     }
 
-    pub(super) fn report(&mut self, root: Option<&Root>, path: PathBuf, stamp: &Stamp, mut outcome: Outcome) {
+    pub(super) fn report(
+        &mut self,
+        root: Option<&Root>,
+        path: PathBuf,
+        stamp: &Stamp,
+        mut outcome: Outcome,
+    ) {
         if outcome.rules.is_empty() && outcome.trouble.is_none() {
             self.verdicts.add(stamp);
             return self.list(path, None);
@@ -149,7 +161,11 @@ impl Scanner {
         // A scan that fell short clears a file of nothing.
         if let (Some(_), Some(listed)) = (&outcome.trouble, self.listing.get(&path)) {
             let is_final = outcome.trouble.iter().any(|trouble| trouble.kind == Obstacle::Limit);
-            let rules = if is_final && listed.version != stamp.version { vec![] } else { listed.rules.clone() };
+            let rules = if is_final && listed.version != stamp.version {
+                vec![]
+            } else {
+                listed.rules.clone()
+            };
             outcome.add(Outcome { rules, trouble: None });
         }
         let Outcome { rules, trouble } = outcome;
@@ -162,13 +178,20 @@ impl Scanner {
     }
 
     /// Lists a file, in quarantine if that is where it belongs.
-    pub(super) fn act_on(&mut self, root: &Root, mut path: PathBuf, stamp: &Stamp, mut entry: Entry) {
+    pub(super) fn act_on(
+        &mut self,
+        root: &Root,
+        mut path: PathBuf,
+        stamp: &Stamp,
+        mut entry: Entry,
+    ) {
         entry.left_in_place = None;
         if self.plan.quarantine && !entry.rules.is_empty() {
             match Quarantine::take(root, &path, stamp, &entry.rules) {
                 Ok(held) => {
                     self.list(path.clone(), None);
-                    (entry.origin, entry.trouble) = (Some(Name(std::mem::replace(&mut path, held))), None);
+                    (entry.origin, entry.trouble) =
+                        (Some(Name(std::mem::replace(&mut path, held))), None);
                 }
                 Err(error) => entry.left_in_place = Some(format!("{error:#}")),
             }

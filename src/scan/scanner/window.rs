@@ -117,7 +117,13 @@ impl Window {
                     length: run.len.0,
                 };
                 let (extents, unit) = (runs.iter().map(place).collect(), BLOCK.0);
-                self.order(Order::Read(Registration { tag, unit, extents, sample: None, length: None }));
+                self.order(Order::Read(Registration {
+                    tag,
+                    unit,
+                    extents,
+                    sample: None,
+                    length: None,
+                }));
                 self.registered.insert(tag, runs.len());
                 (self.runs, self.wants_mark) = (self.runs + runs.len(), true);
             }
@@ -239,7 +245,9 @@ impl Window {
             case.slot.len >= PROMOTION.1.0
                 && *missing <= (case.slot.len / NEARLY_WHOLE.0).min(NEARLY_WHOLE.1.0)
         });
-        if let Some((tag, _)) = nearly_whole.max_by_key(|(_, at)| at.case.slot.len / (at.missing + 1)) {
+        if let Some((tag, _)) =
+            nearly_whole.max_by_key(|(_, at)| at.case.slot.len / (at.missing + 1))
+        {
             self.order(Order::Promote { tag, range: None });
         }
     }

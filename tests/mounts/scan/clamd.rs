@@ -21,7 +21,8 @@ impl Clamd {
             site.put("db/test.ndb", format!("Test.Eicar:0:*:{}\n", hex(&eicar())));
         }
         let root = site.root.display();
-        let usual = format!("LocalSocket {root}/socket\nDatabaseDirectory {root}/db\nForeground yes");
+        let usual =
+            format!("LocalSocket {root}/socket\nDatabaseDirectory {root}/db\nForeground yes");
         site.put("clamd.conf", format!("{usual}\nTemporaryDirectory {root}\n{settings}\n"));
         let mut clamd = system_program("clamd");
         clamd.arg("-c").arg(site.path("clamd.conf")).stdout(Stdio::null()).stderr(Stdio::null());

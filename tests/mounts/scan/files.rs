@@ -67,7 +67,8 @@ fn a_signature_that_straddles_two_distant_extents_is_found() {
     site.ext4("d", 256);
     site.mount_to_scan("scan=off");
     // Cutting the middle out of a file leaves its ends where they were.
-    let (file, contents) = (File::create(site.path("m/split")).unwrap(), infected(2 * MIB, MIB - 34));
+    let (file, contents) =
+        (File::create(site.path("m/split")).unwrap(), infected(2 * MIB, MIB - 34));
     fallocate(&file, FallocateFlags::empty(), 0, 66 << 20).unwrap();
     file.write_all_at(&contents[..MIB], 0).unwrap();
     file.write_all_at(&contents[MIB..], 65 << 20).unwrap();

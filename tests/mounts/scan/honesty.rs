@@ -83,7 +83,8 @@ fn a_file_that_never_rests_is_listed_until_it_does() {
     site.ext4("d", 64);
     site.mount_to_scan("");
     site.put("m/busy", random_bytes(1, 16 << 20));
-    let (file, over) = (File::options().write(true).open(site.path("m/busy")), AtomicBool::default());
+    let (file, over) =
+        (File::options().write(true).open(site.path("m/busy")), AtomicBool::default());
     let (code, unscanned) = std::thread::scope(|scope| {
         scope.spawn(|| {
             while !over.load(Ordering::Relaxed) {
@@ -106,7 +107,9 @@ fn an_unreadable_block_leaves_its_file_listed_and_the_rest_of_it_searched() {
     let site = site!();
     let mut bad = String::new();
     site.image_with(64, || {
-        for (name, contents) in [("m/a", random_bytes(1, 3 * LEN)), ("m/b", infected(3 * LEN, 2 * LEN))] {
+        for (name, contents) in
+            [("m/a", random_bytes(1, 3 * LEN)), ("m/b", infected(3 * LEN, 2 * LEN))]
+        {
             site.put(name, contents);
             let file = File::open(site.path(name)).unwrap();
             file.sync_all().unwrap();
@@ -115,7 +118,10 @@ fn an_unreadable_block_leaves_its_file_listed_and_the_rest_of_it_searched() {
     });
     let disk = site.slow_disk(&bad);
     site.mount(&format!("{} m -o rules=rules.yar,scrub=off", disk.path));
-    assert_eq!((site.run("lullfs scan wait m").code, site.found()), (Some(3), vec!["b".to_owned()]));
+    assert_eq!(
+        (site.run("lullfs scan wait m").code, site.found()),
+        (Some(3), vec!["b".to_owned()])
+    );
     let unscanned = site.findings().unscanned;
     assert!(unscanned.len() == 2 && unscanned[0].reason.contains("byte 8192"), "{unscanned:?}");
     site.put("m/a", "mended");

@@ -16,7 +16,9 @@ use crate::harness::{Site, random_bytes};
 
 /// Put together at run time, so that no scanner takes the tests themselves for a virus.
 fn eicar() -> Vec<u8> {
-    [r"X5O!P%@AP[4\PZX54(P^)7CC)7}$EICAR-", "STANDARD-ANTIVIRUS-", "TEST-FILE!$H+H*"].concat().into()
+    [r"X5O!P%@AP[4\PZX54(P^)7CC)7}$EICAR-", "STANDARD-ANTIVIRUS-", "TEST-FILE!$H+H*"]
+        .concat()
+        .into()
 }
 
 fn hex(bytes: &[u8]) -> String {

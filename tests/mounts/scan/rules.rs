@@ -42,7 +42,10 @@ fn rules_on_size_headers_and_hashes_see_the_whole_file() {
     let sum = hex(&Sha256::digest(&hashed));
     site.put("rules/a.yar", "rule Header { condition: uint16(0) == 0x5a4d and filesize == 5002 }");
     site.put("rules/more/b.yara", format!("import \"hash\" rule Sum {{ condition: filesize < 10MB and hash.sha256(0, filesize) == \"{sum}\" }}"));
-    site.put("rules/c.yar", "rule Small { strings: $a = \"small\" condition: $a and filesize < 40MB }");
+    site.put(
+        "rules/c.yar",
+        "rule Small { strings: $a = \"small\" condition: $a and filesize < 40MB }",
+    );
     site.ext4("d", 64);
     site.mount("d m -o rules=rules,scan=off");
     site.put("m/hashed", &hashed);

@@ -101,7 +101,7 @@ impl Launch<'_> {
         }
         options.scan.vet(&dir, is_export)?;
         options.integrity.vet(&dir)?;
-        let mut warnings = Vec::new();
+        let mut warnings = Vec::from_iter(options.scan.warning());
         let access = if read_only { Access::ReadOnly } else { Access::ReadWrite };
         let (path, mut device) = (device, claim(device, access, &mut warnings)?);
         let mut opened = volume::open(&device, &mut warnings);

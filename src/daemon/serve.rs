@@ -94,7 +94,11 @@ pub fn serve(plan: Plan, connection: Option<OwnedFd>, starter: &Starter) -> Resu
     if let Some(volume) = volume {
         engine = engine.with_log(clock.now(), volume);
     }
-    let engine = engine.protected(clock.now(), protect);
+    let mut engine = engine.protected(clock.now(), protect);
+    if options.scan.has_engine() {
+        // The scan starts a moment later, and then says whether it has reads to share.
+        engine.let_scrub_follow(clock.now() + crate::units::Span::secs(2));
+    }
     let (size, shared) = (engine.size(), Arc::new(Shared::default()));
     first_warning.iter().for_each(|warning| drop(shared.first_warning.set(warning.clone())));
     let mirror = folder.as_ref().map(|folder| Legacy::find(folder, &device, size));

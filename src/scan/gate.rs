@@ -34,6 +34,7 @@ pub struct Gate {
 pub struct Root {
     tree: OwnedFd,
     device: u64,
+    keeps_busy: bool,
 }
 
 impl Gate {
@@ -67,12 +68,10 @@ impl Gate {
         }
         for mount in self.mounts.iter().flatten() {
             let flags = OpenTreeFlags::OPEN_TREE_CLOEXEC | OpenTreeFlags::AT_NO_AUTOMOUNT;
-            let tree = match open_tree(CWD, &mount.point, flags | OpenTreeFlags::OPEN_TREE_CLONE) {
-                // An unbindable mount has no copies, so a visit does make it busy.
-                Err(Errno::INVAL) => open_tree(CWD, &mount.point, flags),
-                other => other,
-            };
-            let tree = match tree {
+            let copy = open_tree(CWD, &mount.point, flags | OpenTreeFlags::OPEN_TREE_CLONE);
+            // An unbindable mount has no copies.
+            let keeps_busy = matches!(copy, Err(Errno::INVAL));
+            let tree = match if keeps_busy { open_tree(CWD, &mount.point, flags) } else { copy } {
                 Err(Errno::NOENT | Errno::NOTDIR) => continue,
                 other => other?,
             };
@@ -87,7 +86,7 @@ impl Gate {
             };
             if is_ours {
                 (self.top, self.point) = (Some((found.st_dev, found.st_ino)), mount.point.clone());
-                return Ok(Some(Root { tree, device: found.st_dev }));
+                return Ok(Some(Root { tree, device: found.st_dev, keeps_busy }));
             }
         }
         Ok(None)
@@ -99,7 +98,12 @@ impl Root {
     pub fn at(dir: &Path) -> io::Result<Self> {
         let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC;
         let tree = rustix::fs::open(dir, flags, Mode::empty())?;
-        Ok(Self { device: fstat(&tree)?.st_dev, tree })
+        Ok(Self { device: fstat(&tree)?.st_dev, tree, keeps_busy: true })
+    }
+
+    /// Whether `umount` fails while this is held.
+    pub fn keeps_busy(&self) -> bool {
+        self.keeps_busy
     }
 
     pub fn device(&self) -> u64 {

@@ -30,7 +30,6 @@ pub fn run_if_helper() -> Option<ExitCode> {
         "scan" => code(super::scanner::serve().is_ok()),
         "victims" => crate::daemon::victims::search(),
         "yara" => code(super::engines::yara::serve().is_ok()),
-        "victims" => crate::daemon::victims::search(),
         _ => ExitCode::FAILURE,
     })
 }

@@ -103,6 +103,10 @@ impl Access {
         self.root.is_some()
     }
 
+    pub fn keeps_busy(&self) -> bool {
+        self.root.as_ref().is_some_and(|root| root.keeps_busy())
+    }
+
     /// Whether it is inside, and the file system may have been unmounted.
     pub fn must_leave(&mut self) -> bool {
         let must = self.is_inside() && !self.gate.is_current();

@@ -273,7 +273,8 @@ impl Scanner {
         // An unmount cannot flush the file system while anyone is inside. So staying between
         // errands, which spares the mount the instant of being busy, is for when nothing is dirty.
         let is_quiet = self.changes.latest.is_none_or(|latest| latest.elapsed() > WRITE_BACK);
-        if !(is_quiet && self.changes.is_watching() && self.pass.is_some() && self.is_active()) {
+        let may_stay = is_quiet && self.changes.is_watching() && !self.access.keeps_busy();
+        if !(may_stay && self.pass.is_some() && self.is_active()) {
             self.leave();
         }
         if self.has_chores() && self.access.ask(Instant::now()) {

@@ -54,7 +54,8 @@ fn clamd_finds_all_of_debians_test_files_as_clamscan_does() {
     });
     site.mount("d m -o clamd=socket");
     assert_eq!(site.run("lullfs scan wait m").code, Some(3));
-    let listed = site.run("clamscan -ri --no-summary -d db m").out;
+    let listed =
+        site.run(&format!("clamscan -ri --no-summary -d db {}", site.path("m").display())).out;
     let mut theirs: Vec<_> =
         listed.lines().map(|line| site.inside(line.split_once(": ").unwrap().0)).collect();
     theirs.sort();

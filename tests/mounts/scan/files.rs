@@ -134,14 +134,14 @@ fn a_scan_changes_no_access_time_and_fills_no_cache() {
     site.image_with(64, || {
         site.put(names[0], random_bytes(1, 8 * MIB));
         site.put(names[1], infected(8 * MIB, 100));
+    });
+    for options in ["strictatime", "strictatime,data=journal,state=other"] {
+        site.mount_to_scan(&format!("scan=off,{options}"));
         let long_ago = FileTimes::new().set_accessed(SystemTime::UNIX_EPOCH);
         for name in names {
             File::open(site.path(name)).unwrap().set_times(long_ago).unwrap();
         }
-    });
-    for options in ["strictatime", "strictatime,data=journal,state=other"] {
-        site.mount_to_scan(options);
-        assert_eq!(site.run("lullfs scan wait m").code, Some(3));
+        assert_eq!(site.pass(), 3);
         for name in names {
             let accessed = site.path(name).metadata().unwrap().accessed().unwrap();
             assert_eq!(accessed, SystemTime::UNIX_EPOCH, "{name} with {options}");

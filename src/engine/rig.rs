@@ -2,13 +2,15 @@
 
 use std::collections::{HashMap, VecDeque};
 
+use bytes::Bytes;
+
 use super::integrity::Protect;
 use super::load::Load;
 use super::{Engine, Notice, Output, Request, RequestId, Saved, Settings};
 use crate::device::sim::{DiskSpec, Media, SimDisk};
 use crate::device::{Command, Outcome};
 use crate::drive::Profile;
-use crate::units::{Span, Time};
+use crate::units::{Size, Span, Time};
 use crate::volume::checksums::{SimFolder, Stripes};
 
 /// What a load saw, as its own generator would measure it.
@@ -39,6 +41,8 @@ pub struct Rig {
     pub disk: SimDisk,
     /// Holds the checksums, if the engine keeps any.
     pub folder: SimFolder,
+    /// Gives the bytes that a load writes.
+    pub payload: fn(Size) -> Bytes,
     pub now: Time,
     /// The latest thousand notices.
     pub notices: VecDeque<Notice>,
@@ -62,6 +66,7 @@ impl Rig {
             engine,
             disk,
             folder: SimFolder::default(),
+            payload: Media::zeros,
             now: Time(0),
             notices,
             poll: Box::new(Engine::poll_command),
@@ -182,7 +187,7 @@ impl Rig {
             if arrival.is_some_and(|arrival| arrival <= self.now) {
                 let access = load.take();
                 let (offset, len) = (access.offset, access.len);
-                let write = || Request::Write { offset, data: Media::zeros(len) };
+                let write = || Request::Write { offset, data: (self.payload)(len) };
                 let id = self.submit(if access.writes {
                     write()
                 } else {

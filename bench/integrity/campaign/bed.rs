@@ -278,7 +278,7 @@ impl Bed {
     }
 
     fn run_until(&mut self, what: &str, holds: impl Fn(&Rig) -> bool) -> Result<()> {
-        let limit = self.rig.now + Span::secs(36000);
+        let limit = self.rig.now + Span::secs(3600);
         while !holds(&self.rig) {
             ensure!(self.rig.now < limit, "{what} did not end: {:?}", self.status());
             self.rig.step(Some(self.rig.now + Span::secs(1)));
@@ -293,6 +293,14 @@ impl Bed {
         self.rig.engine.control_scrub(self.rig.now, Control::Start);
         let passes = self.rig.passes();
         self.run_until("a scrub", |rig| rig.passes() > passes)
+    }
+
+    /// Lets parity and the read-back catch up with the writes, and their marks be cleared.
+    pub fn settle(&mut self) -> Result<()> {
+        self.run_until("upkeep", |rig| rig.engine.has_wound_down())?;
+        self.rig.rest(Span::secs(11));
+        self.take_notices();
+        Ok(())
     }
 
     pub fn repair(&mut self) -> Result<()> {

@@ -7,7 +7,6 @@ use std::ops::Range;
 
 use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
-use lullfs::units::Span;
 use lullfs::volume::checksums::{File, GROUP_BLOCKS, Stripes};
 use serde::Serialize;
 
@@ -176,8 +175,7 @@ impl<'a> Round<'a> {
         for kind in writes {
             self.lose_write(kind)?;
         }
-        // Parity catches up with those writes, and their marks are cleared.
-        self.bed.rig.rest(Span::secs(20));
+        self.bed.settle()?;
         for kind in others {
             let blocks = match kind {
                 FlippedBit => {
@@ -355,7 +353,7 @@ impl<'a> Round<'a> {
         for &block in &left {
             self.bed.write(bytes_of(block).start, self.bed.model[bytes_of(block)].to_vec())?;
         }
-        self.bed.rig.rest(Span::secs(20));
+        self.bed.settle()?;
         ensure_whole(self.bed).context("after the repair")?;
         let fate = |(kind, blocks): &(Kind, Vec<usize>)| Fate {
             kind: *kind,

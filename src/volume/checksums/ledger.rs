@@ -152,7 +152,7 @@ impl Ledger {
             self.admit(group, Page::EMPTY);
         } else if entry.is_zeros() {
             self.admit(group, Page::of_zeros(&self.layout, group));
-        } else if !self.loading.contains_key(&group) && !self.crowds(chores, 2) {
+        } else if !self.loading.contains_key(&group) && chores.count(Lane::Loads) <= 2 * CROWD.0 {
             self.loading.insert(group, Vec::new());
             let load = Chore::Load(File::Checksums, self.layout.page_at(group), BLOCK);
             chores.push(now, load, Reason::PageLoad(group));
@@ -222,6 +222,10 @@ impl Ledger {
             }
             None => self.carry_out(group, change),
         }
+        self.store_batch(now, chores);
+    }
+
+    pub fn store_batch(&mut self, now: Time, chores: &mut Chores) {
         if self.changed.len() >= STORE_BATCH && chores.count(Lane::Stores) < CROWD.0 {
             self.store_all(now, chores);
         }

@@ -8,143 +8,16 @@ use std::collections::{BTreeMap, BTreeSet};
 use bytes::Bytes;
 use rustix::io::Errno;
 
-use super::chore::{Chore, File, Kept, Lane, Reason};
+use super::chore::{Chore, Kept, Lane, Reason};
 use super::flaws::Finding;
-use super::layout::{Group, PAGE, Sum, xor_into};
+use super::layout::{PAGE, Sum, xor_into};
 use super::ledger::Change;
-use super::page::Page;
+use super::mends::{Contents, Mend, Remedy, Step};
 use super::{Guard, Transfer, Trouble};
 use crate::device::Outcome;
 use crate::sched::{BlockSet, Scheduler};
-use crate::units::{BLOCK, Block, BlockRange, Size, Time, VolumeOffset};
+use crate::units::{Block, BlockRange, Time, VolumeOffset};
 use crate::volume::Request;
-
-/// What a block was found to hold.
-#[derive(Clone, Debug)]
-pub enum Contents {
-    Good(Bytes),
-    Mismatched(Bytes),
-    Unreadable(Errno),
-}
-
-impl Contents {
-    pub fn bytes(&self) -> Option<&[u8]> {
-        match self {
-            Self::Good(bytes) | Self::Mismatched(bytes) => Some(bytes),
-            Self::Unreadable(_) => None,
-        }
-    }
-
-    pub fn outcome(&self) -> Outcome {
-        match self {
-            Self::Good(bytes) => Ok(bytes.clone()),
-            Self::Mismatched(_) => Err(Errno::IO),
-            Self::Unreadable(errno) => Err(*errno),
-        }
-    }
-}
-
-/// What the user has asked to be done with a mismatch.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Remedy {
-    Rebuild,
-    Accept,
-}
-
-/// The steps of a mend. Each begins when the one before has all its answers.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Step {
-    Look,
-    Gather,
-    Rebuild,
-    Rewrite,
-    Flush,
-    ReadBack,
-    Finish,
-}
-
-#[derive(Debug)]
-struct Mend {
-    number: u64,
-    group: Group,
-    suspects: BlockSet,
-    /// Those of them that the user asked about.
-    ordered: BlockSet,
-    next: Step,
-    page: Page,
-    transfers: usize,
-    chores: usize,
-    /// What the disk gave, before it is judged and after.
-    unjudged: BTreeMap<Block, Outcome>,
-    found: BTreeMap<Block, Contents>,
-    parity: Bytes,
-    /// The right contents of the blocks to be rewritten.
-    rebuilt: BTreeMap<Block, Bytes>,
-    /// Whether the bytes to be replaced could not be kept.
-    keeping_failed: bool,
-    /// Whether any block's right contents have newly come to light.
-    gained: bool,
-}
-
-#[derive(Debug, Default)]
-pub struct Mends {
-    /// Blocks that a request waits for, that the user asked about, and all others.
-    urgent: BlockSet,
-    ordered: BlockSet,
-    others: BlockSet,
-    remedy: Option<Remedy>,
-    present: Option<Box<Mend>>,
-    begun: u64,
-}
-
-impl Mends {
-    pub fn group(&self) -> Option<Group> {
-        self.present.as_ref().map(|mend| mend.group)
-    }
-
-    pub fn ask(&mut self, blocks: BlockRange) {
-        self.others.insert(blocks);
-    }
-
-    pub fn ask_urgently(&mut self, blocks: BlockRange) {
-        self.urgent.insert(blocks);
-    }
-
-    pub fn order(&mut self, remedy: Remedy, blocks: impl Iterator<Item = BlockRange>) {
-        self.remedy = Some(remedy);
-        blocks.for_each(|run| _ = self.ordered.insert(run));
-    }
-
-    pub fn has_orders(&self) -> bool {
-        !self.ordered.is_empty()
-            || self.present.as_ref().is_some_and(|mend| !mend.ordered.is_empty())
-    }
-
-    pub fn is_idle(&self) -> bool {
-        self.present.is_none()
-            && [&self.urgent, &self.ordered, &self.others].iter().all(|set| set.is_empty())
-    }
-
-    /// Drops all that nobody waits for.
-    pub fn abandon(&mut self) {
-        (self.ordered, self.others) = Default::default();
-    }
-
-    /// The answer to a chore of the mend with this number: parity, or else a keeping.
-    pub fn answered(&mut self, number: u64, is_parity: bool, outcome: Outcome) {
-        let Some(mend) =
-            self.present.as_mut().filter(|mend| mend.number == number && mend.chores > 0)
-        else {
-            return;
-        };
-        match (is_parity, mend.next) {
-            (true, Step::Rebuild) => mend.parity = outcome.unwrap_or_default(),
-            (false, Step::Rewrite) => mend.keeping_failed |= outcome.is_err(),
-            _ => return,
-        }
-        mend.chores -= 1;
-    }
-}
 
 fn set_of(blocks: impl IntoIterator<Item = Block>) -> BlockSet {
     let mut set = BlockSet::default();
@@ -159,7 +32,7 @@ impl Guard {
 
     /// Returns whether anything was done.
     pub(super) fn step_mend(&mut self, now: Time, to: &mut Scheduler) -> bool {
-        let Some(mut mend) = self.mends.present.take().or_else(|| self.begin_mend()) else {
+        let Some(mut mend) = self.mends.take(&self.layout) else {
             return false;
         };
         // Writes wait for the mend, so it has no more patience than they have.
@@ -192,42 +65,15 @@ impl Guard {
                 }
                 Step::Finish => {
                     self.finish(now, *mend);
+                    if self.accesses.have_paused(now) {
+                        to.note_upkeep_ended();
+                    }
                     return true;
                 }
             };
         }
         self.mends.present = Some(mend);
         is_ready
-    }
-
-    fn begin_mend(&mut self) -> Option<Box<Mend>> {
-        let Mends { urgent, ordered, others, .. } = &mut self.mends;
-        let group =
-            Group::of([&*urgent, ordered, others].iter().find_map(|set| set.runs().next())?.start);
-        let (blocks, mut suspects, mut own_orders) =
-            (self.layout.blocks_of(group), BlockSet::default(), BlockSet::default());
-        ordered.runs_in(blocks).for_each(|run| _ = own_orders.insert(run));
-        for set in [urgent, ordered, others] {
-            set.runs_in(blocks).for_each(|run| _ = suspects.insert(run));
-            set.remove(blocks);
-        }
-        self.mends.begun += 1;
-        Some(Box::new(Mend {
-            number: self.mends.begun,
-            group,
-            suspects,
-            ordered: own_orders,
-            next: Step::Look,
-            page: Page::EMPTY,
-            transfers: 0,
-            chores: 0,
-            unjudged: BTreeMap::new(),
-            found: BTreeMap::new(),
-            parity: Bytes::new(),
-            rebuilt: BTreeMap::new(),
-            keeping_failed: false,
-            gained: false,
-        }))
     }
 
     /// Whether no write to the group is in flight, and its page is at hand or past waiting for.
@@ -372,11 +218,6 @@ impl Guard {
             mend.chores += 1;
         }
         Step::Rebuild
-    }
-
-    pub(super) fn load_parity(&self, group: Group) -> Chore {
-        let len = Size(self.layout.stripes.count() as u64 * BLOCK.0);
-        Chore::Load(File::Parity, self.layout.parity_at(group, 0), len)
     }
 
     /// The contents of `block`, from the rest of its stripe, if they match its checksum.

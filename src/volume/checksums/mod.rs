@@ -4,6 +4,7 @@
 //! of those costs protection, and never holds a request up for longer than `chore::PATIENCE`.
 
 mod access;
+mod accesses;
 mod checkpoint;
 mod chore;
 mod fingerprint;
@@ -13,20 +14,23 @@ mod layout;
 mod ledger;
 mod marks;
 mod mend;
+mod mends;
 mod open;
 mod page;
 mod parity;
+mod parity_check;
 mod pass;
 mod simulated;
 mod stale;
 mod summary;
+mod survey;
 mod trouble;
 
 use std::collections::{HashMap, VecDeque};
 
 use bytes::Bytes;
 
-use self::access::Accesses;
+use self::accesses::Accesses;
 use self::checkpoint::Checkpoints;
 pub use self::chore::{Chore, File, Kept, Lane};
 use self::chore::{Chores, Reason};
@@ -37,12 +41,12 @@ pub use self::layout::{GROUP_BLOCKS, Stripes, Sum};
 use self::layout::{Group, Layout};
 use self::ledger::{Ledger, News};
 use self::marks::Marks;
-use self::mend::Mends;
-pub use self::mend::Remedy;
+use self::mends::Mends;
+pub use self::mends::Remedy;
 pub use self::open::{LOAD_HEADER, OpenFailure, Opened, Opening, refuse_newer};
-use self::parity::Parity;
 use self::pass::Ending;
 pub use self::simulated::SimFolder;
+use self::survey::Parity;
 use self::trouble::Trouble;
 use super::{Plain, Request, RequestId};
 use crate::device::Outcome;
@@ -260,6 +264,7 @@ impl Guard {
             }
             Reason::PageStore(group, generation) => {
                 self.ledger.stored(group, generation, failure.is_none());
+                self.ledger.store_batch(now, &mut self.chores);
                 trouble = failure.map(Trouble::Unsaved);
             }
             Reason::Checkpoint => {

@@ -112,6 +112,10 @@ impl Opening<'_> {
                     "the stored parity is missing or damaged; it is being made again".into()
                 }),
             );
+            let discards = header.parity.stripes != Stripes::NONE && self.stripes == Stripes::NONE;
+            warnings.extend(discards.then(|| {
+                "mounting without the option parity has discarded the stored parity".into()
+            }));
             header.parity = self.begin_parity().unwrap_or_else(|errno| {
                 warnings.push(format!(
                     "cannot store parity: {}; damage cannot be repaired",

@@ -1,1 +1,173 @@
-//! Integrity in virtual time.
+//! Checksums, parity and read-back on a plain volume.
+
+mod read_back;
+mod repair;
+mod state_folder;
+
+use lullfs::device::Operation;
+use lullfs::engine::Progress;
+use lullfs::engine::integrity::{IntegrityStatus, Protect};
+use lullfs::engine::status::DamageKind;
+use lullfs::task::Control;
+use lullfs::units::{DeviceOffset, Extent};
+use lullfs::volume::checksums::{GuardSettings, Remedy, SimFolder, Stripes};
+use rustix::io::Errno;
+
+use super::*;
+
+const KIB: u64 = 1 << 10;
+const MIB: u64 = 1 << 20;
+const BLOCK: u64 = 4 * KIB;
+const GROUP: u64 = 3 * MIB;
+/// From a block to the next of its stripe.
+const STRIDE: u64 = 23 * BLOCK;
+
+fn noise(seed: u64, len: u64) -> Vec<u8> {
+    let mut bytes = vec![0; len as usize];
+    fastrand::Rng::with_seed(seed).fill(&mut bytes);
+    bytes
+}
+
+fn protect(repairs_mismatches: bool, verifies_writes: bool) -> Protect {
+    let settings = GuardSettings { repairs_mismatches, is_writable: true, instant_parity: false };
+    Protect { checksums: None, verifies_writes, settings }
+}
+
+fn poke(rig: &mut Rig, offset: u64, bytes: &[u8]) {
+    rig.disk.media.apply(&Operation::write(DeviceOffset(offset), bytes.to_vec().into())).unwrap();
+}
+
+fn extent(offset: u64, len: u64) -> Extent {
+    Extent::new(DeviceOffset(offset), Size(len))
+}
+
+fn peek(rig: &mut Rig, offset: u64, len: u64) -> Vec<u8> {
+    rig.disk.media.apply(&Operation::Read(extent(offset, len))).unwrap().into()
+}
+
+/// The sectors fail to read, and their bytes are gone.
+fn kill(rig: &mut Rig, offset: u64, len: u64) {
+    poke(rig, offset, &vec![0; len as usize]);
+    rig.disk.spoil(extent(offset, len));
+}
+
+#[track_caller]
+fn run_until(rig: &mut Rig, holds: impl Fn(&Rig) -> bool) {
+    let limit = rig.now + HOUR;
+    while !holds(rig) {
+        assert!(rig.now < limit, "it never happened");
+        rig.step(Some(rig.now + Span::millis(100)));
+    }
+}
+
+fn run_scrub(rig: &mut Rig) {
+    let passes = rig.passes();
+    rig.engine.control_scrub(rig.now, Control::Start);
+    run_until(rig, |rig| rig.passes() > passes);
+}
+
+fn remedy(rig: &mut Rig, remedy: Remedy) {
+    rig.engine.remedy(rig.now, remedy);
+    run_until(rig, |rig| rig.engine.has_remedied());
+}
+
+fn status(rig: &Rig) -> IntegrityStatus {
+    rig.engine.status(rig.now).integrity.unwrap()
+}
+
+fn errors(rig: &Rig) -> Vec<(u64, u64, DamageKind, bool)> {
+    let reports = rig.engine.damage().into_iter();
+    reports.map(|report| (report.offset, report.length, report.kind, report.repaired)).collect()
+}
+
+/// A disk of random bytes with its checksums and parity learnt, and those bytes.
+fn learnt(groups: u64, protect: Protect) -> (Rig, Vec<u8>) {
+    let bytes = noise(1, groups * GROUP);
+    let mut rig = rig_with_data(desktop(Size::of(&bytes)), no_scrub(Policy::default()), false, 1);
+    poke(&mut rig, 0, &bytes);
+    let (mut rig, _) = rig.with_checksums(SimFolder::on_ssd(), Stripes::DEFAULT, protect);
+    run_scrub(&mut rig);
+    (rig, bytes)
+}
+
+/// Cuts the power to the state folder, and mounts again.
+fn crash(mut rig: Rig) -> Rig {
+    let save = rig.engine.take_save(true).unwrap();
+    let Progress::Whole(remaining) = save.progress else { unreachable!() };
+    let (saved, spec) = (Saved { record: save.record, remaining }, rig.disk.spec.clone());
+    let engine = Engine::new(rig.now, spec.shape, no_scrub(Policy::default()), None, saved);
+    let mut next = Rig::of(engine, SimDisk::new(spec, rig.disk.media, 2));
+    next.now = rig.now;
+    rig.folder.hangs = false;
+    rig.folder.crash(&mut fastrand::Rng::with_seed(1));
+    next.with_checksums(rig.folder, Stripes::DEFAULT, protect(false, false)).0
+}
+
+#[test]
+fn parity_follows_a_write_unasked_and_then_nothing_is_left_to_wake_for() {
+    let (mut rig, _) = learnt(4, protect(false, false));
+    rig.call(write(5 * MIB, noise(2, BLOCK))).unwrap();
+    rig.rest(Span::millis(500));
+    let parity = status(&rig).parity.unwrap();
+    assert_eq!((parity.stale_bytes / BLOCK, parity.stale_seconds), (34, 0.5));
+    assert_eq!(status(&rig).being_written_bytes, GROUP);
+    rig.rest(Span::secs(15));
+    assert_eq!(
+        (status(&rig).parity.unwrap().stale_bytes, status(&rig).being_written_bytes),
+        (0, 0)
+    );
+    assert_eq!(rig.engine.next_wake(), None);
+}
+
+#[test]
+fn a_stream_gets_its_parity_without_being_read_and_seldom_waits_for_a_mark() {
+    let (mut rig, _) = learnt(32, protect(false, false));
+    rig.folder.sync_time = Span::millis(20);
+    let (read, start, data) = (rig.disk.tally.read, rig.now, noise(2, MIB));
+    (0..96).for_each(|mib| drop(rig.call(write(mib * MIB, data.clone())).unwrap()));
+    let mut plain = Rig::new(rig.disk.spec.clone(), no_scrub(Policy::default()), false, 1);
+    (0..96).for_each(|mib| drop(plain.call(write(mib * MIB, data.clone())).unwrap()));
+    assert!(rig.now - start < (plain.now - Time(0)) + Span::millis(100));
+    rig.rest(Span::millis(100));
+    assert_eq!((rig.disk.tally.read, status(&rig).parity.unwrap().stale_bytes), (read, 0));
+}
+
+#[test]
+fn the_first_pass_reads_the_disk_only_once_for_checksums_and_parity() {
+    let (rig, bytes) = learnt(40, protect(false, false));
+    assert!(rig.disk.tally.read / Size::of(&bytes) < 1.05, "{:?}", rig.disk.tally);
+    assert_eq!(status(&rig).parity.unwrap().protected_bytes, 40 * GROUP);
+}
+
+#[test]
+fn a_failed_write_leaves_its_blocks_unverified_and_raises_no_alarm() {
+    let (mut rig, _) = learnt(2, protect(true, false));
+    rig.disk.fail_all(Some(Errno::IO));
+    assert!(rig.call(write(MIB, noise(2, 2 * BLOCK))).is_err());
+    rig.disk.fail_all(None);
+    poke(&mut rig, MIB, &noise(2, 512));
+    assert_eq!(status(&rig).unverified_bytes, 2 * BLOCK);
+    run_scrub(&mut rig);
+    assert_eq!((errors(&rig), status(&rig).unverified_bytes), (vec![], 0));
+    assert_eq!(peek(&mut rig, MIB, 512), noise(2, 512));
+}
+
+#[test]
+fn checksums_beyond_the_cache_are_stored_and_fetched_again() {
+    const GROUPS: u64 = 9000;
+    let spec = desktop(Size(GROUPS * GROUP));
+    let policy = Policy { idle: lullfs::sched::IdleMode::Off, force: false, ..Policy::default() };
+    let rig = rig_with_data(spec, no_scrub(policy), false, 1);
+    let (mut rig, _) =
+        rig.with_checksums(SimFolder::on_hard_disk(), Stripes::NONE, protect(false, false));
+    (0..GROUPS)
+        .for_each(|group| drop(rig.call(write(group * GROUP, noise(group, BLOCK))).unwrap()));
+    (0..GROUPS).step_by(100).for_each(|group| poke(&mut rig, group * GROUP, &[1; 512]));
+    for group in 0..GROUPS {
+        assert_eq!(
+            rig.call(read(group * GROUP, BLOCK)).is_err(),
+            group % 100 == 0,
+            "group {group}"
+        );
+    }
+}

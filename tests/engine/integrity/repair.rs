@@ -1,0 +1,112 @@
+//! What is repaired, and what is left alone.
+
+use lullfs::units::{Block, BlockRange};
+
+use super::*;
+
+#[test]
+fn a_read_heals_a_dead_burst_of_the_stated_length_wherever_it_starts() {
+    let (mut rig, bytes) = learnt(3, protect(false, false));
+    let burst = status(&rig).parity.unwrap().burst_bytes;
+    for start in [0, MIB + 512, MIB + 3584, GROUP - 40 * KIB + 512, 3 * GROUP - burst] {
+        kill(&mut rig, start, burst);
+        assert!(rig.call(read(start, burst)).unwrap() == bytes[start as usize..][..burst as usize]);
+        assert!(peek(&mut rig, 0, 3 * GROUP) == bytes, "from {start}");
+    }
+    rig.rest(Span::secs(10));
+    assert!(errors(&rig).iter().all(|error| matches!(error, (.., DamageKind::Unreadable, true))));
+    kill(&mut rig, 4 * MIB, STRIDE + 512);
+    assert_eq!(rig.call(read(4 * MIB, BLOCK)), Err(Errno::IO));
+}
+
+#[test]
+fn a_scrub_heals_many_dead_sectors_without_slowing_down() {
+    let (mut rig, bytes) = learnt(20, protect(false, false));
+    (0..20).for_each(|group| kill(&mut rig, group * GROUP + MIB, 512));
+    rig.rest(HOUR);
+    let start = rig.now;
+    run_scrub(&mut rig);
+    assert!(rig.now - start < Span::secs(40), "{:?}", rig.now - start);
+    assert!(peek(&mut rig, 0, 20 * GROUP) == bytes);
+    assert_eq!(errors(&rig).iter().filter(|error| error.3).count(), 20);
+}
+
+#[test]
+fn stale_parity_is_not_used() {
+    let (mut rig, _) = learnt(2, protect(true, false));
+    kill(&mut rig, MIB, 512);
+    rig.call(write(MIB + STRIDE, noise(2, BLOCK))).unwrap();
+    let written = rig.disk.tally.written;
+    assert_eq!(rig.call(read(MIB, BLOCK)), Err(Errno::IO));
+    run_scrub(&mut rig);
+    assert_eq!(errors(&rig), [(MIB, BLOCK, DamageKind::Unreadable, false)]);
+    assert_eq!(rig.disk.tally.written, written);
+}
+
+#[test]
+fn a_write_at_any_moment_of_a_repair_wins() {
+    let (mut rig, _) = learnt(2, protect(true, false));
+    for steps in 0..120 {
+        poke(&mut rig, MIB, &noise(1000 + steps, 512));
+        // A task's read finds it, so no request holds the block while it is rebuilt.
+        let data = peek(&mut rig, MIB, BLOCK);
+        assert_eq!(rig.engine.vet(rig.now, BlockRange::at(Block(MIB / BLOCK), 1), &data).len(), 1);
+        (0..steps).for_each(|_| _ = rig.step(Some(rig.now + Span::millis(1))));
+        rig.call(write(MIB, noise(steps, BLOCK))).unwrap();
+        rig.rest(Span::secs(4));
+        assert!(peek(&mut rig, MIB, BLOCK) == noise(steps, BLOCK), "after {steps} steps");
+        assert!(rig.call(read(MIB, BLOCK)).is_ok() && errors(&rig).iter().all(|error| error.3));
+    }
+    assert!(rig.folder.kept.len() > 50, "the repairs had begun");
+}
+
+#[test]
+fn a_known_mismatch_stays_repairable_after_writes_to_its_stripe_and_to_part_of_it() {
+    let (mut rig, bytes) = learnt(2, protect(false, false));
+    poke(&mut rig, MIB, &[7; 512]);
+    assert_eq!(rig.call(read(MIB, BLOCK)), Err(Errno::IO));
+    rig.call(write(MIB + STRIDE, noise(2, BLOCK))).unwrap();
+    rig.call(write(MIB + 1024, vec![9; 512])).unwrap();
+    assert_eq!(rig.call(read(MIB, BLOCK)), Err(Errno::IO));
+    rig.rest(Span::secs(20));
+    let mut rig = crash(rig);
+    remedy(&mut rig, Remedy::Rebuild);
+    let mut right = bytes[MIB as usize..][..BLOCK as usize].to_vec();
+    right[1024..1536].fill(9);
+    assert!(rig.call(read(MIB, BLOCK)).unwrap() == right);
+    assert_eq!(rig.folder.kept[0].2[..512], [7; 512]);
+}
+
+#[test]
+fn a_write_to_part_of_a_block_beyond_repair_does_not_make_the_rest_pass() {
+    let (mut rig, _) = learnt(2, protect(true, false));
+    [MIB, MIB + STRIDE].into_iter().for_each(|offset| poke(&mut rig, offset + 3584, &[7; 512]));
+    for sector in 0..8 {
+        rig.call(write(MIB + sector * 512, vec![9; 512])).unwrap();
+        assert_eq!(rig.call(read(MIB, BLOCK)).is_ok(), sector == 7);
+    }
+}
+
+#[test]
+fn known_damage_is_not_learnt_as_right_after_a_crash_drops_its_checksum() {
+    let (mut rig, _) = learnt(2, protect(false, false));
+    poke(&mut rig, MIB, &[7; 512]);
+    run_scrub(&mut rig);
+    rig.call(write(0, noise(2, BLOCK))).unwrap();
+    let mut rig = crash(rig);
+    run_scrub(&mut rig);
+    assert_eq!(errors(&rig), [(MIB, BLOCK, DamageKind::Mismatch, false)]);
+    assert_eq!(rig.call(read(MIB, BLOCK)), Err(Errno::IO));
+    remedy(&mut rig, Remedy::Accept);
+    assert_eq!(rig.call(read(MIB, 512)).unwrap()[..], [7; 512]);
+}
+
+#[test]
+fn a_mismatch_is_not_overwritten_unless_its_bytes_could_be_kept() {
+    let (mut rig, bytes) = learnt(2, protect(true, false));
+    poke(&mut rig, MIB, &[7; 512]);
+    rig.folder.failure = Some(Errno::NOSPC);
+    assert!(rig.call(read(MIB, 512)).unwrap() == bytes[MIB as usize..][..512]);
+    assert_eq!(peek(&mut rig, MIB, 512), [7; 512]);
+    assert!(rig.engine.integrity_warnings().concat().contains("could not keep"));
+}

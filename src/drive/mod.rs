@@ -10,5 +10,5 @@ pub mod profile_file;
 
 pub use guard::Distrust;
 pub use model::{Forecast, Head, Model};
-pub use predictor::{Predictor, Verdict};
+pub use predictor::Predictor;
 pub use profile::Profile;

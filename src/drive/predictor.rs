@@ -35,15 +35,6 @@ struct Sent {
     tests_margin: bool,
 }
 
-/// How a completion compares with its forecast.
-#[derive(Clone, Copy, Debug)]
-pub struct Verdict {
-    /// The time seen less the time forecast.
-    pub error: Span,
-    /// When the first sector really passed, judging by the turn in which the transfer ended.
-    pub start: Time,
-}
-
 #[derive(Clone, Debug)]
 pub struct Predictor {
     pub model: Model,
@@ -84,6 +75,10 @@ impl Predictor {
 
     pub fn accuracy(&self) -> Option<f64> {
         self.guard.accuracy()
+    }
+
+    pub fn knows_phase(&self, now: Time) -> bool {
+        self.model.phase.uncertainty(now) <= LOCKED
     }
 
     pub fn margin(&self, kind: Kind) -> Span {
@@ -131,7 +126,7 @@ impl Predictor {
     /// Where the head will be after everything in flight, if that is served in order, and when the
     /// first of those commands will be seen to complete. None while head or phase is unknown.
     pub fn leaving(&self, now: Time) -> Option<(Head, Time)> {
-        if self.model.phase.uncertainty(now) > LOCKED {
+        if !self.knows_phase(now) {
             return None;
         }
         let (mut head, mut first_done) = (self.head?, None);
@@ -163,8 +158,8 @@ impl Predictor {
         self.in_flight.iter_mut().rev().take(1).for_each(|sent| sent.tests_margin = false);
     }
 
-    /// Completions may come in any order. There is a verdict wherever there was a forecast.
-    pub fn completed(&mut self, now: Time, id: CommandId, succeeded: bool) -> Option<Verdict> {
+    /// Completions may come in any order. Where there was a forecast, returns how much later it came.
+    pub fn completed(&mut self, now: Time, id: CommandId, succeeded: bool) -> Option<Span> {
         let sent = self.in_flight.remove(self.in_flight.iter().position(|sent| sent.id == id)?);
         let began = sent.at.max(std::mem::replace(&mut self.last_completion, now));
         let before = self.head.take();
@@ -177,7 +172,7 @@ impl Predictor {
         self.guard.note_access(ending.is_some());
         let (track, angle, delay) = ending?;
         let (seen, is_read) = (now - delay, sent.kind == Kind::Read);
-        let locked = self.model.phase.uncertainty(now) <= LOCKED;
+        let locked = self.knows_phase(now);
         let margin = self.margin(sent.kind);
         let forecast = before
             .filter(|_| locked)
@@ -244,10 +239,8 @@ impl Predictor {
                 self.model.phase.sight(angle, seen);
             }
         }
-        forecast.map(|forecast| Verdict {
-            error: now - forecast.done,
-            start: forecast.start + self.model.period() * turns_lost,
-        })
+
+        forecast.map(|forecast| now - forecast.done)
     }
 
     fn remember(&mut self, sent: Sent) {

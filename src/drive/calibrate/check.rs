@@ -51,8 +51,8 @@ pub fn check(reader: &mut Reader, profile: &Profile, count: usize) -> Result<Acc
         let timing = reader.read(extent)?;
         let (sent, done) = timing.map_or((reader.now(), reader.now()), |it| (it.sent, it.done));
         predictor.sent(sent, CommandId(0), Kind::Read, extent);
-        let verdict = predictor.completed(done, CommandId(0), timing.is_some());
-        Ok(verdict.map_or(Span::FOREVER, |verdict| verdict.error))
+        let error = predictor.completed(done, CommandId(0), timing.is_some());
+        Ok(error.unwrap_or(Span::FOREVER))
     };
     let fresh_block = |reader: &mut Reader| {
         for _ in 0..reader.cache.turnover() + 8 {

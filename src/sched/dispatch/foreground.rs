@@ -21,7 +21,7 @@ impl Scheduler {
         if self.queue.is_empty() {
             return None;
         }
-        let leaving = self.trusted().and_then(|predictor| {
+        let leaving = self.trusted().filter(|_| self.depth() <= 2).and_then(|predictor| {
             let (head, _) = predictor.leaving(now)?;
             Some((head, head.at - predictor.model.profile.overhead - LEAD))
         });
@@ -51,6 +51,9 @@ impl Scheduler {
                         && self.flights.races_background_write(operation.extent()))
             })?;
         self.forcing.note_foreground();
+        if matches!(job.kind, Kind::Read | Kind::Write) {
+            self.read_share.add(f64::from(job.kind == Kind::Read));
+        }
         Some(self.send_job(now, job, None))
     }
 }

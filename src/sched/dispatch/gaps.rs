@@ -83,11 +83,12 @@ impl Scheduler {
     ) -> Option<(TaskId, Kind, GapPick, Filled)> {
         let predictor = self.trusted().filter(|_| self.policy.gaps)?;
         // Finite work that is kept out of gaps ends up promoted, which only deepens a debt.
-        let affordable = self.budget.allows_gaps();
+        let affordable = self.budget.allows_gaps() && self.orders_well();
         let may_fill = |work: Work| affordable || work == Work::Finite;
         if self.background_hold(now).is_some()
             || !self.tasks.active().any(|task| may_fill(task.work))
             || self.suspects.canary().is_some()
+            || self.flights.count() > 1
             || job.members[0].alone
             || predictor.may_skip_platter(job.kind, job.extent)
         {

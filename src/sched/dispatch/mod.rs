@@ -17,6 +17,7 @@ use self::flight::{Filled, Flights, Purpose};
 use self::gaps::GapRecord;
 pub use self::manners::Hold;
 use self::manners::Manners;
+use super::average::Average;
 use super::cost::{Budget, Errands, Meter};
 use super::idle::{IdleOverview, IdlePolicy};
 use super::queue::{Job, Queue, Waiting};
@@ -25,6 +26,9 @@ use super::{Depth, Event, Order, Policy, Source, Tasks, Ticket};
 use crate::device::{Command, DeviceShape, Kind, Operation};
 use crate::drive::{Distrust, Predictor, Profile};
 use crate::units::{BlockRange, DeviceOffset, Span, Time};
+
+/// Of the latest foreground commands.
+const LEAST_READ_SHARE: f64 = 0.2;
 
 /// Why gaps are not being filled.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -68,6 +72,8 @@ pub struct Overview {
 pub struct Scheduler {
     pub policy: Policy,
     pub tasks: Tasks,
+    /// The share of the slowdown that is left unspent, for delays outside the scheduler.
+    pub held_back: f64,
     shape: DeviceShape,
     queue: Queue,
     /// The job whose gap is being filled. It goes next.
@@ -77,6 +83,7 @@ pub struct Scheduler {
     position: (DeviceOffset, bool),
     last_completion: Time,
     predictor: Option<Predictor>,
+    read_share: Average<32>,
     gaps: GapRecord,
     idle: IdlePolicy,
     forcing: Forcing,
@@ -97,6 +104,7 @@ impl Scheduler {
         Self {
             policy,
             tasks: Tasks::new(shape),
+            held_back: 0.0,
             shape,
             queue: Queue::default(),
             pinned: None,
@@ -104,6 +112,7 @@ impl Scheduler {
             position: (DeviceOffset(0), false),
             last_completion: now,
             predictor: profile.map(Predictor::new),
+            read_share: Average::default(),
             gaps: GapRecord::new(now),
             idle: IdlePolicy::new(now),
             forcing: Forcing::default(),
@@ -147,7 +156,8 @@ impl Scheduler {
             .raised
             .map(|raised| raised.min(self.policy.max_slowdown))
             .filter(|raised| *raised > self.policy.slowdown);
-        self.budget.allowed = self.raised.unwrap_or(0.0).max(self.policy.slowdown);
+        self.budget.allowed =
+            self.raised.unwrap_or(0.0).max(self.policy.slowdown * (1.0 - self.held_back));
         if self.meter.outstanding() > 0 { self.poll_foreground(now) } else { self.poll_idle(now) }
     }
 
@@ -241,9 +251,19 @@ impl Scheduler {
         self.predictor.as_ref().filter(|predictor| shallow && predictor.distrust().is_none())
     }
 
+    /// Whether the load is one that the predictor orders as well as the drive would. Only reads show
+    /// the phase and test the margins. Background reads could stand in for the foreground's, but would
+    /// then bring a worse order with them, at a cost that the meter cannot see.
+    fn orders_well(&self) -> bool {
+        self.read_share.known().is_none_or(|share| share >= LEAST_READ_SHARE)
+            && self.trusted().is_some_and(|predictor| predictor.knows_phase(self.last_completion))
+    }
+
     fn order(&self) -> Order {
         match self.policy.order {
-            Order::Sptf | Order::SptfSw(_) if self.trusted().is_none() => Order::CLook,
+            Order::Sptf | Order::SptfSw(_) if self.trusted().is_none() || self.depth() > 2 => {
+                Order::CLook
+            }
             order => order,
         }
     }
@@ -251,7 +271,7 @@ impl Scheduler {
     fn depth(&self) -> u32 {
         match self.policy.depth {
             Depth::Fixed(depth) => depth,
-            Depth::Auto if self.trusted().is_some() || self.flights.has_background() => 2,
+            Depth::Auto if self.orders_well() || self.flights.has_background() => 2,
             Depth::Auto => Depth::DEVICE_QUEUE,
         }
     }

@@ -144,18 +144,17 @@ impl Client {
     /// Unmounts, and waits for the daemon to end unless it serves other mount points too.
     pub fn unmount(self) -> Result<(), Error> {
         // A log volume answers writes from memory, and the unmount could not tell of their loss.
-        let disk = self.mount.is_export().then(|| std::fs::File::open(self.dir().join("disk")));
+        let is_log =
+            self.mount.is_export() && self.status().is_ok_and(|own| own.engine.log.is_some());
+        let disk = is_log.then(|| std::fs::File::open(self.dir().join("disk")));
         let flushed = disk.and_then(Result::ok).map_or(Ok(()), |disk| disk.sync_data());
         let daemon = self.connect().ok().and_then(|(_, peer)| Process::open(peer.pid).ok());
         file_system::unmount(&self.mount).map_err(|error| Error::Other(format!("{error:#}")))?;
         let still_needed = Self::all()?.iter().any(|other| other.tag == self.tag);
-        let was_served = daemon.is_some();
         if still_needed || daemon.is_none_or(|daemon| daemon.wait(ENDING)) {
             let lost =
                 |error| format!("it is unmounted, but its last writes failed: {}", cause(error));
-            return flushed.or_else(|error| {
-                if was_served { Err(self.failure(&lost(error))) } else { Ok(()) }
-            });
+            return flushed.map_err(|error| self.failure(&lost(error)));
         }
         Err(self.failure("it is unmounted, but its daemon still has the device; another mount namespace may hold the mount"))
     }

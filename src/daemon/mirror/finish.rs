@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, never};
+use tracing::info;
 
 use super::freezer::{self, Freezer, LONGEST_FREEZE, Step};
 use super::job::{Job, Owed, about};
@@ -43,6 +44,7 @@ pub struct Finish {
     stage: Stage,
     /// None for an export.
     freezer: Option<Freezer>,
+    frozen_at: Instant,
 }
 
 impl Finish {
@@ -51,7 +53,7 @@ impl Finish {
         let freezer = job.site.fstype.as_ref().map(start).transpose();
         let freezer =
             freezer.map_err(|error| format!("cannot start a process: {}", cause(error)))?;
-        let mut finish = Self { asker, stage: Stage::Syncing, freezer };
+        let mut finish = Self { asker, stage: Stage::Syncing, freezer, frozen_at: Instant::now() };
         finish.ask(Step::Sync);
         Ok(finish)
     }
@@ -79,7 +81,11 @@ impl Finish {
         self.stage = match self.stage {
             Stage::Syncing => Stage::Nearing(Size(u64::MAX), Instant::now()),
             Stage::Freezing => Stage::Frozen(Instant::now()),
-            Stage::Thawing => Stage::Taken,
+            Stage::Thawing => {
+                let length = self.frozen_at.elapsed();
+                self.freezer.iter().for_each(|_| info!("the freeze took {length:.0?}"));
+                Stage::Taken
+            }
             other => other,
         };
     }
@@ -121,7 +127,7 @@ impl Finish {
             return;
         };
         if left <= NEARLY_ALL || (left >= least && since.elapsed() > NO_GAIN) {
-            self.stage = Stage::Freezing;
+            (self.stage, self.frozen_at) = (Stage::Freezing, Instant::now());
             self.ask(Step::Freeze);
         } else if left < least {
             self.stage = Stage::Nearing(left, Instant::now());

@@ -8,6 +8,7 @@ use std::net::Shutdown;
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
+use std::sync::Mutex;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
@@ -55,7 +56,9 @@ impl Freezer {
         let socket = line.socket().try_clone()?;
         let ((steps, asked), (reply, replies)) = (bounded(1), bounded(1));
         std::thread::Builder::new().name("freezer".into()).spawn(move || {
-            let mut may_be_frozen = false;
+            // The one before may have yet to thaw, and would then end this one's freeze.
+            static TURN: Mutex<()> = Mutex::new(());
+            let (_turn, mut may_be_frozen) = (TURN.lock(), false);
             let _ = line.say(&place);
             for step in asked {
                 may_be_frozen |= step == Step::Freeze;
@@ -129,7 +132,13 @@ pub fn run(mut line: Line) -> io::Result<()> {
                 Some(top) => {
                     thaw(top).map_err(|_| anyhow!("something else thawed the file system"))
                 }
-                None => Ok(()),
+                None => enter(&mut gate, &tag).and_then(|top| match freeze(&top) {
+                    Err(Errno::BUSY) => Ok(()),
+                    result => {
+                        frozen = result.ok().map(|()| top);
+                        Err(anyhow!("whatever had frozen the file system thawed it too soon"))
+                    }
+                }),
             },
             Step::Thaw => enter(&mut gate, &tag).map(|top| _ = thaw(top)),
         };

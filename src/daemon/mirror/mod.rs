@@ -37,7 +37,7 @@ use super::protocol::{Action, Refusal, Status};
 use super::site::Site;
 use crate::engine::status::TaskStatus;
 
-const LOOK_EVERY: Duration = Duration::from_millis(50);
+const LOOK_EVERY: Duration = Duration::from_millis(20);
 /// For the worker to let go of the target and save its record.
 const CLOSING: Duration = Duration::from_secs(15);
 /// The most unreadable ranges in one answer.

@@ -175,10 +175,13 @@ impl Target {
         }
         if is_image {
             // If it cannot be that large, the old contents are still there.
-            [size.max(length), 0, size]
-                .into_iter()
-                .try_for_each(|own| target.file.set_len(own))
-                .map_err(unwritable)?;
+            if length < size {
+                target.file.set_len(size).map_err(unwritable)?;
+            }
+            // A file of fixed size, such as an export's, has its zeros written like a device.
+            if target.file.set_len(0).is_ok() {
+                target.file.set_len(size).map_err(unwritable)?;
+            }
             let folder = path.canonicalize().ok().and_then(|own| File::open(own.parent()?).ok());
             folder.inspect(|folder| _ = folder.sync_all());
         }
@@ -344,7 +347,7 @@ impl Target {
     /// Records what the target is left as.
     pub fn close(mut self) {
         // What a device has failed to write may yet be counted against it.
-        if (self.file.sync_data().is_ok() || self.is_image()) && self.is_accounted_for {
+        if (self.file.sync_all().is_ok() || self.is_image()) && self.is_accounted_for {
             self.seal.stamp = self.file.metadata().ok().map(|metadata| Stamp::outside(&metadata));
             let _ = self.save_seal();
         }

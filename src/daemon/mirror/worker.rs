@@ -208,7 +208,8 @@ impl Worker {
                 return self.resumers.push(asker);
             }
             (Command::Finish, _) if self.finish.is_some() => {
-                Err("the mirror is already being finished".into())
+                self.give_up_finish("another `finish` has taken over");
+                return self.obey(Command::Finish, asker);
             }
             (Command::Finish, Some(job)) => {
                 job.resume();

@@ -169,7 +169,7 @@ fn a_block_that_fails_its_checksum_is_rebuilt_or_listed_and_never_copied() {
     for (options, is_rebuilt) in [("checksums", false), ("parity", true)] {
         let mut bytes = random_bytes(3, 64 << 20);
         fs::write(site.path(options), &bytes).unwrap();
-        export(&site, &format!("{options} m -o {options}"));
+        export(&site, &format!("{options} m -o {options},repair=auto"));
         site.run("lullfs scrub start m").ok();
         site.run("lullfs scrub wait m").ok();
         patch(&site, options, 8_192_100, 8);
@@ -182,4 +182,20 @@ fn a_block_that_fails_its_checksum_is_rebuilt_or_listed_and_never_copied() {
         assert!(fs::read(site.path("copy")).unwrap() == bytes, "{options}");
         site.run("lullfs umount m").ok();
     }
+}
+
+#[test]
+fn a_file_system_moves_to_a_log_volume_by_a_mirror_to_its_export() {
+    let site = site!();
+    site.ext4("disk", 64);
+    site.mount("disk m -o scrub=off");
+    site.write_files("m", 1);
+    site.blank("log", 128 << 20);
+    site.run("lullfs format log --fs none").ok();
+    export(&site, "log n");
+    site.run("lullfs mirror start m n/disk").ok();
+    site.run("lullfs mirror finish m").ok();
+    site.run("lullfs umount n").ok();
+    site.mount("log n");
+    site.check_files("n", 1);
 }

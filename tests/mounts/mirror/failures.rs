@@ -103,6 +103,21 @@ fn during_the_freeze(site: &Site, act: impl FnOnce(&mut Running, Pid, Pid)) -> R
 }
 
 #[test]
+fn the_users_own_freeze_serves_and_is_left_in_place() {
+    let site = site!();
+    site.ext4("disk", 32);
+    site.mount("disk m -o scrub=off");
+    site.run("lullfs mirror start m copy").ok();
+    fs::write(site.path("m/file"), "news").unwrap();
+    let top = File::open(site.path("m")).unwrap();
+    freeze(&top).unwrap();
+    let finished = site.run("lullfs mirror finish m");
+    assert_eq!(thaw(&top), Ok(()));
+    finished.ok();
+    assert_same_files(&site, "copy", "");
+}
+
+#[test]
 fn the_file_system_is_thawed_whoever_is_killed() {
     let site = site!();
     site.ext4("disk", 32);

@@ -29,13 +29,22 @@ struct Arguments {
 
 fn main() -> Result<()> {
     let Arguments { dir, file, make } = Arguments::parse();
-    let mut stream = Client::at(dir)?.stream()?;
+    let mount = Client::at(dir)?;
     if let Some(records) = make {
-        make_records(&file, records).with_context(|| format!("cannot make {file:?}"))?;
+        let mean = make_records(&file, records).with_context(|| format!("cannot make {file:?}"))?;
+        println!("made {records} records, whose mean is {mean:.2}");
     }
     let start = Instant::now();
-    stream.read_file(&file, Units::of(UNIT).sample(0.8))?;
+    let (mean, count) = estimate(&mount, &file)?;
+    let all = file.metadata()?.len() / RECORD as u64;
+    println!("mean {mean:.2}, from {count} of {all} records, in {:.1?}", start.elapsed());
+    Ok(())
+}
 
+/// The mean, and how many records it is of.
+pub fn estimate(mount: &Client, file: &Path) -> Result<(f64, u64)> {
+    let mut stream = mount.stream()?;
+    stream.read_file(file, Units::of(UNIT).sample(0.8))?;
     let (mut count, mut sum) = (0u64, 0u128);
     for unit in stream {
         let unit = unit?;
@@ -49,12 +58,11 @@ fn main() -> Result<()> {
         }
     }
     ensure!(count > 0, "{file:?} holds no record");
-    let (mean, all) = (sum as f64 / count as f64, file.metadata()?.len() / RECORD as u64);
-    println!("mean {mean:.2}, from {count} of {all} records, in {:.1?}", start.elapsed());
-    Ok(())
+    Ok((sum as f64 / count as f64, count))
 }
 
-fn make_records(path: &Path, records: u64) -> Result<()> {
+/// Returns their mean.
+pub fn make_records(path: &Path, records: u64) -> Result<f64> {
     let (mut writer, mut sum) = (BufWriter::new(File::create_new(path)?), 0);
     for _ in 0..records {
         let amount = fastrand::u64(..10_000);
@@ -63,6 +71,5 @@ fn make_records(path: &Path, records: u64) -> Result<()> {
         writer.write_all(&[b'.'; RECORD - 8])?;
     }
     writer.flush()?;
-    println!("made {records} records, whose mean is {:.2}", sum as f64 / records as f64);
-    Ok(())
+    Ok(sum as f64 / records as f64)
 }

@@ -45,6 +45,9 @@ pub struct Finish {
     /// None for an export.
     freezer: Option<Freezer>,
     frozen_at: Instant,
+    /// Whether catching up has taken long enough for the page cache to fill again. None once the
+    /// second sync has been asked for.
+    is_sync_stale: Option<bool>,
 }
 
 impl Finish {
@@ -53,7 +56,13 @@ impl Finish {
         let freezer = job.site.fstype.as_ref().map(start).transpose();
         let freezer =
             freezer.map_err(|error| format!("cannot start a process: {}", cause(error)))?;
-        let mut finish = Self { asker, stage: Stage::Syncing, freezer, frozen_at: Instant::now() };
+        let mut finish = Self {
+            asker,
+            stage: Stage::Syncing,
+            freezer,
+            frozen_at: Instant::now(),
+            is_sync_stale: Some(false),
+        };
         finish.ask(Step::Sync);
         Ok(finish)
     }
@@ -126,7 +135,12 @@ impl Finish {
         else {
             return;
         };
-        if left <= NEARLY_ALL || (left >= least && since.elapsed() > NO_GAIN) {
+        self.is_sync_stale = self.is_sync_stale.map(|is_stale| is_stale || left > HURRY);
+        let is_near = left <= NEARLY_ALL || (left >= least && since.elapsed() > NO_GAIN);
+        if is_near && self.is_sync_stale == Some(true) {
+            (self.stage, self.is_sync_stale) = (Stage::Syncing, None);
+            self.ask(Step::Sync);
+        } else if is_near {
             (self.stage, self.frozen_at) = (Stage::Freezing, Instant::now());
             self.ask(Step::Freeze);
         } else if left < least {

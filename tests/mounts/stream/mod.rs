@@ -1,5 +1,8 @@
 //! Block streams, through `lullfs::client` and as another language would speak to them.
 
+#[allow(dead_code)]
+#[path = "../../../examples/mean.rs"]
+mod example;
 mod wire;
 
 use std::collections::HashMap;
@@ -179,4 +182,16 @@ fn a_client_that_stops_reading_or_dies_costs_the_mount_nothing() {
     site.run("lullfs umount m").ok();
     let error = idlers[0].find_map(Result::err).unwrap();
     assert!(matches!(error, Error::DaemonGone(_)) && idlers[0].next().is_none(), "{error}");
+}
+
+#[test]
+fn the_example_estimates_a_mean_from_four_fifths_of_its_records() {
+    let site = site!();
+    site.ext4("disk", 64);
+    site.mount("disk m -o scrub=off");
+    let (mount, file) = (Client::at(site.path("m")).unwrap(), site.path("m/records"));
+    let truth = example::make_records(&file, 160_000).unwrap();
+    let (mean, count) = example::estimate(&mount, &file).unwrap();
+    // The standard deviation of the difference is 3.6.
+    assert!(count == 128_000 && (mean - truth).abs() < 30.0, "{mean} of {count}, and {truth}");
 }

@@ -81,7 +81,6 @@ impl Learnt {
         }
         (folder.load_time, folder.sync_time) = (speed.load_time, speed.sync_time);
         let settings = GuardSettings {
-            is_writable: true,
             instant_parity: updates == Updates::Instant,
             ..GuardSettings::default()
         };

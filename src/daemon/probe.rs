@@ -79,7 +79,7 @@ impl Contents {
                  name its type with fstype="
             )),
             (Self::Unreadable(cause), None) => Err(anyhow!(
-                "cannot read the superblock of {device}: {cause}; `lullfs export` can still scrub it"
+                "cannot read the superblock of {device}: {cause}; `lullfs export` can still scrub it, and rebuild it from any parity"
             )),
         }
     }

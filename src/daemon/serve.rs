@@ -7,7 +7,7 @@ use std::sync::{Arc, Once};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
-use crossbeam_channel::bounded;
+use crossbeam_channel::{SendError, bounded};
 use fuser::{Config, MountOption, Session, SessionACL};
 use tracing::{error, info, warn};
 
@@ -70,7 +70,7 @@ pub fn serve(plan: Plan, connection: Option<OwnedFd>, starter: &Starter) -> Resu
     warnings.extend(state_warnings);
     let device = Arc::new(device);
     let Prepared { protect, files, warnings: integrity_warnings, first_warning } =
-        integrity::prepare(&options.integrity, &device, volume.is_some(), folder.as_ref())?;
+        integrity::prepare(&options, &device, volume.is_some(), folder.as_ref())?;
     warnings.extend(integrity_warnings);
     let log = Log::start(folder.as_ref().map(|folder| folder.file("log")))?;
     abort_on_panic(log.clone());
@@ -199,8 +199,15 @@ fn load_state(plan: &Plan) -> Result<Stored> {
         }
         Ok(Stored { folder: Some(folder), journal: Some(journal), saved, warnings })
     };
-    let (sender, loaded) = bounded(1);
-    std::thread::Builder::new().name("state".into()).spawn(move || drop(sender.send(load())))?;
+    let ((sender, loaded), is_writable) = (bounded(0), plan.device.is_writable());
+    std::thread::Builder::new().name("state".into()).spawn(move || {
+        if let Err(SendError(Ok(late))) = sender.send(load()) {
+            late.folder
+                .iter()
+                .filter(|_| is_writable)
+                .for_each(|folder| integrity::void_checksums(folder));
+        }
+    })?;
     match loaded.recv_timeout(STATE_PATIENCE).unwrap_or_else(|_| Err(anyhow!("it does not answer")))
     {
         Err(error) if !error.is::<NewerFormat>() => {

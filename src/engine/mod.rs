@@ -110,7 +110,7 @@ impl Engine {
         Self {
             scrub: Scrub::new(now, settings.scrub, progress, &mut scheduler.tasks),
             damage: DamageLog::new(now, &saved.record.damage, &mut scheduler),
-            integrity: Integrity::recalling(saved.record.wrong_sums),
+            integrity: Integrity::recalling(saved.record.recollection),
             gaps_off: scheduler.gaps_off(),
             scheduler,
             volume: Volume::Plain(Plain::new(shape)),
@@ -261,6 +261,7 @@ impl Engine {
 
     fn begin_pass(&mut self, now: Time) {
         self.scrub.begin(now, &mut self.scheduler.tasks);
+        self.volume.guard_mut().into_iter().for_each(|guard| guard.begin_pass());
         self.follow_scrub(now);
         self.unsaved.note_everything();
         self.notices.push_back(Notice::PassStarted);

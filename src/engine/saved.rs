@@ -5,8 +5,8 @@ use serde::{Deserialize, Serialize};
 use super::Engine;
 use crate::sched::BlockSet;
 use crate::task::{Damage, ScrubRecord};
-use crate::units::{Block, BlockRange};
-use crate::volume::checksums::Sum;
+use crate::units::BlockRange;
+use crate::volume::checksums::Recollection;
 
 /// With more separate ranges than this since the last save, the whole set is saved instead.
 const DONE_LIMIT: usize = 1 << 17;
@@ -16,9 +16,8 @@ const DONE_LIMIT: usize = 1 << 17;
 pub struct Record {
     pub scrub: ScrubRecord,
     pub damage: Vec<Damage>,
-    /// The checksums of what mismatched blocks hold.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub wrong_sums: Vec<(Block, Sum)>,
+    #[serde(flatten)]
+    pub recollection: Recollection,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -80,7 +79,7 @@ impl Engine {
             record: Record {
                 scrub: *self.scrub.record(),
                 damage: self.damage.list().collect(),
-                wrong_sums: self.wrong_sums(),
+                recollection: self.recollection(),
             },
             progress: done.map_or_else(|| Progress::Whole(remaining()), Progress::Done),
         })

@@ -150,8 +150,7 @@ impl Bed {
             Some(command)
         });
         let Mode { repairs_mismatches, verifies_writes } = self.mode;
-        let settings =
-            GuardSettings { repairs_mismatches, is_writable: true, instant_parity: false };
+        let settings = GuardSettings { repairs_mismatches, ..GuardSettings::default() };
         let protect = Protect { checksums: None, verifies_writes, settings };
         let warnings;
         (self.rig, warnings) =

@@ -87,12 +87,17 @@ impl<'a> Round<'a> {
         let spare = targets.swap_remove(bed.random.usize(0..targets.len()));
         let (faults, wrong, bad_parity, stale) = Default::default();
         let mut round = Self { bed, targets, faults, wrong, bad_parity, stale, unchecked: 0 };
+        let old_summary = round.bed.rig.folder.pages(File::Checksums)[&PAGES.1].clone();
         let old_page = round.outdate(spare)?;
         let (ending, loses_all) = (round.bed.random.u8(0..3), round.bed.random.u8(0..50) == 0);
         let on_checksums = if ending > 0 { round.bed.random.usize(0..=2).min(count) } else { 0 };
         if loses_all {
             round.bed.unmount();
-            round.garble(File::Checksums, PAGES.1, 0..BLOCK_BYTES);
+            if round.bed.random.bool() {
+                round.garble(File::Checksums, PAGES.1, 0..BLOCK_BYTES);
+            } else {
+                round.bed.rig.folder.pages(File::Checksums).insert(PAGES.1, old_summary);
+            }
             round.faults.push((Kind::DamagedSummary, Vec::new()));
             round.bed.mount();
         } else {
@@ -316,6 +321,11 @@ impl<'a> Round<'a> {
                     "the mismatch in block {block} was overwritten unasked"
                 );
             }
+        }
+        // After a power cut even `repair=auto` waits to be asked.
+        if !self.bed.mode.repairs_mismatches
+            || self.bed.warnings.iter().any(|warning| warning.contains("gone down"))
+        {
             self.bed.repair()?;
         }
         let (disk, mut left) = (self.bed.peek(&(0..BYTES)), BTreeSet::new());

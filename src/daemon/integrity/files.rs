@@ -20,7 +20,7 @@ pub const CHECKSUMS: &str = "checksums";
 pub const PARITY: &str = "parity";
 pub const VOID: &str = "checksums.void";
 pub const KEPT: &str = "kept";
-/// Parity and kept bytes leave this share of their file system free, or this much if that is less.
+/// Parity leaves this share of their file system free, or this much if that is less.
 const RESERVE: (f64, Size) = (0.05, Size::gib(1));
 
 pub struct Files {
@@ -51,11 +51,11 @@ fn sync_folder(path: &Path) -> io::Result<()> {
     fs::File::open(path)?.sync_all()
 }
 
-/// `promised` is what should stay free beside the reserve, up to a quarter of the file system.
-fn leave_room(file: &fs::File, len: Size, promised: Size) -> io::Result<()> {
+/// Leaves `share` of the reserve free, and `promised` too, up to a quarter of the file system.
+fn leave_room(file: &fs::File, len: Size, share: f64, promised: Size) -> io::Result<()> {
     let space = rustix::fs::fstatvfs(file)?;
     let [free, all] = [space.f_bavail, space.f_blocks].map(|blocks| Size(blocks * space.f_frsize));
-    let reserve = (all * RESERVE.0).min(RESERVE.1) + promised.min(all * 0.25);
+    let reserve = (all * RESERVE.0).min(RESERVE.1) * share + promised.min(all * 0.25);
     if all > Size::ZERO && free < len + reserve { Err(Errno::NOSPC.into()) } else { Ok(()) }
 }
 
@@ -110,14 +110,14 @@ impl Files {
         match chore {
             Chore::Load(file, at, len) => return load(self.file(file)?, at, len),
             Chore::Store(file, at, data) => {
-                if file == File::Parity {
-                    self.leave_room_beside_parity(at, Size::of(&data))?;
-                }
+                self.leave_room(file, at, Size::of(&data))?;
                 self.file(file)?.write_all_at(&data, at)?;
             }
             Chore::Sync(file) => {
                 self.file(file)?.sync_data()?;
                 if self.file(file)?.metadata()?.nlink() == 0 {
+                    // Whatever has taken its place knows nothing of the writes to come.
+                    let _ = (file == File::Checksums).then(|| void(&self.folder));
                     return Err(Errno::NOENT.into());
                 }
             }
@@ -142,21 +142,23 @@ impl Files {
     }
 
     /// Checksums matter more than parity, so they have the first claim on the room.
-    fn leave_room_beside_parity(&self, at: u64, len: Size) -> io::Result<()> {
-        let (parity, checksums) =
-            (self.file(File::Parity)?, self.file(File::Checksums)?.metadata()?);
-        if rustix::fs::seek(parity, SeekFrom::Hole(at)).is_ok_and(|hole| hole >= at + len.0) {
+    fn leave_room(&self, file: File, at: u64, len: Size) -> io::Result<()> {
+        let own = self.file(file)?;
+        if rustix::fs::seek(own, SeekFrom::Hole(at)).is_ok_and(|hole| hole >= at + len.0) {
             return Ok(());
+        } else if file == File::Checksums {
+            return leave_room(own, len, 0.2, Size::ZERO);
         }
+        let checksums = self.file(File::Checksums)?.metadata()?;
         let to_come = Size(self.checksums_len.0.saturating_sub(checksums.blocks() * 512));
-        let is_together = parity.metadata()?.dev() == checksums.dev();
-        leave_room(parity, len, if is_together { to_come } else { Size::ZERO })
+        let is_together = own.metadata()?.dev() == checksums.dev();
+        leave_room(own, len, 1.0, if is_together { to_come } else { Size::ZERO })
     }
 
     fn keep(&self, why: Kept, offset: DeviceOffset, data: &[u8]) -> io::Result<()> {
         let folder = self.folder.file(KEPT);
         DirBuilder::new().recursive(true).mode(0o700).create(&folder)?;
-        leave_room(&fs::File::open(&folder)?, Size::of(data), Size::ZERO)?;
+        leave_room(&fs::File::open(&folder)?, Size::of(data), 0.2, Size::ZERO)?;
         let time =
             humantime::format_rfc3339_micros(SystemTime::now()).to_string().replace([':', '-'], "");
         let kind = if why == Kept::Replaced { "replaced" } else { "written" };

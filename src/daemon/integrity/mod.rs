@@ -15,7 +15,7 @@ use tracing::info;
 
 pub use self::options::IntegrityOptions;
 pub use self::start::fingerprint;
-pub(super) use self::start::{Prepared, Workers, prepare};
+pub(super) use self::start::{Prepared, Workers, prepare, void_checksums};
 use super::control::Answer;
 use super::protocol::{Refusal, Status};
 use super::site::Site;

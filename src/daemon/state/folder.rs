@@ -14,6 +14,8 @@ use serde::{Deserialize, Serialize};
 use super::NewerFormat;
 use crate::device::DeviceFile;
 use crate::text::{shown, unicode};
+use crate::units::{Block, BlockRange, Size};
+use crate::volume::checksums::Fingerprint;
 
 const ORIGIN: &str = "origin.json";
 const VERSION: u32 = 1;
@@ -61,6 +63,9 @@ pub struct Identity {
     name: Option<String>,
     /// The name while the device holds nothing with a UUID.
     blank_name: String,
+    /// Whether a damaged superblock may have hidden or changed the UUID.
+    is_unsure: bool,
+    size: Size,
     origin: Origin,
 }
 
@@ -81,7 +86,16 @@ impl Identity {
         let place = place.cloned().unwrap_or_else(|| unicode(device.path()));
         let (size, hash) = (device.shape().size.0, crc32c::crc32c((place + &start).as_bytes()));
         let name = uuid.map(|uuid| format!("{uuid}-{size}"));
-        Self { name, blank_name: format!("blank-{hash:08x}-{size}"), origin }
+        let first = || device.read(device.shape().extent_of(BlockRange::at(Block(0), 1)));
+        let is_unsure = uuid.is_none()
+            || first().is_ok_and(|first| Fingerprint::is_of_damaged_superblock(&first));
+        Self {
+            name,
+            blank_name: format!("blank-{hash:08x}-{size}"),
+            is_unsure,
+            size: Size(size),
+            origin,
+        }
     }
 }
 
@@ -112,6 +126,9 @@ impl VolumeFolder {
             }
         }
         let blank = root.join(&identity.blank_name);
+        if heirs.is_empty() && identity.is_unsure && !blank.exists() {
+            heirs.extend(with_checksums_of(root, identity).map(|path| (path, 100)));
+        }
         if let (true, Some(path)) = (heirs.is_empty() && blank.exists(), free.first()) {
             // The device has been given a file system since it was last served.
             read_origin(&blank)?;
@@ -177,6 +194,20 @@ impl VolumeFolder {
         self.handle.sync_all()?;
         Ok(file)
     }
+}
+
+/// The folder that last held checksums for this very device. Its parity may rebuild the superblock.
+fn with_checksums_of(root: &Path, identity: &Identity) -> Option<PathBuf> {
+    let is_its = |path: &PathBuf| {
+        let name = path.file_stem().unwrap_or_default().to_string_lossy();
+        name.ends_with(&format!("-{}", identity.size.0))
+            && read_origin(path)
+                .is_ok_and(|origin| origin.is_some_and(|origin| origin.is(&identity.origin)))
+    };
+    let folders = fs::read_dir(root).ok()?.flatten().map(|entry| entry.path()).filter(is_its);
+    let used =
+        |path: PathBuf| Some((path.join("checksums").metadata().ok()?.modified().ok()?, path));
+    folders.filter_map(used).max().map(|(_, path)| path)
 }
 
 /// None if it is missing or damaged.

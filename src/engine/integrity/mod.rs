@@ -7,9 +7,11 @@ use super::{Engine, Notice};
 use crate::device::{Command, Completion, Outcome};
 use crate::sched::{BlockSet, Event};
 use crate::task::{Misread, PassEnd, ReadBack};
-use crate::units::{Block, BlockRange, Size, Time};
+use crate::units::{BlockRange, Size, Time};
 use crate::volume::Volume;
-use crate::volume::checksums::{Chore, Finding, Guard, GuardSettings, Lane, Opened, Remedy, Sum};
+use crate::volume::checksums::{
+    Chore, Finding, Guard, GuardSettings, Lane, Opened, Recollection, Remedy, Sum,
+};
 
 /// How a volume is to be protected.
 #[derive(Debug, Default)]
@@ -24,23 +26,23 @@ pub struct Protect {
 pub(super) struct Integrity {
     settings: GuardSettings,
     read_back: Option<ReadBack>,
-    /// The blocks of a log volume that were rewritten after a misread, and are read back again.
+    /// Blocks whose latest read-back failed. One that fails again is not rewritten again.
     rewritten: BlockSet,
     /// From the saved record, until there is a guard to take them.
-    wrong_sums: Vec<(Block, Sum)>,
+    recollection: Recollection,
     warnings: Vec<String>,
     is_winding_down: bool,
 }
 
 impl Integrity {
-    pub fn recalling(wrong_sums: Vec<(Block, Sum)>) -> Self {
-        Self { wrong_sums, ..Self::default() }
+    pub fn recalling(recollection: Recollection) -> Self {
+        Self { recollection, ..Self::default() }
     }
 }
 
 impl Engine {
-    pub(super) fn wrong_sums(&self) -> Vec<(Block, Sum)> {
-        self.volume.guard().map_or_else(|| self.integrity.wrong_sums.clone(), Guard::wrong_sums)
+    pub(super) fn recollection(&self) -> Recollection {
+        self.volume.guard().map_or_else(|| self.integrity.recollection.clone(), Guard::recollection)
     }
 
     /// It must come after `with_log`, and before any request.
@@ -56,7 +58,7 @@ impl Engine {
         let mut guard = Guard::new(now, checksums, settings, &mut self.scheduler);
         let (mismatched, unreadable): (Vec<_>, Vec<_>) =
             (self.damage.mismatches().collect(), self.damage.unreadables().collect());
-        guard.recall(&mismatched, &unreadable, &std::mem::take(&mut self.integrity.wrong_sums));
+        guard.recall(&mismatched, &unreadable, std::mem::take(&mut self.integrity.recollection));
         let knows_nothing = has_checksums && guard.protection(now).protected == Size::ZERO;
         let record = *self.scrub.record();
         let restarts = knows_nothing
@@ -89,6 +91,11 @@ impl Engine {
     /// ordinary read of them gives the right bytes or an error.
     pub fn vet(&mut self, now: Time, blocks: BlockRange, data: &[u8]) -> Vec<BlockRange> {
         self.volume.guard_mut().map(|guard| guard.vet(now, blocks, data)).unwrap_or_default()
+    }
+
+    /// If not, the checksums for a background read are still being loaded: ask for it again.
+    pub fn can_vet(&mut self, now: Time, blocks: BlockRange) -> bool {
+        self.volume.guard_mut().is_none_or(|guard| guard.can_vet(now, blocks))
     }
 
     /// Whether an ordinary read may succeed where a background read has failed.
@@ -152,7 +159,8 @@ impl Engine {
     pub(super) fn close_guard(&mut self, now: Time) {
         if let Some(guard) = self.volume.guard_mut() {
             let has_read_all = guard.is_ending_pass();
-            guard.close();
+            guard.close(now);
+            self.unsaved.note_record();
             if has_read_all {
                 self.end_pass(now, PassEnd::Complete);
             }
@@ -291,7 +299,13 @@ impl Engine {
                 self.note_damage(single);
             }
             if let Some(guard) = self.volume.guard_mut() {
-                guard.note_misread(now, block, written, found.as_deref().map(Sum::of));
+                guard.note_misread(
+                    now,
+                    block,
+                    written.filter(|_| is_first),
+                    found.as_deref().map(Sum::of),
+                );
+                self.integrity.rewritten.insert(single);
                 continue;
             } else if found.is_some() {
                 self.note_mismatch(single);
@@ -303,7 +317,9 @@ impl Engine {
                 self.integrity.rewritten.insert(single);
             }
         }
-        retried.runs().for_each(|run| self.note_cured(run));
+        if self.volume.log().is_some() {
+            retried.runs().for_each(|run| self.note_cured(run));
+        }
         None
     }
 

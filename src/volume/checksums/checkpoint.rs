@@ -1,8 +1,11 @@
 //! Makes the checksums durable, and then clears the marks of groups that are no longer written.
 
+use std::ops::Range;
+
 use roaring::RoaringBitmap;
 
 use super::chore::{Chore, File, Lane, Reason};
+use super::summary::Summary;
 use super::{Guard, Transfer, Trouble};
 use crate::sched::Scheduler;
 use crate::units::{Span, Time};
@@ -17,6 +20,9 @@ struct Running {
     kept: Option<RoaringBitmap>,
     unanswered: usize,
     is_thorough: bool,
+    /// The pages of the summary that it stores, and the summary's age if they all succeed.
+    summary_pages: Vec<Range<usize>>,
+    summary_age: Option<u64>,
 }
 
 #[derive(Debug, Default)]
@@ -88,16 +94,17 @@ impl Guard {
 
         self.ledger.store_all(now, &mut self.chores);
         // An entry must not be durable before its page is.
-        let mut steps = vec![Chore::Sync(File::Checksums)];
-        while let Some((at, page)) =
-            self.ledger.summary_mut().and_then(|summary| summary.take_unsaved())
-        {
-            steps.push(Chore::Store(File::Checksums, at, page.into()));
+        let (mut steps, mut summary_pages) = (vec![Chore::Sync(File::Checksums)], Vec::new());
+        while let Some((pages, bytes)) = self.ledger.summary_mut().and_then(Summary::take_unsaved) {
+            steps.push(Chore::Store(File::Checksums, self.layout.summary_at(pages.start), bytes));
+            summary_pages.push(pages);
         }
+        let summary_age = self.ledger.summary().map(Summary::age);
         steps.extend((steps.len() > 1).then_some(Chore::Sync(File::Checksums)));
         let unanswered = steps.len() + usize::from(flushes);
         steps.into_iter().for_each(|step| self.chores.push(now, step, Reason::Checkpoint));
-        self.checkpoints.running = Some(Running { kept, unanswered, is_thorough });
+        self.checkpoints.running =
+            Some(Running { kept, unanswered, is_thorough, summary_pages, summary_age });
         if flushes {
             let writes = self.checkpoints.writes;
             self.transfer(now, Transfer::Flush { writes, asker: None }, Request::Flush, to);
@@ -113,17 +120,27 @@ impl Guard {
         else {
             return;
         };
+        ended.summary_age.into_iter().for_each(|age| self.marks.note_summary_age(age));
         if let Some(mut kept) = ended.kept {
             self.accesses.changing().for_each(|groups| _ = kept.insert_range(groups));
             self.marks.clear_but(kept);
         }
         if ended.is_thorough {
-            self.marks.set_stale_since(self.stale_since(now));
+            let (stale_since, is_closing) = (self.stale_since(now), self.is_closing);
+            self.marks.amend(|header| {
+                header.stale_since = stale_since;
+                header.boot.take_if(|_| is_closing);
+            });
         }
     }
 
     pub(super) fn checkpoint_failed(&mut self, errno: rustix::io::Errno) {
-        self.ledger.summary_mut().into_iter().for_each(|summary| summary.unsave());
+        if let Some((running, summary)) =
+            self.checkpoints.running.as_mut().zip(self.ledger.summary_mut())
+        {
+            running.summary_age = None;
+            running.summary_pages.drain(..).for_each(|pages| summary.unsave(pages));
+        }
         self.warn(Trouble::Unsaved(errno));
     }
 }

@@ -12,6 +12,8 @@ use crate::units::{Block, DeviceOffset};
 /// The blocks that may hold a superblock, or XFS's first headers.
 pub const WITNESSES: [Block; 4] = [Block(0), Block(1), Block(2), Block(16)];
 const SECTOR: u64 = 512;
+/// Where XFS's superblock, and the two headers after it, keep their CRCs.
+const XFS_CRCS: [usize; 3] = [224, 216, 312];
 
 /// A hash of what a file system keeps in one of `WITNESSES`. It is 0 for anything else, so that
 /// damage there is still found.
@@ -22,16 +24,28 @@ fn field<const LEN: usize>(bytes: &[u8], at: usize) -> Option<[u8; LEN]> {
     bytes.get(at..at + LEN)?.try_into().ok()
 }
 
+/// An older XFS leaves the field zero.
+fn passes_xfs_crc(sector: &[u8], at: usize) -> bool {
+    field(sector, at).map(u32::from_le_bytes).is_some_and(|stored| {
+        stored == 0
+            || stored == crc32c::crc32c(&[&sector[..at], &[0; 4], &sector[at + 4..]].concat())
+    })
+}
+
 /// The record in `bytes`, and whether it passes its own checksum or has none.
 fn record(block: Block, bytes: &[u8]) -> Option<(&[u8], bool)> {
     let stored = |at| field(bytes, at).map(u32::from_le_bytes);
     match (block.0, bytes.get(..4)?) {
         (0, b"XFSB") => {
-            let sector = bytes.get(..u16::from_be_bytes(field(bytes, 102)?).into())?;
-            let blanked = [sector.get(..224)?, &[0; 4], sector.get(228..)?].concat();
-            Some((bytes, bytes[101] & 15 < 5 || crc32c::crc32c(&blanked) == stored(224)?))
+            // The next two sectors say what is free, and which inodes there are.
+            let sector = usize::from(u16::from_be_bytes(field(bytes, 102)?)).max(SECTOR as usize);
+            let headers = &bytes[..bytes.len().min(3 * sector)];
+            let mut sectors = headers.chunks(sector).zip(XFS_CRCS);
+            Some((headers, sectors.all(|(sector, at)| passes_xfs_crc(sector, at))))
         }
-        (1, b"XAGF") | (2, b"XAGI") => Some((bytes, true)),
+        (1, b"XAGF") | (2, b"XAGI") => {
+            Some((bytes, passes_xfs_crc(bytes, XFS_CRCS[block.0 as usize])))
+        }
         (0, _) if field(bytes, 1024 + 0x38)? == [0x53, 0xef] => {
             let (superblock, checked) = (bytes.get(1024..2048)?, stored(1024 + 0x64)? & 0x400 != 0);
             Some((superblock, !checked || !crc32c::crc32c(&superblock[..1020]) == stored(2044)?))
@@ -77,6 +91,11 @@ impl Fingerprint {
         let prints = blocks.iter().filter_map(|(block, bytes)| Print::of(*block, bytes.as_ref()?));
         let log_head = blocks[0].1.as_ref().and_then(|first| LogHead::find(first, read));
         Self { prints: prints.collect(), log_head }
+    }
+
+    /// Whether `first`, a disk's first block, is a superblock that fails its own checksum.
+    pub fn is_of_damaged_superblock(first: &[u8]) -> bool {
+        Print::of(Block(0), first).is_none()
     }
 
     /// Whether the disk holds a file system whose use elsewhere would change this.

@@ -59,6 +59,10 @@ impl Flaws {
         self.wrong.iter().map(|(block, sum)| (*block, *sum)).collect()
     }
 
+    pub fn has_mismatches(&self) -> bool {
+        !self.mismatched.is_empty()
+    }
+
     pub fn is_mismatched(&self, block: Block) -> bool {
         self.mismatched.contains(block)
     }
@@ -71,7 +75,10 @@ impl Flaws {
     pub fn passes(&self, block: Block, found: Sum, expected: Option<Sum>) -> bool {
         match expected.or_else(|| self.spare(block).map(|spare| Sum::of(spare))) {
             Some(expected) => found == expected,
-            None => self.wrong.get(&block) != Some(&found),
+            None => {
+                !self.is_mismatched(block)
+                    || self.wrong.get(&block).is_some_and(|wrong| *wrong != found)
+            }
         }
     }
 

@@ -27,6 +27,13 @@ pub struct Header {
     /// Where an XFS log ended when the volume was opened.
     pub log_head: Option<u64>,
     pub stale_since: Option<Time>,
+    /// The least that `Summary::age` can be.
+    pub summary_age: u64,
+    /// The boot of the machine in which the volume is open. None once it has been closed.
+    pub boot: Option<String>,
+    /// How many passes must end before a mismatch may be rebuilt unasked. If the machine went down
+    /// while the state folder hung, writes were made of which nothing here knows.
+    pub passes_in_doubt: u8,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -15,7 +15,7 @@ pub const PAGE: usize = BLOCK.as_usize();
 /// The room for each of the header's two copies.
 pub const HEADER_COPY: Size = Size::kib(32);
 /// The groups that one page of the summary describes.
-pub const SUMMARY_ENTRIES: usize = PAGE / 4 - 1;
+pub const SUMMARY_ENTRIES: usize = PAGE / 4 - 2;
 /// A quarter of a group.
 pub const MOST_STRIPES: usize = 192;
 

@@ -74,6 +74,8 @@ pub struct Ledger {
     clean: BTreeMap<u64, Group>,
     uses: u64,
     changed: BTreeSet<Group>,
+    /// The stores of pages that have not been answered.
+    stores: usize,
     loading: HashMap<Group, Vec<Change>>,
     waiting_weight: usize,
     waiting_checks: usize,
@@ -89,6 +91,7 @@ impl Ledger {
             clean: BTreeMap::new(),
             uses: 0,
             changed: BTreeSet::new(),
+            stores: 0,
             loading: HashMap::new(),
             waiting_weight: 0,
             waiting_checks: 0,
@@ -115,7 +118,7 @@ impl Ledger {
     }
 
     fn crowds(&self, chores: &Chores, times: usize) -> bool {
-        let pages = self.changed.len() + chores.count(Lane::Loads) + chores.count(Lane::Stores);
+        let pages = self.changed.len() + chores.count(Lane::Loads) + self.stores;
         pages > CROWD.0 * times || self.waiting_weight > CROWD.1 * times
     }
 
@@ -226,7 +229,7 @@ impl Ledger {
     }
 
     pub fn store_batch(&mut self, now: Time, chores: &mut Chores) {
-        if self.changed.len() >= STORE_BATCH && chores.count(Lane::Stores) < CROWD.0 {
+        if self.changed.len() >= STORE_BATCH && self.stores < CROWD.0 {
             self.store_all(now, chores);
         }
     }
@@ -290,6 +293,7 @@ impl Ledger {
                 let entry = entry.of_generation(entry.generation() + 1);
                 let bytes = slot.page.encode(&self.layout, group, entry.generation());
                 slot.is_being_stored = true;
+                self.stores += 1;
                 self.update(group, |_| entry);
                 let store = Chore::Store(File::Checksums, self.layout.page_at(group), bytes.into());
                 chores.push(now, store, Reason::PageStore(group, entry.generation()));
@@ -299,6 +303,7 @@ impl Ledger {
 
     /// Only the answer to a page's latest store counts.
     pub fn stored(&mut self, group: Group, generation: u16, succeeded: bool) {
+        self.stores -= 1;
         let is_latest = self.entry(group).generation() == generation;
         let Some(slot) =
             self.slots.get_mut(&group).filter(|slot| is_latest && slot.is_being_stored)

@@ -16,7 +16,7 @@ use super::layout::Group;
 use crate::units::{Span, Time};
 
 /// What each write allows to be spent on commits: under 1% of a hard disk's response.
-const ALLOWANCE: Span = Span::micros(100);
+const ALLOWANCE: Span = Span::micros(50);
 /// And each period, so that rare writes keep exact marks.
 const PERIOD_ALLOWANCE: Span = Span::micros(2500);
 const MOST_CREDIT: Span = Span::millis(100);
@@ -228,11 +228,22 @@ impl Marks {
         self.commit.iter_mut().for_each(|commit| commit.leave.limit_to(&self.wanted));
     }
 
-    /// Has the header say since when parity has been stale.
-    pub fn set_stale_since(&mut self, since: Option<Time>) {
+    pub fn is_in_doubt(&self) -> bool {
+        self.header.as_ref().is_some_and(|header| header.passes_in_doubt > 0)
+    }
+
+    /// Changes the rest of the header, and has it committed.
+    pub fn amend(&mut self, change: impl FnOnce(&mut Header)) {
         if let Some(header) = &mut self.header {
-            self.needs_commit |= std::mem::replace(&mut header.stale_since, since) != since;
+            let before = header.clone();
+            change(header);
+            self.needs_commit |= *header != before;
         }
+    }
+
+    /// This goes with the next commit, whenever that is.
+    pub fn note_summary_age(&mut self, age: u64) {
+        self.header.iter_mut().for_each(|header| header.summary_age = age);
     }
 
     /// Sends the next commit. `awaited` says whether a write waits for it.

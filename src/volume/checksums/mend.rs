@@ -13,7 +13,7 @@ use super::flaws::Finding;
 use super::layout::{PAGE, Sum, xor_into};
 use super::ledger::Change;
 use super::mends::{Contents, Mend, Remedy, Step};
-use super::{Guard, Transfer, Trouble};
+use super::{Guard, Transfer, Trouble, Writing};
 use crate::device::Outcome;
 use crate::sched::{BlockSet, Scheduler};
 use crate::units::{Block, BlockRange, Time, VolumeOffset};
@@ -32,7 +32,8 @@ impl Guard {
 
     /// Returns whether anything was done.
     pub(super) fn step_mend(&mut self, now: Time, to: &mut Scheduler) -> bool {
-        let Some(mut mend) = self.mends.take(&self.layout) else {
+        let may_pause = self.is_closing || !self.accesses.have_paused(now);
+        let Some(mut mend) = self.mends.take(now, &self.layout, may_pause) else {
             return false;
         };
         // Writes wait for the mend, so it has no more patience than they have.
@@ -45,6 +46,7 @@ impl Guard {
         if mend.chores > 0 && is_late {
             (mend.chores, mend.keeping_failed) = (0, mend.next == Step::Rewrite);
         }
+        self.read_single(now, &mut mend, to);
         let is_ready = mend.transfers + mend.chores == 0
             && (mend.next != Step::Look || self.has_group(now, &mut mend));
         if is_ready {
@@ -60,10 +62,13 @@ impl Guard {
                 }
                 Step::ReadBack => {
                     let rewritten = set_of(mend.rebuilt.keys().copied());
-                    self.read_for(now, &mut mend, &rewritten, to);
+                    rewritten.runs().for_each(|run| self.read_run(now, &mut mend, run, to));
                     Step::Finish
                 }
                 Step::Finish => {
+                    if !self.is_closing {
+                        self.mends.note_ended(now, &mend);
+                    }
                     self.finish(now, *mend);
                     if self.accesses.have_paused(now) {
                         to.note_upkeep_ended();
@@ -93,20 +98,41 @@ impl Guard {
         true
     }
 
-    fn read_for(&mut self, now: Time, mend: &mut Mend, blocks: &BlockSet, to: &mut Scheduler) {
-        for run in blocks.runs() {
-            mend.transfers += 1;
-            self.read(now, Transfer::MendRead(run), run, to);
+    fn read_run(&mut self, now: Time, mend: &mut Mend, run: BlockRange, to: &mut Scheduler) {
+        mend.transfers += 1;
+        self.read(now, Transfer::MendRead(run), run, to);
+    }
+
+    /// A drive takes seconds to fail a read, so known failures are repeated only on an order.
+    fn read_for(&mut self, now: Time, mend: &mut Mend, mut blocks: BlockSet, to: &mut Scheduler) {
+        let known = self.flaws.unreadable.runs_in(self.layout.blocks_of(mend.group));
+        for block in
+            known.flat_map(BlockRange::blocks).filter(|block| !mend.ordered.contains(*block))
+        {
+            if blocks.remove(BlockRange::at(block, 1)) > 0 {
+                mend.unjudged.insert(block, Err(Errno::IO));
+            }
+        }
+        blocks.runs().for_each(|run| self.read_run(now, mend, run, to));
+    }
+
+    /// Once a stripe has failed twice, its other blocks are left to a later mend, so that a long
+    /// burst does not keep the group's writes waiting.
+    fn read_single(&mut self, now: Time, mend: &mut Mend, to: &mut Scheduler) {
+        while mend.transfers == 0
+            && let Some(block) = mend.singles.pop_front()
+        {
+            let stripe = self.layout.stripes.of(block).unwrap_or(0);
+            let failures = mend.failed.iter().filter(|failed| **failed == stripe).count();
+            if failures < 2 || !mend.ordered.is_empty() || mend.next == Step::Finish {
+                self.read_run(now, mend, BlockRange::at(block, 1), to);
+            } else if mend.suspects.contains(block) {
+                self.mends.ask(BlockRange::at(block, 1));
+            }
         }
     }
 
-    pub(super) fn mend_read(
-        &mut self,
-        now: Time,
-        blocks: BlockRange,
-        outcome: Outcome,
-        to: &mut Scheduler,
-    ) {
+    pub(super) fn mend_read(&mut self, blocks: BlockRange, outcome: Outcome) {
         let mend = self.mends.present.as_mut().expect("a mend waits for its reads");
         mend.transfers -= 1;
         match outcome {
@@ -115,14 +141,10 @@ impl Guard {
                 mend.unjudged.extend(blocks.blocks().zip(pieces));
             }
             Err(errno) if blocks.count() == 1 => {
-                drop(mend.unjudged.insert(blocks.start, Err(errno)))
+                mend.failed.push(self.layout.stripes.of(blocks.start).unwrap_or(0));
+                mend.unjudged.insert(blocks.start, Err(errno));
             }
-            Err(_) => {
-                mend.transfers += blocks.count() as usize;
-                for single in blocks.blocks().map(|block| BlockRange::at(block, 1)) {
-                    self.read(now, Transfer::MendRead(single), single, to);
-                }
-            }
+            Err(_) => mend.singles.extend(blocks.blocks()),
         }
     }
 
@@ -133,7 +155,7 @@ impl Guard {
 
     fn look(&mut self, now: Time, mend: &mut Mend, to: &mut Scheduler) -> Step {
         let suspects = mend.suspects.clone();
-        self.read_for(now, mend, &suspects, to);
+        self.read_for(now, mend, suspects, to);
         Step::Gather
     }
 
@@ -144,8 +166,13 @@ impl Guard {
                 Ok(bytes) => {
                     let sum = Sum::of(&bytes);
                     if self.flaws.passes(block, sum, mend.page.sum(block)) {
-                        mend.gained |= self.flaws.is_mismatched(block)
-                            || self.flaws.unreadable.contains(block);
+                        // A survey that misread it has left its stripe stale.
+                        mend.gained |= mend.suspects.contains(block)
+                            && self
+                                .layout
+                                .stripes
+                                .of(block)
+                                .is_some_and(|stripe| mend.page.parity(stripe).is_none());
                         self.ledger.apply(
                             now,
                             mend.group,
@@ -213,7 +240,7 @@ impl Guard {
             let members =
                 stripes.iter().flat_map(|(stripe, _)| self.layout.members(mend.group, *stripe));
             let unread = set_of(members.filter(|block| !mend.found.contains_key(block)));
-            self.read_for(now, mend, &unread, to);
+            self.read_for(now, mend, unread, to);
             self.chores.push(now, self.load_parity(mend.group), Reason::MendParity(mend.number));
             mend.chores += 1;
         }
@@ -224,9 +251,9 @@ impl Guard {
     fn solve(&mut self, now: Time, mend: &Mend, stripe: usize, block: Block) -> Option<Bytes> {
         let (expected, mut total) = (mend.page.parity(stripe)?, vec![0; PAGE]);
         if expected != Sum::of_zeros() {
-            let parity =
-                mend.parity.chunks(PAGE).nth(stripe).filter(|parity| Sum::of(parity) == expected);
-            if parity.is_none() && !self.chores.is_late(now, Lane::ParityLoads) {
+            let parity = mend.parity.as_ref()?.chunks(PAGE).nth(stripe);
+            let parity = parity.filter(|parity| Sum::of(parity) == expected);
+            if parity.is_none() {
                 self.parity_is_damaged(now, mend.group, stripe, expected);
             }
             xor_into(&mut total, parity?);
@@ -248,26 +275,30 @@ impl Guard {
             mend.rebuilt.insert(block, bytes);
         }
         let mut replaced = BTreeSet::new();
-        for (&block, contents) in &mend.found {
+        let is_in_doubt = self.marks.is_in_doubt();
+        for &block in mend.found.keys() {
             let spare = self
                 .flaws
                 .spare(block)
                 .filter(|spare| mend.page.sum(block).is_none_or(|sum| sum == Sum::of(spare)));
             mend.rebuilt.extend(spare.map(|spare| (block, spare.clone())));
-            if let (Contents::Mismatched(_), true) = (contents, mend.rebuilt.contains_key(&block)) {
-                // It may be someone's legitimate write.
+            // A mismatch may be someone's legitimate write, even if it now fails to read.
+            if self.flaws.is_mismatched(block) && mend.rebuilt.contains_key(&block) {
                 let is_ordered =
                     self.mends.remedy == Some(Remedy::Rebuild) && mend.ordered.contains(block);
-                if self.settings.repairs_mismatches || is_ordered {
-                    replaced.insert(block);
-                } else {
+                if !is_ordered && (!self.settings.repairs_mismatches || is_in_doubt) {
                     mend.rebuilt.remove(&block);
+                } else if mend.found[&block].bytes().is_some() {
+                    replaced.insert(block);
                 }
             }
         }
+        if is_in_doubt && self.flaws.has_mismatches() {
+            self.warn(Trouble::InDoubt);
+        }
         if self.chores.is_hung(now, Lane::Stores) {
             mend.keeping_failed = true;
-        } else if self.settings.is_writable {
+        } else if self.may_write(mend) {
             for run in set_of(replaced).runs() {
                 let bytes: Vec<_> =
                     run.blocks().filter_map(|block| mend.found[&block].bytes()).collect();
@@ -279,8 +310,16 @@ impl Guard {
         Step::Rewrite
     }
 
+    fn may_write(&self, mend: &Mend) -> bool {
+        match self.settings.writing {
+            Writing::Freely => true,
+            Writing::WhenAsked => !mend.ordered.is_empty() || self.checkpoints.writes > 0,
+            Writing::Never => false,
+        }
+    }
+
     fn rewrite(&mut self, now: Time, mend: &mut Mend, to: &mut Scheduler) -> Step {
-        let is_writable = self.settings.is_writable;
+        let is_writable = self.may_write(mend);
         for (block, bytes) in mend.rebuilt.iter().filter(|_| is_writable) {
             if mend.keeping_failed && matches!(mend.found[block], Contents::Mismatched(_)) {
                 self.warn(Trouble::NotKept);

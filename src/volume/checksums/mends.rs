@@ -1,6 +1,6 @@
 //! The suspect blocks that wait for a mend, and the state of the one that is under way.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 
 use bytes::Bytes;
 use rustix::io::Errno;
@@ -9,7 +9,11 @@ use super::layout::{Group, Layout};
 use super::page::Page;
 use crate::device::Outcome;
 use crate::sched::BlockSet;
-use crate::units::{Block, BlockRange};
+use crate::units::{Block, BlockRange, Span, Time};
+
+/// While the foreground is busy, a mend that nobody waits for is followed by a pause of this many
+/// times its length, up to this long. Its reads are outside the scheduler's budget.
+const PAUSE: (f64, Span) = (20.0, Span::secs(10));
 
 /// What a block was found to hold.
 #[derive(Clone, Debug)]
@@ -69,7 +73,12 @@ pub struct Mend {
     /// What the disk gave, before it is judged and after.
     pub unjudged: BTreeMap<Block, Outcome>,
     pub found: BTreeMap<Block, Contents>,
-    pub parity: Bytes,
+    /// None unless it has been read.
+    pub parity: Option<Bytes>,
+    /// The blocks of failed reads, which are tried one at a time, and the stripes of the failures.
+    pub singles: VecDeque<Block>,
+    pub failed: Vec<usize>,
+    pub began: Time,
     /// The right contents of the blocks to be rewritten.
     pub rebuilt: BTreeMap<Block, Bytes>,
     /// Whether the bytes to be replaced could not be kept.
@@ -87,6 +96,8 @@ pub struct Mends {
     pub remedy: Option<Remedy>,
     pub present: Option<Box<Mend>>,
     begun: u64,
+    /// Until when the others wait, if the foreground is busy.
+    pub others_wait_until: Time,
 }
 
 impl Mends {
@@ -118,11 +129,14 @@ impl Mends {
     }
 
     /// The mend under way, or else the next. Put it back in `present` unless it is over.
-    pub fn take(&mut self, layout: &Layout) -> Option<Box<Mend>> {
+    pub fn take(&mut self, now: Time, layout: &Layout, may_pause: bool) -> Option<Box<Mend>> {
         if self.present.is_some() {
             return self.present.take();
         }
         let Self { urgent, ordered, others, .. } = self;
+        if urgent.is_empty() && ordered.is_empty() && may_pause && now < self.others_wait_until {
+            return None;
+        }
         let group =
             Group::of([&*urgent, ordered, others].iter().find_map(|set| set.runs().next())?.start);
         let (blocks, mut suspects, mut own_orders) =
@@ -144,16 +158,28 @@ impl Mends {
             chores: 0,
             unjudged: BTreeMap::new(),
             found: BTreeMap::new(),
-            parity: Bytes::new(),
+            parity: None,
+            singles: VecDeque::new(),
+            failed: Vec::new(),
+            began: now,
             rebuilt: BTreeMap::new(),
             keeping_failed: false,
             gained: false,
         }))
     }
 
-    /// Drops all that nobody waits for.
-    pub fn abandon(&mut self) {
-        (self.ordered, self.others) = Default::default();
+    pub fn note_ended(&mut self, now: Time, mend: &Mend) {
+        self.others_wait_until = now + ((now - mend.began) * PAUSE.0).min(PAUSE.1);
+    }
+
+    /// What has not been looked at yet.
+    pub fn suspects(&self) -> impl Iterator<Item = BlockRange> {
+        self.present.iter().flat_map(|mend| mend.suspects.runs()).chain(self.others.runs())
+    }
+
+    /// Begins no more that nobody waits for.
+    pub fn abandon(&mut self, now: Time) {
+        (self.ordered, self.others_wait_until) = (BlockSet::default(), now + Span::FOREVER);
     }
 
     /// The answer to a chore of the mend with this number: parity, or else a keeping.
@@ -164,7 +190,7 @@ impl Mends {
             return;
         };
         match (is_parity, mend.next) {
-            (true, Step::Rebuild) => mend.parity = outcome.unwrap_or_default(),
+            (true, Step::Rebuild) => mend.parity = outcome.ok(),
             (false, Step::Rewrite) => mend.keeping_failed |= outcome.is_err(),
             _ => return,
         }

@@ -20,6 +20,7 @@ mod page;
 mod parity;
 mod parity_check;
 mod pass;
+mod recall;
 mod simulated;
 mod stale;
 mod summary;
@@ -43,11 +44,12 @@ use self::ledger::{Ledger, News};
 use self::marks::Marks;
 use self::mends::Mends;
 pub use self::mends::Remedy;
-pub use self::open::{LOAD_HEADER, OpenFailure, Opened, Opening, refuse_newer};
+pub use self::open::{OpenFailure, Opened, Opening, refuse_newer};
 use self::pass::Ending;
+pub use self::recall::Recollection;
 pub use self::simulated::SimFolder;
 use self::survey::Parity;
-use self::trouble::Trouble;
+pub use self::trouble::Trouble;
 use super::{Plain, Request, RequestId};
 use crate::device::Outcome;
 use crate::sched::{Scheduler, TaskId, TaskSpec, Ticket, Work};
@@ -55,14 +57,24 @@ use crate::units::{BLOCK, Block, BlockRange, Size, Span, Time};
 
 /// How often the clock is looked at while anything may time out.
 const WATCH: Span = Span::millis(250);
-/// At a mount, up to this many blocks of known damage are looked at again at once.
-const RECALLED_BLOCKS: u64 = 4096;
+/// The share of `slowdown` that is left for marks, while anything is being written.
+const HELD_BACK: f64 = 0.3;
+
+/// Whether rebuilt blocks are written to the disk.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Writing {
+    #[default]
+    Freely,
+    /// Under `ro`: only on an order, or once the file system has written too.
+    WhenAsked,
+    Never,
+}
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct GuardSettings {
     /// `repair=auto`.
     pub repairs_mismatches: bool,
-    pub is_writable: bool,
+    pub writing: Writing,
     /// Whether parity is updated at once, ahead of the foreground. Only experiments want that.
     pub instant_parity: bool,
 }
@@ -173,25 +185,6 @@ impl Guard {
         guard
     }
 
-    /// Takes up the damage of earlier mounts, with what `wrong_sums` gave then.
-    pub fn recall(
-        &mut self,
-        mismatched: &[BlockRange],
-        unreadable: &[BlockRange],
-        wrong: &[(Block, Sum)],
-    ) {
-        self.flaws.recall(mismatched.iter().copied(), wrong);
-        unreadable.iter().for_each(|run| _ = self.flaws.unreadable.insert(*run));
-        // Its right contents are best worked out before a write makes the parity stale.
-        if mismatched.iter().map(|run| run.count()).sum::<u64>() <= RECALLED_BLOCKS {
-            mismatched.iter().for_each(|run| self.mends.ask(*run));
-        }
-    }
-
-    pub fn wrong_sums(&self) -> Vec<(Block, Sum)> {
-        self.flaws.wrong_sums()
-    }
-
     pub fn size(&self) -> Size {
         self.plain.size()
     }
@@ -231,7 +224,7 @@ impl Guard {
             match self.transfers.remove(&id).expect("each transfer is answered once") {
                 Transfer::Look(key, index) => self.looked(key, index, outcome),
                 Transfer::Change(key) => self.changed(now, key, outcome, to),
-                Transfer::MendRead(blocks) => self.mend_read(now, blocks, outcome, to),
+                Transfer::MendRead(blocks) => self.mend_read(blocks, outcome),
                 Transfer::MendWrite => self.mend_wrote(),
                 Transfer::Flush { writes, asker } => {
                     if outcome.is_ok() {
@@ -273,8 +266,14 @@ impl Guard {
             }
             Reason::ParityStore(group) => self.parity_stored(now, group, outcome, to),
             Reason::ParitySync => trouble = failure.map(Trouble::ParityUnsaved),
-            Reason::ParityCheck(group, sums) => self.parity_checked(now, group, sums, outcome),
-            Reason::MendParity(number) => self.mends.answered(number, true, outcome),
+            Reason::ParityCheck(group, sums) => {
+                self.parity_checked(now, group, sums, outcome);
+                trouble = failure.map(Trouble::ParityUnread);
+            }
+            Reason::MendParity(number) => {
+                self.mends.answered(number, true, outcome);
+                trouble = failure.map(Trouble::ParityUnread);
+            }
             Reason::MendKeep(number) => self.mends.answered(number, false, outcome),
             Reason::KeepWritten => {}
         }
@@ -296,6 +295,7 @@ impl Guard {
         self.tend_parity(now, to);
         self.tend_ending(now, to);
         self.tend_checkpoints(now, to);
+        to.held_back = if self.marks.marked_groups() > 0 { HELD_BACK } else { 0.0 };
         self.marks.tend(now, self.accesses.wait_for_marks(), &mut self.chores);
 
         let is_late = |lanes: [Lane; 2]| lanes.iter().any(|lane| self.chores.is_late(now, *lane));
@@ -306,8 +306,10 @@ impl Guard {
             is_hung([Lane::ParityLoads, Lane::ParityStores]).then_some(Trouble::ParityLate);
         late.into_iter().chain(parity_late).for_each(|trouble| self.warn(trouble));
 
-        let watches =
-            !self.chores.is_idle() || self.ending.is_some() || !self.ledger.news.is_empty();
+        let watches = !self.chores.is_idle()
+            || !self.mends.is_idle()
+            || self.ending.is_some()
+            || !self.ledger.news.is_empty();
         let wakes = [
             watches.then_some(now + WATCH),
             self.parity.next_wake(now).filter(|_| !self.is_closing),
@@ -389,9 +391,9 @@ impl Guard {
     }
 
     /// Clears every mark, so that the next mount believes every checksum.
-    pub fn close(&mut self) {
+    pub fn close(&mut self, now: Time) {
         self.is_closing = true;
-        self.mends.abandon();
+        self.mends.abandon(now);
         self.save();
     }
 

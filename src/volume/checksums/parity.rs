@@ -34,8 +34,11 @@ impl Guard {
         }
     }
 
+    /// Has the group surveyed in due course, if any of its parity is stale.
     pub(super) fn note_learnt(&mut self, now: Time, group: Group) {
-        if self.has_parity() && !self.parity.surveys.contains_key(&group) {
+        if self.ledger.summary().is_some_and(|summary| summary.has_stale_parity(group))
+            && !self.parity.surveys.contains_key(&group)
+        {
             self.parity.stale.add_backlog(group, now);
         }
     }

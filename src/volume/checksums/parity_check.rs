@@ -1,5 +1,7 @@
 //! Verifies the stored parity, which can rot like anything else.
 
+use rustix::io::Errno;
+
 use super::chore::{Chore, File, Lane, Reason};
 use super::layout::{Group, Sum};
 use super::ledger::Change;
@@ -37,6 +39,14 @@ impl Guard {
         sums: Vec<Option<Sum>>,
         outcome: Outcome,
     ) {
+        // Parity that cannot be read is made again, but not while it may be all that can rebuild
+        // a block.
+        let is_needed = !self.mends.is_idle()
+            || self.flaws.unreadable.overlaps(self.layout.blocks_of(group))
+            || self.flaws.has_mismatches();
+        if outcome.as_ref().is_err_and(|errno| *errno != Errno::IO || is_needed) {
+            return;
+        }
         let found = Sum::of_each(&outcome.unwrap_or_default());
         for (stripe, sum) in
             sums.into_iter().enumerate().filter_map(|(stripe, sum)| Some((stripe, sum?)))

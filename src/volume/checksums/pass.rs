@@ -28,8 +28,11 @@ impl Guard {
         if self.ledger.is_crowded(&self.chores) && !hangs(Lane::Loads) && !hangs(Lane::Stores) {
             return false;
         }
-        for (group, part) in Group::split(blocks).filter(|_| self.layout.stripes.count() > 0) {
-            self.parity.unchecked.extend((part.start == group.start()).then_some(group.0));
+        for (group, part) in Group::split(blocks) {
+            if part.start == group.start() && self.layout.stripes.count() > 0 {
+                self.parity.unchecked.insert(group.0);
+                self.note_learnt(now, group);
+            }
         }
         // Each pass tries again to repair what is known to be damaged.
         self.flaws.mismatches_in(blocks).for_each(|run| self.mends.ask(run));
@@ -57,6 +60,17 @@ impl Guard {
             }
             start = damaged.end;
         }
+    }
+
+    /// Whether `vet` has the checksums for `blocks`, or must do without. If not, they are on their
+    /// way. Those of the next group are fetched too, for a sweep.
+    pub fn can_vet(&mut self, now: Time, blocks: BlockRange) -> bool {
+        let mut is_loaded = |group| self.ledger.page(now, Group(group), &mut self.chores).is_some();
+        let missing = Group::span(blocks).filter(|group| !is_loaded(*group)).count();
+        (Group::span(blocks).end..self.layout.groups())
+            .take(1)
+            .for_each(|next| _ = is_loaded(next));
+        missing == 0 || self.chores.is_late(now, Lane::Loads)
     }
 
     /// The runs of a background read that must not be passed on.
@@ -140,6 +154,10 @@ impl Guard {
         self.parity.unlearnt_from = is_running.then_some(Group(0));
     }
 
+    pub fn begin_pass(&mut self) {
+        self.marks.amend(|header| header.passes_in_doubt = header.passes_in_doubt.min(1));
+    }
+
     /// The scrub has read everything.
     pub fn end_pass(&mut self) {
         self.ending = Some(Ending::Comparing);
@@ -186,6 +204,10 @@ impl Guard {
                 && self.mends.is_idle()
                 && (is_stuck || (has_checked && has_parity()))
             {
+                let least = u8::from(self.flaws.has_mismatches());
+                self.marks.amend(|header| {
+                    header.passes_in_doubt -= u8::from(header.passes_in_doubt > least);
+                });
                 self.save();
                 self.ending = Some(Ending::Saving);
             }

@@ -48,10 +48,15 @@ pub struct SimFolder {
     pub failure: Option<Errno>,
     /// While this is set, no chore is done.
     pub hangs: bool,
+    /// While this is set, only loads are.
+    pub is_frozen: bool,
+    /// While this is set, loads of parity fail with it.
+    pub parity_failure: Option<Errno>,
     pub kept: Vec<(Kept, DeviceOffset, Bytes)>,
     pub commits: u64,
     files: [SimFile; 2],
     void: bool,
+    crashes: u64,
     /// Each chore with the time when it is done.
     lanes: [VecDeque<(Time, Chore)>; Lane::ALL.len()],
 }
@@ -74,15 +79,9 @@ impl SimFolder {
         nonce: u64,
     ) -> Result<Opened, OpenFailure> {
         let (void, read_disk) = (self.void, &mut |extent| media.apply(&Operation::Read(extent)));
-        Opening {
-            shape,
-            stripes,
-            void,
-            nonce,
-            perform: &mut |chore| self.perform(chore),
-            read_disk,
-        }
-        .open()
+        let (stripes, boot) = (Some(stripes), self.crashes.to_string());
+        let perform = &mut |chore| self.perform(chore);
+        Opening { shape, stripes, boot, void, nonce, perform, read_disk }.open()
     }
 
     pub fn submit(&mut self, now: Time, chore: Chore) {
@@ -95,19 +94,28 @@ impl SimFolder {
         lane.push_back((lane.back().map_or(now, |(free, _)| now.max(*free)) + time, chore));
     }
 
+    fn next(&self) -> Option<(Time, usize)> {
+        let moves =
+            |chore: &Chore| !self.hangs && (!self.is_frozen || matches!(chore, Chore::Load(..)));
+        let fronts =
+            self.lanes.iter().filter_map(VecDeque::front).filter(|(_, chore)| moves(chore));
+        fronts.map(|(at, chore)| (*at, chore.lane() as usize)).min()
+    }
+
     pub fn next_event(&self) -> Option<Time> {
-        self.lanes.iter().filter_map(|lane| Some(lane.front()?.0)).min().filter(|_| !self.hangs)
+        self.next().map(|(at, _)| at)
     }
 
     pub fn poll(&mut self, now: Time) -> Option<(Lane, Outcome)> {
-        let due = self.next_event().filter(|due| *due <= now)?;
-        let lane =
-            self.lanes.iter_mut().find(|lane| lane.front().is_some_and(|(at, _)| *at == due))?;
-        let (_, chore) = lane.pop_front()?;
+        let (_, lane) = self.next().filter(|(due, _)| *due <= now)?;
+        let (_, chore) = self.lanes[lane].pop_front()?;
         Some((chore.lane(), self.perform(chore)))
     }
 
     fn perform(&mut self, chore: Chore) -> Outcome {
+        if let (Chore::Load(File::Parity, ..), Some(errno)) = (&chore, self.parity_failure) {
+            return Err(errno);
+        }
         match (chore, self.failure) {
             (Chore::Load(file, at, len), _) => return Ok(self.files[file as usize].load(at, len)),
             (Chore::Empty(file), _) => self.files[file as usize] = SimFile::default(),
@@ -131,7 +139,7 @@ impl SimFolder {
 
     /// Each page that was not synced survives or not, by chance.
     pub fn crash(&mut self, random: &mut fastrand::Rng) {
-        self.lanes = Default::default();
+        (self.lanes, self.crashes) = (Default::default(), self.crashes + 1);
         for SimFile { durable, unsynced } in &mut self.files {
             durable.extend(std::mem::take(unsynced).into_iter().filter(|_| random.bool()));
         }

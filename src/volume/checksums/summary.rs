@@ -4,11 +4,14 @@
 //! forgotten or zeroed with no page, and gives the status its totals.
 
 use std::collections::BTreeSet;
+use std::ops::Range;
 
-use bytes::{Buf, BufMut};
+use bytes::{Buf, BufMut, Bytes};
 
 use super::layout::{Group, Layout, PAGE, SUMMARY_ENTRIES};
 
+/// The most of its pages that are read or written at once.
+pub const PAGES_AT_ONCE: usize = 256;
 const GENERATIONS: u16 = 1 << 14;
 /// In place of a count of checksums: every block is known to hold zeros.
 const ZEROS: u32 = 1023;
@@ -80,14 +83,16 @@ pub struct Summary {
     layout: Layout,
     entries: Vec<Entry>,
     totals: Totals,
-    /// The summary's own pages that have changed.
+    /// How often each of the summary's own pages has been written, and those that have changed.
+    stamps: Vec<u32>,
     unsaved: BTreeSet<usize>,
 }
 
 impl Summary {
     pub fn empty(layout: Layout) -> Self {
         let entries = vec![Entry(0); layout.groups() as usize];
-        Self { layout, entries, totals: Totals::default(), unsaved: BTreeSet::new() }
+        let stamps = vec![0; layout.summary_pages()];
+        Self { layout, entries, stamps, totals: Totals::default(), unsaved: BTreeSet::new() }
     }
 
     pub fn get(&self, group: Group) -> Entry {
@@ -142,18 +147,30 @@ impl Summary {
         self.unsaved.is_empty()
     }
 
-    /// Has all of it written again.
-    pub fn unsave(&mut self) {
-        self.unsaved.extend(0..self.entries.len().div_ceil(SUMMARY_ENTRIES));
+    /// It only grows, so a page that has gone back to an older version shows in it.
+    pub fn age(&self) -> u64 {
+        self.stamps.iter().copied().map(u64::from).sum()
     }
 
-    /// The next page that has changed, and its place in the file.
-    pub fn take_unsaved(&mut self) -> Option<(u64, Vec<u8>)> {
-        let (page, mut body) = (self.unsaved.pop_first()?, Vec::with_capacity(PAGE));
-        let entries = self.entries[page * SUMMARY_ENTRIES..].iter().take(SUMMARY_ENTRIES);
-        entries.for_each(|entry| body.put_u32_le(entry.0));
-        let at = self.layout.summary_at(page);
-        Some((at, self.layout.close_page(at, body)))
+    /// Has these of its pages written again.
+    pub fn unsave(&mut self, pages: Range<usize>) {
+        self.unsaved.extend(pages);
+    }
+
+    /// The next run of pages that have changed, and their bytes.
+    pub fn take_unsaved(&mut self) -> Option<(Range<usize>, Bytes)> {
+        let (first, mut bytes) = (*self.unsaved.first()?, Vec::new());
+        let run = (first..first + PAGES_AT_ONCE).take_while(|page| self.unsaved.remove(page));
+        let pages = first..first + run.count();
+        for page in pages.clone() {
+            let mut body = Vec::with_capacity(PAGE);
+            self.stamps[page] = self.stamps[page].saturating_add(1);
+            body.put_u32_le(self.stamps[page]);
+            let entries = self.entries[page * SUMMARY_ENTRIES..].iter().take(SUMMARY_ENTRIES);
+            entries.for_each(|entry| body.put_u32_le(entry.0));
+            bytes.extend(self.layout.close_page(self.layout.summary_at(page), body));
+        }
+        Some((pages, bytes.into()))
     }
 
     /// Takes in one of its pages. Returns false if that is damaged: its groups then have no page.
@@ -162,6 +179,7 @@ impl Summary {
             self.unsaved.insert(page);
             return false;
         };
+        self.stamps[page] = body.get_u32_le();
         for group in self.groups().skip(page * SUMMARY_ENTRIES).take(SUMMARY_ENTRIES) {
             self.set(group, Entry(body.get_u32_le()));
         }

@@ -16,9 +16,11 @@ pub enum Trouble {
     Shed,
     PageDamaged,
     ParityUnsaved(Errno),
+    ParityUnread(Errno),
     ParityLate,
     ParityDamaged,
     NotKept,
+    InDoubt,
 }
 
 impl fmt::Display for Trouble {
@@ -43,8 +45,8 @@ impl fmt::Display for Trouble {
             ),
             Self::Late => write!(
                 out,
-                "the state folder gave no answer for {} s; meanwhile reads may go unverified, and a \
-                 crash loses every checksum",
+                "the state folder gave no answer for {} s; meanwhile reads may go unverified, and \
+                 after a power cut the writes may show as mismatches",
                 PATIENCE.as_secs_f64()
             ),
             Self::Shed => out.write_str(
@@ -57,6 +59,15 @@ impl fmt::Display for Trouble {
                 out,
                 "cannot store parity: {}; damage is still detected, but may be beyond repair",
                 cause(errno)
+            ),
+            Self::ParityUnread(errno) => write!(
+                out,
+                "cannot read the stored parity: {}; damage is still detected, but may be beyond repair",
+                cause(errno)
+            ),
+            Self::InDoubt => out.write_str(
+                "the machine has gone down since the last whole scrub; if the state folder hung then, a \
+                 mismatch may be a write from that time, so it waits for `lullfs repair` or --accept",
             ),
             Self::ParityLate => out.write_str(
                 "the parity's folder does not answer; damage is still detected, but may be beyond repair",

@@ -29,7 +29,7 @@ fn noise(seed: u64, len: u64) -> Vec<u8> {
 }
 
 fn protect(repairs_mismatches: bool, verifies_writes: bool) -> Protect {
-    let settings = GuardSettings { repairs_mismatches, is_writable: true, instant_parity: false };
+    let settings = GuardSettings { repairs_mismatches, ..GuardSettings::default() };
     Protect { checksums: None, verifies_writes, settings }
 }
 
@@ -91,7 +91,11 @@ fn learnt(groups: u64, protect: Protect) -> (Rig, Vec<u8>) {
 }
 
 /// Cuts the power to the state folder, and mounts again.
-fn crash(mut rig: Rig) -> Rig {
+fn crash(rig: Rig) -> Rig {
+    crash_into(rig, protect(false, false))
+}
+
+fn crash_into(mut rig: Rig, protect: Protect) -> Rig {
     let save = rig.engine.take_save(true).unwrap();
     let Progress::Whole(remaining) = save.progress else { unreachable!() };
     let (saved, spec) = (Saved { record: save.record, remaining }, rig.disk.spec.clone());
@@ -100,7 +104,7 @@ fn crash(mut rig: Rig) -> Rig {
     next.now = rig.now;
     rig.folder.hangs = false;
     rig.folder.crash(&mut fastrand::Rng::with_seed(1));
-    next.with_checksums(rig.folder, Stripes::DEFAULT, protect(false, false)).0
+    next.with_checksums(rig.folder, Stripes::DEFAULT, protect).0
 }
 
 #[test]
@@ -153,7 +157,7 @@ fn a_failed_write_leaves_its_blocks_unverified_and_raises_no_alarm() {
 }
 
 #[test]
-fn checksums_beyond_the_cache_are_stored_and_fetched_again() {
+fn checksums_beyond_the_cache_are_fetched_again_even_from_a_frozen_folder() {
     const GROUPS: u64 = 9000;
     let spec = desktop(Size(GROUPS * GROUP));
     let policy = Policy { idle: lullfs::sched::IdleMode::Off, force: false, ..Policy::default() };
@@ -170,4 +174,13 @@ fn checksums_beyond_the_cache_are_stored_and_fetched_again() {
             "group {group}"
         );
     }
+    rig.folder.is_frozen = true;
+    (1000..GROUPS)
+        .for_each(|group| drop(rig.call(write(group * GROUP, noise(group, BLOCK))).unwrap()));
+    assert!(rig.engine.integrity_warnings().concat().contains("does not keep up"));
+    assert_eq!(
+        (rig.call(read(0, BLOCK)).is_ok(), rig.call(read(GROUP, BLOCK)).is_ok()),
+        (false, true)
+    );
+    assert!(rig.call(read(550 * GROUP, BLOCK)).is_ok());
 }

@@ -110,3 +110,64 @@ fn a_mismatch_is_not_overwritten_unless_its_bytes_could_be_kept() {
     assert_eq!(peek(&mut rig, MIB, 512), [7; 512]);
     assert!(rig.engine.integrity_warnings().concat().contains("could not keep"));
 }
+
+#[test]
+fn parity_that_could_not_be_read_once_still_serves_later() {
+    let (mut rig, bytes) = learnt(2, protect(false, false));
+    kill(&mut rig, MIB, 512);
+    rig.folder.parity_failure = Some(Errno::IO);
+    assert_eq!(rig.call(read(MIB, BLOCK)), Err(Errno::IO));
+    run_scrub(&mut rig);
+    let mut rig = crash(rig);
+    rig.folder.parity_failure = None;
+    rig.disk.spoil(extent(MIB, 512));
+    assert!(rig.call(read(MIB, BLOCK)).unwrap() == bytes[MIB as usize..][..BLOCK as usize]);
+}
+
+#[test]
+fn a_mismatch_that_fails_to_read_still_waits_for_the_user() {
+    let (mut rig, _) = learnt(2, protect(false, false));
+    poke(&mut rig, MIB, &[7; 512]);
+    run_scrub(&mut rig);
+    rig.disk.spoil(extent(MIB, 512));
+    assert_eq!(rig.call(read(MIB, BLOCK)), Err(Errno::IO));
+    rig.rest(Span::secs(10));
+    assert_eq!(peek(&mut rig, MIB, 512), [7; 512]);
+}
+
+#[test]
+fn wide_damage_is_not_learnt_as_right_either() {
+    let (mut rig, _) = learnt(7, protect(false, false));
+    poke(&mut rig, 0, &noise(2, 7 * GROUP - BLOCK));
+    run_scrub(&mut rig);
+    rig.call(write(7 * GROUP - BLOCK, noise(2, BLOCK))).unwrap();
+    let mut rig = crash(rig);
+    run_scrub(&mut rig);
+    assert_eq!(errors(&rig), [(0, 7 * GROUP - BLOCK, DamageKind::Mismatch, false)]);
+}
+
+#[test]
+fn a_read_over_a_long_dead_burst_does_not_try_every_block() {
+    let (mut rig, _) = learnt(2, protect(false, false));
+    kill(&mut rig, MIB, 200 * BLOCK);
+    assert_eq!(rig.call(read(MIB, MIB)), Err(Errno::IO));
+    // Two for each stripe, and as many again while the record of damage is made exact.
+    assert!(rig.disk.tally.failed_reads < 110, "{:?}", rig.disk.tally);
+    run_scrub(&mut rig);
+    let failures = rig.disk.tally.failed_reads;
+    assert_eq!(rig.call(read(MIB, MIB)), Err(Errno::IO));
+    assert_eq!(rig.disk.tally.failed_reads, failures + 1);
+}
+
+#[test]
+fn under_ro_a_dead_sector_is_rebuilt_for_reads_but_rewritten_only_on_an_order() {
+    let mut protect = protect(false, false);
+    protect.settings.writing = lullfs::volume::checksums::Writing::WhenAsked;
+    let (mut rig, bytes) = learnt(2, protect);
+    kill(&mut rig, MIB, 512);
+    assert!(rig.call(read(MIB, 512)).unwrap() == bytes[MIB as usize..][..512]);
+    run_scrub(&mut rig);
+    assert_eq!(rig.disk.tally.written, Size::ZERO);
+    remedy(&mut rig, Remedy::Rebuild);
+    assert!(peek(&mut rig, 0, 2 * GROUP) == bytes);
+}

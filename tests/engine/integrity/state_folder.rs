@@ -80,3 +80,18 @@ fn writes_within_one_part_of_the_disk_mark_only_that_part_however_slow_the_folde
     rig.run_for(&mut load::paced(rig.now, load::poisson(20.0, 1), accesses), Span::secs(60));
     assert_eq!(status(&crash(rig)).unverified_bytes, 10 * GROUP);
 }
+
+#[test]
+fn a_write_made_while_the_folder_hung_is_not_undone_after_a_power_cut() {
+    let (mut rig, _) = learnt(4, protect(true, false));
+    rig.folder.hangs = true;
+    rig.call(write(MIB, noise(2, BLOCK))).unwrap();
+    let mut rig = crash_into(rig, protect(true, false));
+    (0..3).for_each(|_| run_scrub(&mut rig));
+    assert!(peek(&mut rig, MIB, BLOCK) == noise(2, BLOCK));
+    assert!(rig.engine.integrity_warnings().concat().contains("--accept"));
+    remedy(&mut rig, Remedy::Accept);
+    run_scrub(&mut rig);
+    poke(&mut rig, 0, &[7; 512]);
+    assert!(rig.call(read(0, BLOCK)).is_ok(), "the doubt is over");
+}

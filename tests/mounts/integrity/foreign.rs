@@ -93,3 +93,29 @@ fn a_file_system_made_through_an_export_keeps_its_checksums_and_a_damaged_superb
     assert!(site.status("m").engine.errors[0].repaired);
     site.run("e2fsck -fn m/disk").ok();
 }
+
+#[test]
+fn damage_to_the_first_block_is_healed_and_is_not_taken_for_use_elsewhere() {
+    let site = site!("mkfs.xfs");
+    // The magic and the UUID, and for XFS its next header.
+    for (fstype, places) in [("ext4", [1024 + 0x38, 1024 + 0x68, 0]), ("xfs", [0, 32, 600])] {
+        site.blank("a", 320 * MIB);
+        site.run(&format!("mkfs.{fstype} -q a")).ok();
+        site.export("parity");
+        site.run("lullfs scrub wait m").ok();
+        let first = site.read_at("a", 0, 4096).unwrap();
+        for place in places {
+            site.unmount();
+            site.overwrite("a", place, b"rot");
+            site.export("parity,repair=auto");
+            assert!(site.read_at("m/disk", 0, 4096).unwrap() == first, "{fstype} at {place}");
+            assert_eq!(site.integrity().unverified_bytes, 0);
+        }
+        site.unmount();
+    }
+
+    // A disk that was wiped is no damaged one.
+    site.blank("a", 320 * MIB);
+    assert!(site.export("parity").contains(NOTICED));
+    site.run("lullfs scrub wait m").ok();
+}

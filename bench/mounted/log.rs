@@ -140,6 +140,7 @@ struct PostmarkRow {
     stack: &'static str,
     /// Postmark counts whole seconds.
     transactions_per_second: f64,
+    times_bare: f64,
     whole_run_seconds: f64,
 }
 
@@ -159,6 +160,7 @@ impl Postmark {
         Ok(PostmarkRow {
             stack,
             transactions_per_second,
+            times_bare: 1.0,
             whole_run_seconds: start.elapsed().as_secs_f64(),
         })
     }
@@ -169,8 +171,11 @@ impl Postmark {
         let rows = stacks
             .into_iter()
             .map(|(stack, name)| on_desktop(stack, |_| Ok(()), |dir| self.once(dir, name)));
+        let mut rows = rows.collect::<Result<Vec<_>>>()?;
+        let bare = rows[0].transactions_per_second;
+        rows.iter_mut().for_each(|row| row.times_bare = row.transactions_per_second / bare);
         let method = "The postmark program under a memory limit, with files of 5 to 10 KB in 100 \
             folders, on a new ext4 on a simulated 2 GiB Desktop in real time, with no profile.";
-        Ok(Report::new(method).table("postmark", &rows.collect::<Result<Vec<_>>>()?))
+        Ok(Report::new(method).table("postmark", &rows))
     }
 }

@@ -1,23 +1,20 @@
 //! `cleaning`: Figure 7 of Lumb et al., in virtual time.
 
-use anyhow::{Result, anyhow};
+use anyhow::Result;
 use clap::{Args, value_parser};
 use lullfs::device::DeviceShape;
 use lullfs::device::sim::{DiskSpec, Media, SimDisk, Zoning};
 use lullfs::drive::Profile;
 use lullfs::engine::rig::Rig;
-use lullfs::engine::{Engine, Request, Saved, Settings};
-use lullfs::units::{BLOCK, Size, Span, Time, Turns, VolumeOffset};
+use lullfs::engine::{Engine, Saved, Settings};
+use lullfs::units::{Size, Span, Time, Turns};
 use lullfs::volume::log::{self, Cleaning, Counts, Log, Superblock, Tuning};
-use roaring::RoaringBitmap;
 use serde::Serialize;
 
-use super::{Load, Parameters, Store};
+use super::files::{FOLDERS, Files};
+use super::{Load, Parameters};
 use crate::report::Report;
 
-const INODES_PER_BLOCK: u64 = 16;
-const FOLDERS: u64 = 100;
-const MOST_FILES: u64 = 48_000;
 /// The host's time for a transaction.
 const THINK: Span = Span::micros(100);
 
@@ -29,71 +26,15 @@ pub struct Options {
     /// Measured, after twice as many that age the volume.
     #[arg(long, default_value_t = 25_000, value_parser = value_parser!(u64).range(100..=100_000))]
     transactions: u64,
+    /// The file system's buffer cache. The paper's held 8% of the disk. With 0, data and metadata
+    /// are written through, and only whole files are read.
+    #[arg(long, default_value_t = 32, value_parser = value_parser!(u64).range(0..=64))]
+    cache_mib: u64,
 }
 
-/// The least of a file system: folders, then inodes, then data. It caches no data.
-struct Files {
-    rig: Rig,
-    blocks: Vec<Vec<u32>>,
-    free: RoaringBitmap,
-}
-
-impl Files {
-    fn each_run(
-        &mut self,
-        blocks: &[u32],
-        request: fn(VolumeOffset, Size) -> Request,
-    ) -> Result<()> {
-        for run in blocks.chunk_by(|one, next| one + 1 == *next) {
-            let offset = VolumeOffset(u64::from(run[0]) * BLOCK.0);
-            self.rig.call(request(offset, Size(run.len() as u64 * BLOCK.0)))?;
-        }
-        Ok(())
-    }
-
-    fn write(&mut self, blocks: &[u32]) -> Result<()> {
-        self.each_run(blocks, |offset, len| Request::Write { offset, data: Media::zeros(len) })
-    }
-
-    fn write_metadata(&mut self, file: u64, folder_too: bool) -> Result<()> {
-        let blocks = [FOLDERS + file / INODES_PER_BLOCK, file % FOLDERS].map(|block| block as u32);
-        self.write(&blocks[..1 + usize::from(folder_too)])
-    }
-
-    fn log(&mut self) -> &mut Log {
-        self.rig.engine.volume.log_mut().expect("it was made so")
-    }
-}
-
-impl Store for Files {
-    fn grow(&mut self, file: u64, old: u64, new: u64) -> Result<()> {
-        let mut own = std::mem::take(&mut self.blocks[file as usize]);
-        while (own.len() as u64) < new.div_ceil(BLOCK.0) {
-            own.push(self.free.min().ok_or(anyhow!("the volume is full; lower --full"))?);
-            self.free.remove_smallest(1);
-        }
-        self.write(&own[(old / BLOCK.0) as usize..])?;
-        self.blocks[file as usize] = own;
-        self.write_metadata(file, old == 0)
-    }
-
-    fn read(&mut self, file: u64, _size: u64) -> Result<()> {
-        self.each_run(&self.blocks[file as usize].clone(), |offset, len| Request::Read {
-            offset,
-            len,
-        })
-    }
-
-    fn delete(&mut self, file: u64) -> Result<()> {
-        let own = std::mem::take(&mut self.blocks[file as usize]);
-        self.free.extend(&own);
-        self.each_run(&own, |offset, len| Request::Zero { offset, len })?;
-        self.write_metadata(file, true)
-    }
-}
-
-/// The paper's disk: one surface of an Atlas, of which the volume takes 400 MiB.
-fn files(cleaning: Cleaning) -> Result<Files> {
+/// The paper's disk: one surface of an Atlas, of which the log takes 400 MiB in segments of
+/// 512 KiB. Parity has the same 3% of those as of a real disk's.
+fn files(cache: Size) -> Result<Files> {
     let shape = DeviceShape { size: Size::mib(1460), sector: Size(512) };
     let skew = Turns(11.0 / 36.0);
     let (outer_track, inner_track) = (Size(334 * 512), Size(229 * 512));
@@ -108,22 +49,21 @@ fn files(cleaning: Cleaning) -> Result<Files> {
     };
     let spec = DiskSpec { shape, layout: zoning.layout(shape), ..DiskSpec::atlas() };
     let mut media = Media::memory();
-    log::format(&mut |command| media.apply(&command), Superblock::for_device(Size::mib(400), 1)?)?;
-    let tuning = Tuning { cleaning, ..Tuning::default() };
+    let usual = Superblock::for_device(Size::mib(400), 1)?;
+    let superblock = Superblock { segment_blocks: 128, parity_blocks: 4, ..usual }.sized();
+    log::format(&mut |command| media.apply(&command), superblock)?;
+    let tuning = Tuning { cleaning: Cleaning::Costless, ..Tuning::default() };
     let (log, _) = Log::open(&mut |command| media.apply(&command), shape, tuning, true)?;
-    let free =
-        ((FOLDERS + MOST_FILES / INODES_PER_BLOCK) as u32..log.size().blocks() as u32).collect();
     let (settings, profile) =
         (Settings { scrub: None, ..Settings::default() }, Profile::of_simulated(&spec));
     let engine = Engine::new(Time(0), shape, settings, Some(profile), Saved::default());
     let rig = Rig::of(engine.with_log(Time(0), log), SimDisk::new(spec, media, 1));
-    Ok(Files { rig, blocks: vec![Vec::new(); MOST_FILES as usize], free })
+    Ok(Files::new(rig, cache))
 }
 
 /// Transactions a second, how full the volume was, and the counts before and after.
-fn measure(cleaning: Cleaning, full: u64, transactions: u64) -> Result<(f64, f64, [Counts; 2])> {
-    let mut files = files(Cleaning::Costless)?;
-    let size = files.log().size();
+fn measure(cleaning: Cleaning, full: u64, options: &Options) -> Result<(f64, f64, [Counts; 2])> {
+    let (mut files, transactions) = (files(Size::mib(options.cache_mib))?, options.transactions);
     let mut load = Load::new(Parameters {
         number: 0,
         transactions,
@@ -134,7 +74,7 @@ fn measure(cleaning: Cleaning, full: u64, transactions: u64) -> Result<(f64, f64
         create_bias: 5,
         seed: 42,
     });
-    while files.log().occupancy().live / size < full as f64 / 100.0 {
+    while files.fullness() < full as f64 / 100.0 {
         load.create(&mut files)?;
     }
     files.log().set_cleaning(cleaning);
@@ -144,13 +84,13 @@ fn measure(cleaning: Cleaning, full: u64, transactions: u64) -> Result<(f64, f64
             start = (files.rig.now, files.log().counts());
         }
         // Appends make files grow, so the odds lean a little to hold the volume at its level.
-        let over = files.log().occupancy().live / size > full as f64 / 100.0;
+        let over = files.fullness() > full as f64 / 100.0;
         load.parameters.create_bias = if over { 4 } else { 6 };
         load.transact(&mut files)?;
         files.rig.rest(THINK);
     }
     let rate = transactions as f64 / (files.rig.now - start.0).as_secs_f64();
-    Ok((rate, files.log().occupancy().live / size, [start.1, files.log().counts()]))
+    Ok((rate, files.fullness(), [start.1, files.log().counts()]))
 }
 
 #[derive(Serialize)]
@@ -161,6 +101,8 @@ struct Row {
     no_cost_per_second: f64,
     gaps_over_no_cost: f64,
     gaps_over_foreground: f64,
+    /// The most that any cleaner could gain.
+    no_cost_over_foreground: f64,
     share_read_free: Option<f64>,
     write_amplification: f64,
 }
@@ -168,10 +110,9 @@ struct Row {
 pub fn run(options: &Options) -> Result<Report> {
     let mut rows = Vec::new();
     for &full in &options.full {
-        let (foreground, ..) = measure(Cleaning::Foreground, full, options.transactions)?;
-        let (no_cost, ..) = measure(Cleaning::Costless, full, options.transactions)?;
-        let (gaps, level, [before, after]) =
-            measure(Cleaning::Background, full, options.transactions)?;
+        let (foreground, ..) = measure(Cleaning::Foreground, full, options)?;
+        let (no_cost, ..) = measure(Cleaning::Costless, full, options)?;
+        let (gaps, level, [before, after]) = measure(Cleaning::Background, full, options)?;
         let gain = |figure: fn(&Counts) -> Size| figure(&after) - figure(&before);
         let moved = Some(gain(Counts::moved)).filter(|moved| *moved > Size::ZERO);
         rows.push(Row {
@@ -181,11 +122,12 @@ pub fn run(options: &Options) -> Result<Report> {
             no_cost_per_second: no_cost,
             gaps_over_no_cost: gaps / no_cost,
             gaps_over_foreground: gaps / foreground,
+            no_cost_over_foreground: no_cost / foreground,
             share_read_free: moved.map(|moved| gain(|own| own.gap + own.idle + own.shared) / moved),
             write_amplification: gain(|own| own.written_to_device) / gain(|own| own.written),
         });
     }
-    let method = "PostMark-style transactions on files of 5 to 10 KB, by one client with no data \
-        cache, on an aged log volume on 400 MiB of a simulated one-surface Atlas, in virtual time.";
+    let method = "PostMark-style transactions on files of 5 to 10 KB, by one client through a \
+        buffer cache, on an aged log volume on 400 MiB of a simulated one-surface Atlas, in virtual time.";
     Ok(Report::new(method).table("cleaning", &rows))
 }

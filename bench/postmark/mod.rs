@@ -1,6 +1,7 @@
 //! `postmark`: the small-file load of Katcher's PostMark, in any folder.
 
 pub mod cleaning;
+mod files;
 pub mod footprint;
 
 use std::fs::{self, OpenOptions};

@@ -12,23 +12,35 @@ use crate::daemon::claim::claim;
 use crate::daemon::volume::{open_log, refusal};
 use crate::device::Access;
 use crate::text::shown;
+use crate::units::{BLOCK, Size};
 use crate::volume::log::Fault;
 
 /// Further faults are only counted.
 const FAULTS_SHOWN: u64 = 1000;
 
-fn describe(fault: Fault) -> String {
-    let kind = |readable| if readable { "checksum mismatch" } else { "unreadable block" };
+/// The same fault as `first`, in the block `len` further on.
+fn carried_on(first: Fault, len: Size) -> Option<Fault> {
+    match first {
+        Fault::Data { at, of, readable, repairable } => {
+            Some(Fault::Data { at: at + len, of: of + len, readable, repairable })
+        }
+        Fault::Support { at, readable } => Some(Fault::Support { at: at + len, readable }),
+        _ => None,
+    }
+}
+
+fn describe(fault: Fault, Size(len): Size) -> String {
+    let kind = |readable| if readable { "checksum mismatch" } else { "unreadable" };
     match fault {
         Fault::Data { at, of, readable, repairable } => format!(
-            "{} at offset {}, which holds offset {} of the volume; {}",
+            "{} at offset {}, length {len}, which holds offset {} of the volume; {}",
             kind(readable),
             at.0,
             of.0,
             if repairable { "parity rebuilds it" } else { "it is beyond parity's reach" }
         ),
         Fault::Support { at, readable } => format!(
-            "{} at offset {}, which holds no data in use; parity rebuilds it",
+            "{} at offset {}, length {len}, which holds no data in use; parity rebuilds it",
             kind(readable),
             at.0
         ),
@@ -72,11 +84,18 @@ pub fn run(device: &Path) -> Result<ExitCode> {
             false,
         );
     }
-    log.check(
-        &mut |command| device.perform(command),
-        &mut |fault| report(describe(fault), fault.is_repairable()),
-        &mut |done| bar.set_position(done.0),
-    );
+    // A run of bad blocks is one fault.
+    let mut run = None::<(Fault, Size)>;
+    let mut end_run = |run: Option<(Fault, Size)>| {
+        run.inspect(|(fault, len)| report(describe(*fault, *len), fault.is_repairable()));
+    };
+    let mut take = |fault| match &mut run {
+        Some((first, len)) if carried_on(*first, *len) == Some(fault) => *len += BLOCK,
+        _ => end_run(run.replace((fault, BLOCK))),
+    };
+    let perform = &mut |command| device.perform(command);
+    log.check(perform, &mut take, &mut |done| bar.set_position(done.0));
+    end_run(run);
     bar.finish_and_clear();
     if faults > 0 {
         let advice = if repairable > 0 { "; mount it and run a scrub to repair those" } else { "" };

@@ -43,6 +43,10 @@ pub fn open(
         let at = block.offset().0;
         warnings.push(format!("the {what} at byte {at} of {name} was bad; its twin is used"));
     }
+    if let Some(at) = recovery.torn_copy.map(|block| block.offset().0) {
+        let why = "as a power cut may leave it; its twin is used";
+        warnings.push(format!("the checkpoint at byte {at} of {name} was not whole, {why}"));
+    }
     if recovery.log_broken_at.is_some() {
         warnings.push(format!("the log of {name} is damaged: the last writes to it are missing"));
     } else if let Some(at) = recovery.log_unreadable_at.map(|block| block.offset().0) {

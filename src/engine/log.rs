@@ -11,10 +11,12 @@ use crate::volume::log::{Finding, Holds, Log};
 
 impl Engine {
     /// Serves `log` in place of the plain volume. It must come before any request.
-    pub fn with_log(mut self, now: Time, log: Log) -> Self {
+    pub fn with_log(mut self, now: Time, mut log: Log) -> Self {
         self.reread_begun_segments(&log);
+        self.damage.unreadables().for_each(|blocks| log.note_unreadable(blocks, false));
+        self.damage.mismatches().for_each(|blocks| log.examine(blocks, false));
+        log.advance(now, &mut self.scheduler);
         self.volume = Volume::Log(Box::new(log));
-        self.retry_log_repairs(now);
         self
     }
 
@@ -43,6 +45,7 @@ impl Engine {
     pub fn retry_log_repairs(&mut self, now: Time) {
         let Some(log) = self.volume.log_mut() else { return };
         for damage in self.damage.list().filter(|damage| !damage.repaired) {
+            log.note_readable(damage.blocks);
             log.examine(damage.blocks, true);
         }
         log.advance(now, &mut self.scheduler);
@@ -70,9 +73,13 @@ impl Engine {
                 self.concluding = true;
                 None
             }
+            Event::Recovered(blocks) => {
+                log.note_readable(*blocks);
+                Some(event)
+            }
             Event::Unreadable { task, blocks } => {
                 let (blocks, scrubbing) = (*blocks, *task == self.scrub.id);
-                log.examine(blocks, scrubbing);
+                log.note_unreadable(blocks, scrubbing);
                 let event = log.take_event(now, event, &mut self.scheduler);
                 log.advance(now, &mut self.scheduler);
                 if event.is_none() {
@@ -112,7 +119,7 @@ impl Engine {
     }
 
     /// Cuts the report of a range of the device into one for each run that holds one thing.
-    pub fn split_by_holder(&self, report: DamageReport) -> Vec<DamageReport> {
+    pub(super) fn split_by_holder(&self, report: DamageReport) -> Vec<DamageReport> {
         let Some(log) = self.volume.log() else { return vec![report] };
         let (end, mut parts) = (report.offset + report.length, Vec::<DamageReport>::new());
         for offset in (report.offset..end).step_by(BLOCK.as_usize()) {

@@ -37,6 +37,8 @@ pub struct Bed {
     pub layout: Layout,
     pub now: Time,
     pub model: Vec<u8>,
+    /// For the next mount.
+    pub saved: Saved,
     pub notices: Vec<Notice>,
     /// With none, each mount draws its own.
     pub tuning: Option<Tuning>,
@@ -48,11 +50,11 @@ pub struct Bed {
     issued: u64,
 }
 
-fn engine(shape: DeviceShape, now: Time) -> Engine {
+fn engine(shape: DeviceShape, now: Time, saved: Saved) -> Engine {
     let mut settings = Settings { scrub: None, ..Settings::default() };
     // This disk's timing is nonsense, so the slowdown that it seems to suffer must not count.
     settings.policy.slowdown = 100.0;
-    Engine::new(now, shape, settings, None, Saved::default())
+    Engine::new(now, shape, settings, None, saved)
 }
 
 impl Bed {
@@ -79,8 +81,8 @@ impl Bed {
         let layout = Layout::new(sized(most - slack)).unwrap();
         let mut disk = Disk::new(device_blocks as usize);
         log::format(&mut |command| disk.perform(command), layout.superblock).unwrap();
-        let (model, allowed, flights, replies, tuning, notices, issued) = Default::default();
-        let (now, engine) = (Time(0), engine(disk.shape(), Time(0)));
+        let (model, allowed, flights, replies, tuning, notices, saved, issued) = Default::default();
+        let (now, engine) = (Time(0), engine(disk.shape(), Time(0), Saved::default()));
         let mut bed = Self {
             random,
             disk,
@@ -90,6 +92,7 @@ impl Bed {
             model,
             tuning,
             notices,
+            saved,
             allowed,
             flights,
             replies,
@@ -106,10 +109,6 @@ impl Bed {
         (0..30).for_each(|_| bed.churn().unwrap());
         bed.flush().unwrap();
         bed
-    }
-
-    pub fn damage(&self) -> Vec<lullfs::engine::status::DamageReport> {
-        self.engine.damage().into_iter().flat_map(|own| self.engine.split_by_holder(own)).collect()
     }
 
     pub fn log(&self) -> &Log {
@@ -161,7 +160,8 @@ impl Bed {
         });
         let device = &mut |command| self.disk.perform(command);
         let (log, recovery) = Log::open(device, shape, tuning, writable)?;
-        self.engine = engine(shape, self.now).with_log(self.now, log);
+        self.engine =
+            engine(shape, self.now, std::mem::take(&mut self.saved)).with_log(self.now, log);
         Ok(recovery)
     }
 

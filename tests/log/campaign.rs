@@ -136,7 +136,7 @@ fn episode(bed: &mut Bed, kind: Kind, tally: &mut Tally) -> bool {
     }
     if !within_reach {
         bed.scrub(false);
-        let unrepaired = bed.damage().iter().filter(|own| !own.repaired).count();
+        let unrepaired = bed.engine.damage().iter().filter(|own| !own.repaired).count();
         let failures = bed.verify_what_reads();
         assert!(failures == 0 || unrepaired > 0, "the scrub passed over {failures} lost blocks");
         tally.unreadable_blocks += failures;
@@ -158,12 +158,8 @@ fn episode(bed: &mut Bed, kind: Kind, tally: &mut Tally) -> bool {
         }
     }
     bed.scrub(false);
-    let reports = bed.damage();
-    assert!(reports.iter().all(|own| own.repaired), "{reports:?}");
-    for (block, owner) in live.into_iter().filter(|_| way < 3) {
-        let (report, within) = report_of(&reports, block).expect("live damage is reported");
-        assert_eq!(report.volume_offset.map(|at| at + within), Some((owner * BLOCK) as u64));
-    }
+    let reports = bed.engine.damage();
+    assert!(reports.iter().all(|own| own.repaired), "{kind:?} {moment} {way} {hit:?} {reports:?}");
     for block in reports
         .iter()
         .flat_map(|own| blocks_of(own.offset as usize..(own.offset + own.length) as usize))
@@ -175,6 +171,17 @@ fn episode(bed: &mut Bed, kind: Kind, tally: &mut Tally) -> bool {
     }
     bed.verify();
     bed.unmount();
+    for (block, owner) in live.into_iter().filter(|_| way < 3) {
+        let named = report_of(&reports, block).and_then(|(own, at)| Some(own.volume_offset? + at));
+        // Under a running mount, the cleaner may have had a good copy in hand.
+        let is_copy =
+            |at: usize| at != block && *bed.disk.block(at) == bed.model[owner * BLOCK..][..BLOCK];
+        let has_moved = || moment == 0 && (0..bed.disk.live.len() / BLOCK).any(is_copy);
+        assert!(
+            named == Some((owner * BLOCK) as u64) || has_moved(),
+            "{moment} {block} {reports:?}"
+        );
+    }
     assert_eq!((bed.check(), &bed.disk.unreadable), (Ok(vec![]), &BTreeSet::new()));
     bed.mount().unwrap();
     true

@@ -2,9 +2,11 @@
 
 use std::collections::BTreeSet;
 
+use lullfs::engine::Saved;
 use lullfs::engine::status::DamageKind;
-use lullfs::units::{Block, Size};
-use lullfs::volume::log::{Fault, LogError, Page, Segment};
+use lullfs::task::Control;
+use lullfs::units::{Block, BlockRange, Size};
+use lullfs::volume::log::{Fault, LogError, Page};
 use rustix::io::Errno;
 
 use crate::bed::{Bed, Geometry};
@@ -25,92 +27,6 @@ fn live_block(bed: &mut Bed) -> (usize, usize) {
     owners.clone().into_iter().find(is_fit).unwrap()
 }
 
-/// The places of the heads on the disk, by sequence number.
-fn heads(bed: &Bed) -> Vec<usize> {
-    let sequence = |at: &usize| u64::from_le_bytes(bed.disk.block(*at)[40..48].try_into().unwrap());
-    let blocks = 0..bed.disk.live.len() / BLOCK;
-    let mut heads: Vec<_> =
-        blocks.filter(|at| bed.disk.block(*at).starts_with(b"lullfsHD")).collect();
-    heads.sort_by_key(sequence);
-    heads
-}
-
-/// A crash after several segments of writes with one flush at the end, and no checkpoint.
-fn crashed_with_long_tail(seed: u64) -> Bed {
-    let mut bed = Bed::new(seed, Geometry::Small);
-    bed.tuning = Some(lullfs::volume::log::Tuning { chunk_blocks: 10, ..Default::default() });
-    bed.kill();
-    bed.mount().unwrap();
-    bed.rest();
-    bed.write(0, 4 * bed.layout.payload as usize * BLOCK).and_then(|_| bed.flush()).unwrap();
-    bed.rest();
-    assert_eq!(bed.log().counts().checkpoints, 1);
-    bed.kill();
-    bed
-}
-
-#[test]
-fn bad_head_in_the_tail_is_rebuilt() {
-    let mut bed = crashed_with_long_tail(1);
-    let (disk, model) = (bed.disk.clone(), bed.model.clone());
-    for head in heads(&bed) {
-        bed.disk = disk.clone();
-        bed.disk.wipe(head);
-        bed.mount().unwrap();
-        assert!(bed.read(0, model.len()).unwrap() == model, "head {head}");
-        bed.rest();
-        bed.kill();
-        assert!(bed.disk.block(head) == disk.block(head), "head {head} is not rewritten");
-    }
-}
-
-#[test]
-fn head_beyond_reach_refuses_a_writable_mount_and_the_rest_can_be_read() {
-    let mut bed = crashed_with_long_tail(2);
-    let (disk, heads) = (bed.disk.clone(), heads(&bed));
-    // The last head holds nothing but the proof that the others were flushed.
-    for &head in &heads[..heads.len() - 1] {
-        let (segment, place) = bed.layout.locate(Block(head as u64)).unwrap();
-        bed.disk = disk.clone();
-        bed.disk.wipe(head);
-        bed.disk.wipe(bed.layout.parity(segment).start.plus(bed.layout.column(place)).0 as usize);
-        let before = bed.disk.writes;
-        assert_eq!(bed.mount(), Err(LogError::BrokenLog((head * BLOCK) as u64)));
-        assert_eq!(bed.open(false).unwrap().log_broken_at, Some(Block(head as u64)));
-        let found = bed.read(0, bed.model.len()).unwrap();
-        let kept =
-            found.chunks(BLOCK).zip(bed.model.chunks(BLOCK)).take_while(|(a, b)| a == b).count();
-        assert_eq!(kept > 0, head != heads[0]);
-        assert!(found[kept * BLOCK..].iter().all(|byte| *byte == 0));
-        assert_eq!((bed.flush_only().is_ok(), bed.disk.writes), (true, before));
-    }
-}
-
-#[test]
-fn wholly_lost_segment_of_the_tail_is_noticed() {
-    let mut bed = crashed_with_long_tail(3);
-    let lost = bed.layout.whole(Segment(1));
-    lost.blocks().for_each(|block| bed.disk.wipe(block.0 as usize));
-    assert_eq!(bed.mount(), Err(LogError::BrokenLog(lost.start.offset().0)));
-}
-
-#[test]
-fn outage_during_recovery_drops_nothing() {
-    let mut bed = crashed_with_long_tail(4);
-    let (disk, model) = (bed.disk.clone(), bed.model.clone());
-    for (after, outage) in (0..24).flat_map(|after| [1, 20, 100, 400].map(|own| (after, own))) {
-        bed.disk = disk.clone();
-        bed.disk.outage_after = Some((after, outage));
-        let mounted = bed.mount();
-        (bed.disk.outage, bed.disk.outage_after) = (0, None);
-        if mounted.is_err() {
-            bed.mount().unwrap();
-        }
-        assert!(bed.read(0, model.len()).unwrap() == model, "{outage} failures after {after}");
-        bed.kill();
-    }
-}
-
 #[test]
 fn outages_under_load_give_errors_and_leave_no_trace() {
     each_seed(60, |mut bed| {
@@ -121,10 +37,12 @@ fn outages_under_load_give_errors_and_leave_no_trace() {
                 bed.jostle();
             }
             (bed.disk.outage, bed.disk.outage_after) = (0, None);
+            bed.rest();
             bed.scrub(false);
             bed.verify();
             let blocks = bed.model.len() / BLOCK;
             (0..blocks).step_by(7).for_each(|block| drop(bed.write(block * BLOCK, BLOCK).unwrap()));
+            bed.rest();
             assert_eq!(bed.log().occupancy().stuck, 0);
         }
     });
@@ -159,7 +77,7 @@ fn damage_beyond_reach_is_named_never_returned_and_cured_by_a_write() {
         assert!(matches!(faults[..], [Fault::Data { repairable: false, .. }, _]), "{faults:?}");
         bed.mount().unwrap();
         bed.scrub(false);
-        let reports = bed.damage();
+        let reports = bed.engine.damage();
         let named: BTreeSet<_> =
             reports.iter().map(|own| (own.repaired, own.volume_offset)).collect();
         assert_eq!(named, owners.map(|own| (false, Some((own * BLOCK) as u64))).into());
@@ -169,7 +87,9 @@ fn damage_beyond_reach_is_named_never_returned_and_cured_by_a_write() {
         assert_eq!(bed.log().occupancy().stuck, 1);
         owners.into_iter().for_each(|own| drop(bed.write(own * BLOCK, BLOCK).unwrap()));
         bed.scrub(false);
-        assert!(bed.damage().iter().all(|own| own.repaired) && bed.disk.unreadable.is_empty());
+        assert!(
+            bed.engine.damage().iter().all(|own| own.repaired) && bed.disk.unreadable.is_empty()
+        );
         assert_eq!(bed.log().occupancy().stuck, 0);
         bed.verify();
     }
@@ -186,7 +106,7 @@ fn sector_that_writing_does_not_cure_is_vacated_and_shunned() {
         bed.verify();
         bed.rest();
         assert_eq!(bed.log().occupancy().stuck, 1);
-        let [report] = &bed.damage()[..] else { panic!("{:?}", bed.damage()) };
+        let [report] = &bed.engine.damage()[..] else { panic!("{:?}", bed.engine.damage()) };
         assert_eq!((report.kind, report.volume_offset), (DamageKind::Unreadable, None));
         assert!(bed.read(owner * BLOCK, BLOCK).is_ok());
         (0..3).for_each(|_| drop(bed.write(0, bed.model.len()).unwrap()));
@@ -216,7 +136,7 @@ fn cleaner_repairs_what_it_meets() {
             }
         }
         bed.rest();
-        let reports = bed.damage();
+        let reports = bed.engine.damage();
         assert!(reports.len() > 3 && reports.iter().all(|own| own.repaired), "{reports:?}");
         assert_eq!(bed.log().occupancy().stuck, 0);
         bed.verify();
@@ -238,7 +158,9 @@ fn scrub_restores_every_copy_of_the_metadata() {
             bed.disk.unreadable.extend(dead.then_some(block));
         }
         bed.scrub(false);
-        assert!(bed.disk.unreadable.is_empty() && bed.damage().iter().all(|own| own.repaired));
+        assert!(
+            bed.disk.unreadable.is_empty() && bed.engine.damage().iter().all(|own| own.repaired)
+        );
         assert!(
             bed.disk.block(layout.root(0).0 as usize) == bed.disk.block(layout.root(1).0 as usize)
         );
@@ -259,7 +181,7 @@ fn metadata_with_both_copies_bad_is_written_again_from_memory() {
         }
     }
     bed.scrub(false);
-    assert!(bed.damage().iter().all(|own| own.repaired), "{:?}", bed.damage());
+    assert!(bed.engine.damage().iter().all(|own| own.repaired), "{:?}", bed.engine.damage());
     bed.kill();
     bed.mount().unwrap();
     bed.verify();
@@ -273,7 +195,7 @@ fn unwritable_superblock_does_not_refuse_the_mount() {
     bed.disk.unwritable = Some(0);
     bed.mount().unwrap();
     (0..20).for_each(|_| bed.churn().unwrap());
-    assert!(matches!(&bed.damage()[..], [report] if report.offset == 0 && !report.repaired));
+    assert!(matches!(&bed.engine.damage()[..], [report] if report.offset == 0 && !report.repaired));
 }
 
 #[test]
@@ -304,4 +226,78 @@ fn parity_of_the_open_segment_is_stale_only_briefly() {
     bed.kill();
     bed.mount().unwrap();
     bed.verify();
+}
+
+#[test]
+fn lost_summary_is_made_again_from_the_map() {
+    for seed in 0..12 {
+        let mut bed = Bed::full(seed, Geometry::Roomy);
+        let (block, _) = live_block(&mut bed);
+        bed.remount();
+        let (segment, _) = bed.layout.locate(Block(block as u64)).unwrap();
+        let (owners, end) = (bed.owners(), bed.layout.whole(segment).end.0 as usize);
+        let hit = end - if seed % 3 == 0 { 18 } else { 30 }..end;
+        hit.clone().for_each(|block| bed.disk.wipe(block));
+        bed.disk.unreadable.extend(hit.clone().filter(|_| seed % 2 == 0));
+        bed.scrub(false);
+        let lost = bed.engine.damage().into_iter().filter(|own| !own.repaired);
+        let named =
+            lost.filter_map(|own| Some(own.volume_offset?..own.volume_offset? + own.length));
+        let named: BTreeSet<_> = named.flat_map(|own| own.step_by(BLOCK)).collect();
+        assert!(owners.range(hit).all(|(_, owner)| named.contains(&((owner * BLOCK) as u64))));
+        assert_eq!(bed.verify_what_reads(), named.len() as u64);
+        assert_eq!(bed.log().occupancy().stuck, u64::from(!named.is_empty()));
+        bed.unmount();
+        let faults = bed.check().unwrap();
+        assert!(faults.iter().all(|own| matches!(own, Fault::Data { .. })), "{faults:?}");
+    }
+}
+
+#[test]
+fn damage_that_comes_during_a_pass_is_not_cleared_by_its_older_readings() {
+    let mut bed = Bed::full(1, Geometry::Roomy);
+    let (block, owner) = live_block(&mut bed);
+    let whole = bed.layout.whole(bed.layout.locate(Block(block as u64)).unwrap().0);
+    let before =
+        bed.disk.live[whole.extent().start.0 as usize..whole.extent().end().0 as usize].to_vec();
+    [block, block + 17].into_iter().for_each(|own| bed.disk.wipe(own));
+    assert_eq!(bed.read(owner * BLOCK, BLOCK), Err(Errno::IO));
+    bed.engine.volume.log_mut().unwrap().scrubbed(whole, &before);
+    assert_eq!(bed.read(owner * BLOCK, BLOCK), Err(Errno::IO));
+    bed.rest();
+    assert_eq!(bed.engine.damage().iter().filter(|own| !own.repaired).count(), 2);
+}
+
+#[test]
+fn long_scratch_is_not_read_over_and_over() {
+    let mut bed = Bed::full(1, Geometry::Roomy);
+    let (block, _) = live_block(&mut bed);
+    bed.disk.unreadable.extend(block..block + 40);
+    bed.scrub(false);
+    bed.rest();
+    assert!(bed.disk.failed_reads < 8 * 40, "{} failures", bed.disk.failed_reads);
+    bed.disk.failed_reads = 0;
+    bed.scrub(false);
+    assert!(bed.disk.failed_reads < 4 * 40, "{} failures", bed.disk.failed_reads);
+    // A repair tries them all the same, in case the fault has passed.
+    bed.disk.unreadable.clear();
+    bed.engine.retry_log_repairs(bed.now);
+    bed.rest();
+    assert!(bed.engine.damage().iter().all(|own| own.repaired), "{:?}", bed.engine.damage());
+    bed.verify();
+}
+
+#[test]
+fn resumed_pass_verifies_the_segments_that_it_had_begun() {
+    let mut bed = Bed::full(1, Geometry::Roomy);
+    let (block, _) = live_block(&mut bed);
+    bed.engine.control_scrub(bed.now, Control::Start);
+    let record = bed.engine.take_save(true).unwrap().record;
+    bed.unmount();
+    bed.disk.wipe(block);
+    let rest = BlockRange::new(Block(block as u64 + 1), Block(bed.layout.superblock.device_blocks));
+    bed.saved = Saved { record, remaining: rest.into() };
+    bed.mount().unwrap();
+    bed.scrub(false);
+    assert!(matches!(&bed.engine.damage()[..], [report] if report.repaired));
 }

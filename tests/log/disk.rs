@@ -26,6 +26,7 @@ pub struct Disk {
     /// Each with its number.
     unflushed: Vec<(u64, usize, Bytes)>,
     pub writes: u64,
+    pub failed_reads: u64,
     /// Writes and flushes fail once this many more have been done.
     pub fuse: u64,
     /// This many reads fail.
@@ -75,6 +76,7 @@ impl Disk {
                 None => {}
             }
             let fails = self.outage > 0 || self.unreadable.range(blocks).next().is_some();
+            self.failed_reads += u64::from(fails);
             self.outage = self.outage.saturating_sub(1);
             return if fails { Err(Errno::IO) } else { Ok(self.live[at..][..len].to_vec().into()) };
         }

@@ -6,6 +6,8 @@ mod bed;
 mod campaign;
 mod damage;
 mod disk;
+mod gaps;
+mod recovery;
 
 use bed::{Bed, Geometry};
 use disk::BLOCK;
@@ -157,6 +159,9 @@ fn truncated_newer_and_absurd_volumes_are_refused() {
     let sum = twox_hash::XxHash3_64::oneshot(&bed.disk.live[..BLOCK - 4]) as u32;
     bed.disk.live[BLOCK - 4..BLOCK].copy_from_slice(&sum.to_le_bytes());
     assert_eq!((bed.mount(), bed.disk.fuse), (Err(LogError::Newer(2)), disk.fuse));
+    let last = bed.disk.live.len() - BLOCK;
+    [8, last + 8].into_iter().for_each(|at| bed.disk.live[at] = 3);
+    assert_eq!(bed.mount(), Err(LogError::Newer(3)));
     for number in [0, 1 << 40, u64::MAX] {
         let absurd = [
             Superblock { device_blocks: number, ..proper },

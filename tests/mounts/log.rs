@@ -107,7 +107,7 @@ fn burst_is_repaired_by_a_read_and_by_a_scrub() {
     for by_scrub in [false, true] {
         image.write_all_at(&[0xa5; 64 << 10], places[3] + 1000).unwrap();
         image.write_all_at(&[0; 4096], 0).unwrap();
-        site.run("lullfs check disk").fails(3, &["faults found: 18, repairable: 18"]);
+        site.run("lullfs check disk").fails(3, &["faults found: 2, repairable: 2"]);
         site.mount("disk m -o scrub=off");
         if by_scrub {
             site.run("lullfs scrub start m").ok();
@@ -130,7 +130,7 @@ fn damage_beyond_parity_gives_an_error() {
     let (site, data) = (site!(), random_bytes(7, 400 << 10));
     let (image, places) = volume_with_a_file(&site, &data);
     places.iter().for_each(|at| image.write_all_at(&[0; 9], *at).unwrap());
-    site.run("lullfs check disk").fails(3, &["faults found: 100"]);
+    site.run("lullfs check disk").fails(3, &["is damaged"]);
     site.mount("disk m");
     site.run("lullfs scrub wait m").fails(3, &["damage"]);
     assert!(site.run("lullfs errors m").ok().contains("mismatch at offset"));

@@ -5,6 +5,7 @@
 
 use bytes::Bytes;
 
+use super::interim::Interim;
 use super::layout::{Layout, Segment, VolumeBlock};
 use super::parity::Parity;
 use super::record::{
@@ -13,10 +14,7 @@ use super::record::{
 use super::root::Filling;
 use super::{Log, Purpose};
 use crate::device::{Buffer, Operation};
-use crate::units::{BLOCK, Block, BlockRange, Size, Span, Time};
-
-/// The parity of a segment that is still open goes to the device after this long.
-const PARITY_LINGER: Span = Span::secs(2);
+use crate::units::{BLOCK, Block, BlockRange, Size, Time};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Flow {
@@ -41,11 +39,19 @@ pub struct Stream {
     /// How many blocks the parity on the device covers.
     pub saved: usize,
     pub unsaved_since: Option<Time>,
+    pub interim: Option<Interim>,
 }
 
 impl Stream {
     pub fn new(layout: &Layout, filling: Filling) -> Self {
-        Self { filling, chunk: None, parity: Parity::new(layout), saved: 0, unsaved_since: None }
+        Self {
+            filling,
+            chunk: None,
+            parity: Parity::new(layout),
+            saved: 0,
+            unsaved_since: None,
+            interim: None,
+        }
     }
 
     /// How many blocks of its segment are in sealed chunks.
@@ -176,7 +182,7 @@ impl Log {
         let sequence = (flow == Flow::Fresh).then_some(self.position.sequence);
         if let Some(sequence) = sequence {
             let (epoch, next) = (self.position.epoch, self.position.next);
-            let durable = self.flushes.note_head(sequence, !records.is_empty());
+            let durable = self.flushes.durable;
             let head = Head { epoch, sequence, durable, next, records };
             let bytes = head.encode(&self.layout, blocks.start);
             buffer.as_mut()[..BLOCK_LEN].copy_from_slice(&bytes);
@@ -207,32 +213,6 @@ impl Log {
         trailer.extend_from_slice(parity.bytes());
         self.close_segment(segment, [of_contents, of_parity]);
         Some(trailer)
-    }
-
-    pub(super) fn parity_due(&self) -> Option<Time> {
-        Some(self.streams.iter().filter_map(|stream| stream.unsaved_since).min()? + PARITY_LINGER)
-    }
-
-    pub(super) fn advance_parity(&mut self, now: Time) {
-        for flow in [Flow::Fresh, Flow::Moved] {
-            let stream = &mut self.streams[flow as usize];
-            if self.has_checkpointed
-                && stream.unsaved() > 0
-                && *stream.unsaved_since.get_or_insert(now) + PARITY_LINGER <= now
-            {
-                self.save_parity(flow);
-            }
-        }
-    }
-
-    /// Writes an open segment's parity so far, where the whole of it will go.
-    pub(super) fn save_parity(&mut self, flow: Flow) {
-        let stream = &mut self.streams[flow as usize];
-        let Some(segment) = stream.filling.segment.filter(|_| stream.unsaved() > 0) else { return };
-        (stream.saved, stream.unsaved_since) = (stream.sealed(), None);
-        let data = Buffer::copy_of(stream.parity.bytes()).freeze();
-        let start = self.layout.parity(segment).start.offset();
-        self.send(Operation::write(start, data), Purpose::Parity(flow));
     }
 
     fn write_chunk(&mut self, start: Block, data: Bytes, sequence: Option<u64>, flow: Flow) {

@@ -8,17 +8,18 @@ use rustix::io::Errno;
 use super::append::Flow;
 use super::layout::VolumeBlock;
 use super::read::Reader;
-use super::record::{BLOCK_LEN, Entry, checksum};
+use super::record::{BLOCK_LEN, Entry, Head, checksum};
+use super::root::Position;
 use super::{Log, Purpose};
-use crate::device::Operation;
+use crate::device::{Buffer, Operation};
 use crate::units::{BLOCK, Size, Span, Time, VolumeOffset};
 use crate::volume::RequestId;
 
 /// Changes wait while this many chunks are on their way to the device.
 pub const CHUNKS_IN_FLIGHT: usize = 8;
 
-/// A flush that no later head has told of after this long gets a head of its own.
-const PROOF_LINGER: Span = Span::secs(1);
+/// The witness is written this long after the last flush.
+const WITNESS_LINGER: Span = Span::secs(1);
 
 /// What is left of a write, or of a discard if there is no data.
 pub struct Change {
@@ -51,22 +52,17 @@ pub struct Flushes {
     pub waiting: VecDeque<(RequestId, u64)>,
     pub durable: u64,
     pub under_way: bool,
-    /// The latest `durable` that a head has given, and what it takes to cover every record.
-    proven: (u64, u64),
-    pub prove_at: Option<Time>,
+    /// What the witness or a checkpoint says is durable.
+    witnessed: u64,
+    /// When the witness is to be written, if `durable` is then still this.
+    pub witness_due: Option<(Time, u64)>,
 }
 
 impl Flushes {
-    /// Returns what the head numbered `sequence` is to say is durable.
-    pub fn note_head(&mut self, sequence: u64, has_records: bool) -> u64 {
-        self.proven = (self.durable, if has_records { sequence + 1 } else { self.proven.1 });
-        self.prove_at = None;
-        self.durable
-    }
-
     /// A checkpoint stands for the chunks below `sequence`.
     pub fn note_checkpoint(&mut self, sequence: u64) {
-        (self.durable, self.proven.0) = (self.durable.max(sequence), self.proven.0.max(sequence));
+        self.durable = self.durable.max(sequence);
+        self.witnessed = self.witnessed.max(sequence);
     }
 }
 
@@ -206,19 +202,20 @@ impl Log {
         unwritten.min().unwrap_or(self.position.sequence)
     }
 
-    /// Without a later head that says so, recovery could not tell damage to the last flushed
-    /// chunks from a write that a crash tore, and would drop them without a word.
-    pub(super) fn prove_flushes(&mut self, now: Time) {
-        let Flushes { durable, proven: (told, needed), prove_at, .. } = &mut self.flushes;
-        if *told >= (*needed).min(*durable) {
-            *prove_at = None;
-        } else if *prove_at.get_or_insert(now + PROOF_LINGER) <= now {
-            *prove_at = Some(now + PROOF_LINGER);
-            if self.make_room().is_ok() {
-                self.seal(Flow::Fresh);
-            } else {
-                self.checkpoint_wanted = true;
-            }
+    /// Once flushes stop, notes the last of them well away from the log. Otherwise recovery could
+    /// not tell damage to the log's end from writes that a crash lost, and would drop it unseen.
+    pub(super) fn advance_witness(&mut self, now: Time) {
+        let Flushes { durable, witnessed, witness_due, .. } = &mut self.flushes;
+        witness_due.take_if(|(_, then)| then != durable || witnessed >= durable);
+        if witnessed < durable
+            && witness_due.get_or_insert((now + WITNESS_LINGER, *durable)).0 <= now
+        {
+            (*witnessed, *witness_due) = (*durable, None);
+            let (Position { epoch, sequence, next, .. }, at) =
+                (self.position, self.layout.witness());
+            let head = Head { epoch, sequence, durable: *durable, next, records: Vec::new() };
+            let bytes = Buffer::copy_of(&head.encode(&self.layout, at)).freeze();
+            self.send(Operation::write(at.offset(), bytes), Purpose::Witness);
         }
     }
 

@@ -77,9 +77,7 @@ impl Log {
     fn is_checkpoint_due(&self) -> bool {
         let (Tail { now, marked, .. }, longest) = (&self.tail, self.longest_tail());
         let changes = now.changes - marked.changes;
-        let unsaved = changes > 0
-            || self.map.dirty_pages() + self.map.tables.dirty.len() > 0
-            || self.streams.iter().any(|stream| stream.unsaved() > 0);
+        let unsaved = changes > 0 || self.map.dirty_pages() + self.map.tables.dirty.len() > 0;
         !self.has_checkpointed
             || changes * 8 >= longest.changes * 7
             || (now.segments - marked.segments) * 8 >= longest.segments * 7
@@ -95,7 +93,7 @@ impl Log {
             self.begin_checkpoint();
         }
         while let Some(checkpoint) = &self.checkpoint {
-            let earlier = self.commands.oldest().is_some_and(|own| own < checkpoint.barrier);
+            let earlier = !self.commands.have_passed(checkpoint.barrier);
             let stage = match checkpoint.stage {
                 Stage::Pages(..) if checkpoint.in_flight >= WRITES_IN_FLIGHT => return,
                 Stage::Pages(copy, from) => self.write_pages(copy, from),
@@ -119,9 +117,6 @@ impl Log {
     fn begin_checkpoint(&mut self) {
         self.seal(Flow::Fresh);
         self.seal(Flow::Moved);
-        if self.closing && self.has_checkpointed {
-            [Flow::Fresh, Flow::Moved].into_iter().for_each(|flow| self.save_parity(flow));
-        }
         self.checkpoint_wanted = false;
         self.map.freeze();
         self.space.releasing = std::mem::take(&mut self.space.emptied);

@@ -11,8 +11,8 @@ use super::space::State;
 use super::victim::{Means, Victim};
 use super::{Cleaning, Log};
 
-/// The most victims at once, and the most blocks that they may have live: 64 MiB.
-const VICTIMS: (usize, u64) = (64, 16_384);
+/// The most victims at once, and the most blocks that they may have live: 32 MiB.
+const VICTIMS: (usize, u64) = (64, 8192);
 /// Victims are the best of this many segments, or of more if none of those will do.
 const WINDOW: u32 = 16_384;
 /// The cleaner aims to keep free this share of the segments that live data does not need.
@@ -42,10 +42,6 @@ pub struct Cleaner {
 }
 
 impl Cleaner {
-    pub fn condemn(&mut self, segment: Segment) {
-        self.condemned.insert(segment);
-    }
-
     pub fn pardon(&mut self, segment: Segment) {
         self.condemned.remove(&segment);
     }
@@ -58,6 +54,18 @@ impl Cleaner {
 impl Log {
     pub(super) fn blocks_to_move(&self) -> u64 {
         self.cleaner.to_move
+    }
+
+    /// Has a segment emptied for its damage, unless that has been tried.
+    pub(super) fn condemn(&mut self, segment: Segment) {
+        if matches!(self.space.state(segment), State::Open | State::Closed | State::Victim) {
+            self.cleaner.condemned.insert(segment);
+        }
+    }
+
+    /// The live blocks of condemned segments, some of which parity no longer covers.
+    pub(super) fn endangered(&self) -> u64 {
+        self.cleaner.condemned.iter().map(|segment| self.map.tables.live(*segment)).sum()
     }
 
     /// How many segments the cleaner tries to keep free beyond the reserve.
@@ -91,7 +99,7 @@ impl Log {
         victims.iter().for_each(|segment| self.advance_victim(*segment));
         self.adopt_condemned();
         if background && spare < self.aim() {
-            self.choose_victims((self.aim() as usize).min(VICTIMS.0));
+            self.choose_victims((self.aim() as usize).div_ceil(2).min(VICTIMS.0));
             self.pace(spare);
         } else {
             (self.cleaner.unpaced, self.cleaner.debt) = (0, 0.0);

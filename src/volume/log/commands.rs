@@ -21,8 +21,11 @@ pub enum Purpose {
     Flush(u64),
     Checkpoint,
     Victim(Segment, BlockRange),
-    /// Of a segment that is still open.
-    Parity(Flow),
+    /// The interim parity of a segment, and the flushes around it.
+    BeforeParity(Flow, Segment),
+    Parity(Flow, Segment),
+    AfterParity(Flow),
+    Witness,
     Mend(MendId, BlockRange),
     Restore(Block),
     RestoreFlush,
@@ -44,8 +47,14 @@ impl Commands {
         Ticket(self.issued)
     }
 
-    pub fn oldest(&self) -> Option<Ticket> {
-        self.under_way.keys().next().copied()
+    pub fn is_idle(&self) -> bool {
+        self.under_way.is_empty()
+    }
+
+    /// Whether all before `barrier` have ended. A mend's reads may take minutes, and do not count:
+    /// it is cancelled if its segment is freed.
+    pub fn have_passed(&self, barrier: Ticket) -> bool {
+        self.under_way.range(..barrier).all(|(_, purpose)| matches!(purpose, Purpose::Mend(..)))
     }
 
     pub fn end(&mut self, ticket: Ticket) -> Purpose {
@@ -79,13 +88,17 @@ impl Log {
     }
 
     pub(super) fn send(&mut self, operation: Operation, purpose: Purpose) {
-        let (commands, blocks) = (&mut self.commands, operation.extent().touched_blocks());
+        let blocks = operation.extent().touched_blocks();
+        if operation.kind() == Kind::Write {
+            self.note_readable(blocks);
+        }
+        let commands = &mut self.commands;
         let ticket = commands.next_ticket();
         commands.issued += 1;
         if operation.kind() == Kind::Write {
             self.counts.written_to_device += operation.extent().len;
             self.restorer.note_write(blocks);
-            if matches!(purpose, Purpose::Parity(_) | Purpose::Restore(_)) {
+            if matches!(purpose, Purpose::Parity(..) | Purpose::Restore(_) | Purpose::Witness) {
                 commands.exclusive.insert(ticket, Some(blocks));
             }
         } else if operation.kind() == Kind::Flush {
@@ -93,7 +106,11 @@ impl Log {
         }
         let cleans = matches!(
             purpose,
-            Purpose::Victim(..) | Purpose::Chunk(_, Flow::Moved) | Purpose::Parity(Flow::Moved)
+            Purpose::Victim(..)
+                | Purpose::Chunk(_, Flow::Moved)
+                | Purpose::BeforeParity(Flow::Moved, _)
+                | Purpose::Parity(Flow::Moved, _)
+                | Purpose::AfterParity(Flow::Moved)
         );
         if cleans && self.tuning.cleaning == Cleaning::Costless {
             commands.costless.push_back((ticket, operation));

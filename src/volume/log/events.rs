@@ -20,7 +20,8 @@ const LINGER: Span = Span::secs(1);
 impl Log {
     /// When `advance` must be called even if nothing else happens.
     pub fn next_wake(&self) -> Option<Time> {
-        let writes = [self.seal_at, self.parity_due(), self.flushes.prove_at];
+        let writes =
+            [self.seal_at, self.parity_due(), self.flushes.witness_due.map(|(due, _)| due)];
         writes.into_iter().flatten().min().filter(|_| self.failure.is_none())
     }
 
@@ -72,6 +73,11 @@ impl Log {
                 self.victim_read(segment, blocks, outcome)
             }
             (Purpose::Mend(id, blocks), outcome) => self.mend_read(id, blocks, outcome),
+            (Purpose::Parity(flow, segment), outcome) => {
+                self.parity_written(flow, segment, outcome.is_ok())
+            }
+            // Recovery can do without it.
+            (Purpose::Witness, _) => {}
             (Purpose::Restore(block), outcome) => self.restore_step_done(block, outcome),
             (Purpose::RestoreFlush, outcome) => {
                 outcome.err().into_iter().for_each(|errno| self.fail(errno));
@@ -79,7 +85,8 @@ impl Log {
             }
             // A chunk that failed stays in memory, where reads still find it.
             (_, Err(errno)) => self.fail(errno),
-            (Purpose::Parity(_), Ok(_)) => {}
+            (Purpose::BeforeParity(flow, segment), Ok(_)) => self.write_parity(flow, segment),
+            (Purpose::AfterParity(_), Ok(_)) => {}
             (Purpose::Chunk(start, _), Ok(_)) => drop(self.unwritten.remove(&start)),
             (Purpose::Flush(below), Ok(_)) => {
                 self.flushes.durable = self.flushes.durable.max(below);
@@ -164,6 +171,7 @@ impl Log {
 
     fn advance_repairs(&mut self) {
         self.advance_restoring();
+        self.advance_census();
         self.advance_mends();
         self.judge_suspects();
     }
@@ -182,7 +190,7 @@ impl Log {
             }
             // With no command under way nothing will change. Only damage brings that about,
             // by pinning more segments or pages than the volume has to spare.
-            if self.commands.oldest().is_some() {
+            if !self.commands.is_idle() {
                 break;
             }
             let Some(change) = self.changes.pop_front() else { break };
@@ -195,7 +203,7 @@ impl Log {
             self.seal(Flow::Fresh);
         }
         self.advance_flushes();
-        self.prove_flushes(now);
+        self.advance_witness(now);
         self.advance_parity(now);
     }
 

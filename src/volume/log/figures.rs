@@ -76,7 +76,7 @@ impl Log {
     pub fn protection(&self, now: Time) -> Protection {
         let stale: u64 = self.streams.iter().map(|stream| stream.unsaved() as u64).sum();
         let since = self.streams.iter().filter_map(|stream| stream.unsaved_since).min();
-        let exposed = stale + self.findings.lost.len() as u64;
+        let exposed = stale + self.endangered().max(self.findings.lost.len() as u64);
         Protection {
             protected: Size(self.space.live_blocks.saturating_sub(exposed) * BLOCK.0),
             stale: Size(stale * BLOCK.0),

@@ -38,6 +38,8 @@ pub struct Findings {
     pub flawed: BTreeSet<Block>,
     /// Those of them that are in use, and that parity could not rebuild when last tried.
     pub lost: BTreeSet<Block>,
+    /// Those that are known to be unreadable.
+    pub unreadable: BTreeSet<Block>,
     /// For repaired blocks too, what they held when they were found.
     holders: BTreeMap<Block, Holds>,
     /// Bad blocks that may be dead, by the block of the volume that each was written as.
@@ -62,6 +64,15 @@ impl Findings {
     /// Follows a block that is reported by someone else. Returns whether it is news.
     pub fn follow(&mut self, block: Block) -> bool {
         self.flawed.len() < FLAW_LIMIT && self.flawed.insert(block)
+    }
+
+    /// The same, where what the block holds is not known. It may once have held something else.
+    pub fn follow_afresh(&mut self, block: Block) -> bool {
+        let is_news = self.follow(block);
+        if is_news {
+            self.holders.remove(&block);
+        }
+        is_news
     }
 
     /// Returns whether it is news.

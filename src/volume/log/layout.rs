@@ -58,7 +58,7 @@ impl Superblock {
         // Small segments clean better; large ones keep the usage table and recovery small.
         let steps = [Size::mib(256), Size::gib(1), Size::gib(512), Size::gib(4096)];
         let segment_blocks = 128 << steps.iter().filter(|step| size >= **step).count();
-        let mut superblock = Self {
+        let superblock = Self {
             id,
             device_blocks: size.blocks(),
             volume_blocks: size.blocks(),
@@ -69,9 +69,14 @@ impl Superblock {
             page_entries: (BLOCK_LEN / ENTRY_LEN) as u64,
             overlay_capacity: (size.blocks() / 2).min(LARGEST_OVERLAY),
         };
-        let most = Layout::derive(superblock).most_volume_blocks();
-        superblock.volume_blocks = most * 9 / 10 / 256 * 256;
-        Ok(superblock)
+        Ok(superblock.sized())
+    }
+
+    /// The same, with a volume of nine tenths of what the segments could hold.
+    pub fn sized(self) -> Self {
+        let most =
+            Layout::derive(Self { volume_blocks: self.device_blocks, ..self }).most_volume_blocks();
+        Self { volume_blocks: most * 9 / 10 / 256 * 256, ..self }
     }
 
     pub fn encode(&self) -> Vec<u8> {
@@ -82,6 +87,11 @@ impl Superblock {
         let more = [self.parity_blocks, self.page_entries, self.overlay_capacity];
         sizes.into_iter().chain(more).for_each(|number| bytes.put_u64_le(number));
         seal(bytes)
+    }
+
+    /// The version that `block` claims, whole or not, if it is one that this lullfs does not know.
+    pub fn unknown_version(block: &[u8]) -> Option<u32> {
+        Some(block.strip_prefix(MAGIC)?.get_u32_le()).filter(|version| *version != VERSION)
     }
 
     /// None if `block` is not meant as a superblock.
@@ -118,6 +128,7 @@ pub struct Layout {
     /// The directory's and the usage table's.
     pub table_pages: u64,
     pub map_pages: u64,
+    /// The room for a checkpoint, and one block more.
     pub root_blocks: u64,
     /// The length of one of the two copies of the checkpoint and the pages.
     area: u64,
@@ -156,7 +167,7 @@ impl Layout {
             + table_pages * REFERENCE_LEN as u64
             + 2 * summary_len
             + superblock.overlay_capacity * 15;
-        let root_blocks = root_len.div_ceil(BLOCK.0);
+        let root_blocks = root_len.div_ceil(BLOCK.0) + 1;
         let group = GROUP.min(table_pages + map_pages);
         let area = margin.max(root_blocks + 2 * (table_pages + map_pages).next_multiple_of(group));
         Self {
@@ -194,6 +205,11 @@ impl Layout {
 
     pub fn root(&self, copy: usize) -> Block {
         Block(self.superblock.margin + copy as u64 * self.area)
+    }
+
+    /// Holds a head with no records, which tells of the latest flush.
+    pub fn witness(&self) -> Block {
+        self.root(0).plus(self.root_blocks - 1)
     }
 
     pub fn page_at(&self, page: Page, slot: bool, copy: usize) -> Block {

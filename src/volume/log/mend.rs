@@ -16,7 +16,7 @@ use super::{Log, Purpose};
 use crate::device::{Operation, Outcome};
 use crate::units::{Block, BlockRange};
 
-/// Each holds a segment in memory, of at most 8 MiB.
+/// And one more that a read waits for. Each holds a segment in memory, of at most 8 MiB.
 const MENDS_AT_ONCE: usize = 2;
 /// A segment is asked for in pieces of this many blocks, and one that fails block by block.
 pub const PIECE: u64 = 32;
@@ -31,6 +31,8 @@ struct Mend {
     /// What a segment that was open held at the start.
     index: Option<Vec<Written>>,
     reads_left: usize,
+    /// The blocks of pieces that failed. They go one at a time, since each may fail slowly.
+    singles: Vec<Block>,
     has_read: bool,
 }
 
@@ -67,12 +69,13 @@ impl Mender {
 
 impl Log {
     pub(super) fn advance_mends(&mut self) {
-        while self.mender.mends.len() < MENDS_AT_ONCE {
+        while self.mender.mends.len() <= MENDS_AT_ONCE {
             let Mender { due, mends, waiters, .. } = &self.mender;
-            let awaited = waiters.keys().chain(self.cleaner.victims.keys());
             let has_room = self.restorer.has_room() && self.findings.suspects() < FLAW_LIMIT;
-            let mut next =
-                awaited.filter(|own| due.contains(own)).chain(due.iter().filter(|_| has_room));
+            let victims = self.cleaner.victims.keys().filter(|own| due.contains(own));
+            let others = victims.chain(due.iter().take_while(|_| has_room));
+            let read = waiters.keys().filter(|own| due.contains(own));
+            let mut next = read.chain(others.take_while(|_| mends.len() < MENDS_AT_ONCE));
             let Some(&segment) = next.find(|own| !mends.contains_key(own)) else { return };
             self.mender.due.remove(&segment);
             self.begin_mend(segment);
@@ -96,11 +99,21 @@ impl Log {
             let last = pieces.last_mut().filter(|last| last.end == block && last.count() < PIECE);
             match (self.buffered(block), last) {
                 (Some(bytes), _) => image.put(block, bytes),
+                _ if self.findings.unreadable.contains(&block) => {
+                    _ = image.unreadable.insert(block)
+                }
                 (None, Some(last)) => last.end = block.plus(1),
                 (None, None) => pieces.push(BlockRange::at(block, 1)),
             }
         }
-        let mend = Mend { id, image, index, reads_left: pieces.len(), has_read: pieces.is_empty() };
+        let mend = Mend {
+            id,
+            image,
+            index,
+            reads_left: pieces.len(),
+            singles: Vec::new(),
+            has_read: pieces.is_empty(),
+        };
         if pieces.is_empty() {
             return self.conclude_mend(mend);
         }
@@ -123,14 +136,12 @@ impl Log {
                 mend.has_read = true;
             }
             Err(_) if blocks.count() == 1 => drop(mend.image.unreadable.insert(blocks.start)),
-            Err(_) => {
-                mend.reads_left += blocks.count() as usize;
-                return blocks
-                    .blocks()
-                    .for_each(|own| self.read_for_mend(id, BlockRange::at(own, 1)));
-            }
+            Err(_) => mend.singles.extend(blocks.blocks()),
         }
-        if mend.reads_left == 0
+        if let Some(block) = mend.singles.pop_if(|_| mend.reads_left == 0) {
+            mend.reads_left += 1;
+            self.read_for_mend(id, BlockRange::at(block, 1));
+        } else if mend.reads_left == 0
             && let Some(mend) = self.mender.mends.remove(&id.0)
         {
             self.conclude_mend(mend);
@@ -149,13 +160,15 @@ impl Log {
     fn conclude_mend(&mut self, mend: Mend) {
         let Mend { mut image, index, has_read, .. } = mend;
         let (segment, mut covered) = (image.segment, self.layout.whole(image.segment));
+        let mut is_final = true;
         let index = match index {
             Some(index) => {
                 image.heal_payload(&index);
                 covered.end = covered.start.plus(index.len() as u64);
                 Some(index)
             }
-            None => image.heal(self.map.tables.usage(segment).digest),
+            None if has_read => self.heal_closed(&mut image, &mut is_final),
+            None => None,
         };
         let mut waiters = self.mender.waiters.remove(&segment).unwrap_or_default();
         let later: Vec<_> =
@@ -164,7 +177,7 @@ impl Log {
         for waiter in waiters {
             let block = waiter.entry.block;
             // With the summary lost, the map's checksum still tells what is right.
-            if !waiter.entry.matches(image.block(block)) {
+            if has_read && !waiter.entry.matches(image.block(block)) {
                 image.flaws.retain(|flaw| flaw.block != block);
                 let rebuilt = image.heal_block(block, waiter.entry.checksum);
                 let readable = !image.unreadable.contains(&block);
@@ -176,12 +189,36 @@ impl Log {
         if has_read || image.flaws.iter().any(|flaw| flaw.rebuilt) {
             self.act_on(&image, covered, index.as_deref());
         }
-        self.victim_mended(segment, covered, image);
+        if is_final {
+            self.victim_mended(segment, covered, image);
+        }
+    }
+
+    /// Returns the index, if it can be had. The mend is not final if a census may yet give one.
+    fn heal_closed(&mut self, image: &mut Image, is_final: &mut bool) -> Option<Vec<Written>> {
+        let before = self.map.tables.usage(image.segment);
+        let mut usage = before;
+        let index = image.heal(usage.digest).or_else(|| {
+            let result = self.census.result(image.segment);
+            *is_final = result.is_some();
+            let index;
+            (index, usage.digest) = image.heal_from(&result??);
+            Some(index)
+        })?;
+        if image.flaws.iter().all(|flaw| flaw.rebuilt) {
+            usage.parity_digest = image.parity_digest();
+        }
+        if usage != before {
+            self.map.tables.set_usage(image.segment, usage);
+            self.checkpoint_wanted = true;
+        }
+        Some(index)
     }
 
     /// Reports the flaws of an image, and rewrites those that were rebuilt.
     pub(super) fn act_on(&mut self, image: &Image, covered: BlockRange, index: Option<&[Written]>) {
         for &Flaw { block, readable, rebuilt } in &image.flaws {
+            self.findings.lost.remove(&block);
             let place = block.0 - covered.start.0;
             match index.and_then(|index| index.get(place as usize)) {
                 Some(Written { owner: Some(owner), .. }) => {
@@ -189,7 +226,10 @@ impl Log {
                 }
                 Some(_) if rebuilt => self.findings.note_holder(block, Holds::Metadata),
                 Some(_) => self.findings.note_holder(block, Holds::Nothing),
-                None if index.is_none() && !rebuilt => self.note_lost(block, readable),
+                None if index.is_none() && !rebuilt => {
+                    self.findings.follow_afresh(block);
+                    self.note_lost(block, readable);
+                }
                 None if place >= self.layout.payload => {
                     self.findings.note_holder(block, Holds::Metadata)
                 }
@@ -197,7 +237,6 @@ impl Log {
             }
             if rebuilt {
                 self.findings.note_flaw(block, readable);
-                self.findings.lost.remove(&block);
                 self.rewrite(block, Bytes::copy_from_slice(image.block(block)));
             } else if !readable {
                 self.findings.follow(block);
@@ -212,19 +251,14 @@ impl Log {
                 self.findings.note_repaired(block);
             }
         }
+        let has_lost = self.findings.lost.range(covered.start..covered.end).next().is_some();
+        if self.space.state(image.segment) == State::Stuck && !has_lost {
+            self.space.set(image.segment, State::Closed);
+            self.cleaner.look_again = true;
+        }
         if image.flaws.iter().any(|flaw| !flaw.rebuilt) {
             // Its neighbours in the column have lost their protection.
-            self.cleaner.condemn(image.segment);
-        } else {
-            self.unstick(image.segment);
-        }
-    }
-
-    /// Lets the cleaner try again with a segment that has been found sound.
-    pub(super) fn unstick(&mut self, segment: Segment) {
-        if self.space.state(segment) == State::Stuck {
-            self.space.set(segment, State::Closed);
-            self.cleaner.look_again = true;
+            self.condemn(image.segment);
         }
     }
 }

@@ -2,6 +2,7 @@
 //! the background as in Lumb et al. docs/format.md gives the layout and the order of writes.
 
 mod append;
+mod census;
 mod change;
 mod checkpoint;
 mod cleaner;
@@ -10,6 +11,7 @@ mod error;
 mod events;
 mod figures;
 mod findings;
+mod interim;
 mod layout;
 pub mod locate;
 mod map;
@@ -34,6 +36,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use rustix::io::Errno;
 
 use self::append::{Stream, Unwritten};
+use self::census::Census;
 use self::change::{Change, Flushes, Patch, Wait};
 use self::checkpoint::{Checkpoint, Tail};
 use self::cleaner::Cleaner;
@@ -90,6 +93,7 @@ pub struct Log {
     cleaner: Cleaner,
     verifier: Verifier,
     mender: Mender,
+    census: Census,
     restorer: Restorer,
     findings: Findings,
     /// A repair needs a checkpoint to begin.
@@ -144,6 +148,7 @@ impl Log {
             cleaner: Cleaner::default(),
             verifier: Verifier::default(),
             mender: Mender::default(),
+            census: Census::default(),
             restorer: Restorer::default(),
             findings: Findings::default(),
             checkpoint_wanted: false,

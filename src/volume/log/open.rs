@@ -2,6 +2,8 @@
 //!
 //! This happens before there is a scheduler, so the caller lends a way to carry out one command.
 
+use std::ops::Range;
+
 use bytes::Bytes;
 
 use super::append::{Stream, Unwritten};
@@ -22,6 +24,9 @@ pub type Perform<'a> = &'a mut dyn FnMut(Operation) -> Outcome;
 
 /// Tables are read this many pages at a time.
 const PAGES_PER_READ: u64 = 256;
+
+/// Two damaged roots may differ in this many stretches, each of which is tried both ways.
+const MOST_SPLICES: usize = 8;
 
 /// What opening found, beyond the volume itself.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -113,8 +118,15 @@ pub struct Label {
 /// None if the device has no trace of a log volume's superblock.
 pub fn label(device: Perform<'_>, shape: DeviceShape) -> Option<Label> {
     let last = Block(shape.size.blocks().checked_sub(1)?);
-    let [first, second] =
-        [Block(0), last].map(|at| Superblock::decode(&read(device, BlockRange::at(at, 1)).ok()?));
+    let blocks = [Block(0), last].map(|at| read(device, BlockRange::at(at, 1)).ok());
+    // A later format may be sealed in another way.
+    let versions = blocks.each_ref().map(|own| Superblock::unknown_version(own.as_ref()?));
+    if let [Some(version), Some(other)] = versions
+        && version == other
+    {
+        return Some(Label { superblock: Err(LogError::Newer(version)), undisturbed: true });
+    }
+    let [first, second] = blocks.map(|own| Superblock::decode(&own?));
     // The last block of a device may also be the last of a partition, with a volume of its own.
     let second = second.filter(|own| !own.is_ok_and(|own| own.device_blocks != last.0 + 1));
     let superblock = match first {
@@ -217,7 +229,14 @@ fn read_root(
     });
     let whole = copies.iter().flatten().filter(|(_, bytes)| is_sealed(bytes));
     let newest = whole.max_by_key(|(generation, _)| *generation);
-    let (generation, bytes) = newest.ok_or(LogError::Damaged("checkpoint"))?;
+    let Some((generation, bytes)) = newest else {
+        let bytes = splice_roots(device, layout).ok_or(LogError::Damaged("checkpoint"))?;
+        for start in [0, 1].map(|copy| layout.root(copy)) {
+            completions.push((start, bytes.clone()));
+            recovery.bad_copies.push(("checkpoint", start));
+        }
+        return root::decode(layout, &bytes).ok_or(LogError::Damaged("checkpoint"));
+    };
     for (copy, found) in copies.iter().enumerate().filter(|(_, own)| own.as_ref() != newest) {
         completions.push((layout.root(copy), bytes.clone()));
         match found {
@@ -229,6 +248,38 @@ fn read_root(
         }
     }
     root::decode(layout, bytes).ok_or(LogError::Damaged("checkpoint"))
+}
+
+/// Makes a whole root of two that are damaged in different places.
+fn splice_roots(device: Perform<'_>, layout: &Layout) -> Option<Bytes> {
+    let lengths = [0, 1].map(|copy| {
+        root::blocks(layout, &read(device, BlockRange::at(layout.root(copy), 1)).ok()?)
+    });
+    lengths.into_iter().flatten().find_map(|len| {
+        let [(one, unreadable), (other, _)] =
+            [0, 1].map(|copy| read_leniently(device, BlockRange::at(layout.root(copy), len)));
+        let mut one = one.to_vec();
+        for at in unreadable.iter().map(|block| (block.0 - layout.root(0).0) as usize * BLOCK_LEN) {
+            one[at..][..BLOCK_LEN].copy_from_slice(&other[at..][..BLOCK_LEN]);
+        }
+        let mut runs = Vec::<Range<usize>>::new();
+        for at in (0..one.len())
+            .step_by(BLOCK_LEN)
+            .filter(|at| one[*at..][..BLOCK_LEN] != other[*at..][..BLOCK_LEN])
+        {
+            match runs.last_mut().filter(|run| run.end == at) {
+                Some(run) => run.end += BLOCK_LEN,
+                None => runs.push(at..at + BLOCK_LEN),
+            }
+        }
+        (0..1_u32 << Some(runs.len()).filter(|count| *count <= MOST_SPLICES)?).find_map(|choice| {
+            let mut bytes = one.clone();
+            for (_, run) in (0..).zip(&runs).filter(|(index, _)| choice >> index & 1 == 1) {
+                bytes[run.clone()].copy_from_slice(&other[run.clone()]);
+            }
+            is_sealed(&bytes).then(|| bytes.into())
+        })
+    })
 }
 
 fn read_tables(

@@ -154,7 +154,7 @@ impl Log {
         let superblock = self.layout.superblock;
         // Unsettled changes may hide all the dead blocks there are.
         let hidden = self.wait == Some(Wait::Segment) && self.cleaner.is_at_a_loss();
-        let usual = (superblock.overlay_capacity / 2).min(superblock.volume_blocks / 32);
+        let usual = (superblock.overlay_capacity / 2).min(superblock.volume_blocks / 12);
         let target = if hidden { 0 } else { usual as usize };
         let mut from = Page(0);
         while self.has_dirty_room()

@@ -5,8 +5,9 @@
 
 use std::collections::BTreeSet;
 
+use super::census::Roll;
 use super::layout::{Layout, Segment};
-use super::record::{BLOCK_LEN, Written, checksum, decode_summary};
+use super::record::{BLOCK_LEN, Written, checksum, decode_summary, digest, encode_summary};
 use crate::units::{Block, BlockRange};
 
 fn xor(target: &mut [u8], other: &[u8]) {
@@ -29,6 +30,10 @@ impl Parity {
         for (place, bytes) in (place..).zip(data.chunks_exact(BLOCK_LEN)) {
             xor(&mut self.0[layout.column(place) as usize * BLOCK_LEN..][..BLOCK_LEN], bytes);
         }
+    }
+
+    pub fn set_column(&mut self, column: u64, bytes: &[u8]) {
+        self.0[column as usize * BLOCK_LEN..][..BLOCK_LEN].copy_from_slice(bytes);
     }
 
     pub fn bytes(&self) -> &[u8] {
@@ -86,12 +91,24 @@ impl Image {
         self.bytes
     }
 
-    /// The parity of the blocks before `end`.
+    /// The parity of the blocks before `end`. A column with a lost block keeps the parity that it
+    /// has, which may yet rebuild that block if some other fault passes.
     pub fn parity_before(&self, end: Block) -> Parity {
         let mut parity = Parity::new(&self.layout);
         let blocks = BlockRange::new(self.layout.start_of(self.segment), end);
         parity.add(&self.layout, 0, self.blocks(blocks));
+        for column in self.lost_columns() {
+            parity.set_column(
+                column,
+                self.block(self.layout.parity(self.segment).start.plus(column)),
+            );
+        }
         parity
+    }
+
+    fn lost_columns(&self) -> BTreeSet<u64> {
+        let lost = self.flaws.iter().filter(|flaw| !flaw.rebuilt);
+        lost.map(|flaw| self.layout.column(self.place(flaw.block))).collect()
     }
 
     /// What the rest of its column makes of `block`, if `accepts` takes that. Parity that was
@@ -140,12 +157,39 @@ impl Image {
     pub fn heal(&mut self, digest: u32) -> Option<Vec<Written>> {
         let index = self.heal_summary(digest)?;
         self.heal_payload(&index);
-        let (layout, stored) = (self.layout, self.layout.parity(self.segment));
-        let lost = self.flaws.iter().filter(|flaw| !flaw.rebuilt);
-        let lost: BTreeSet<_> = lost.map(|flaw| layout.column(self.place(flaw.block))).collect();
+        self.heal_parity();
+        Some(index)
+    }
+
+    /// Heals a segment whose summary is lost, and gives it a new one in which only the blocks of
+    /// `roll` have owners. Returns the index and the digest.
+    pub fn heal_from(&mut self, roll: &Roll) -> (Vec<Written>, u32) {
+        let summary = self.layout.summary(self.segment);
+        self.flaws.clear();
+        let mut index = Vec::new();
+        for block in BlockRange::new(self.layout.start_of(self.segment), summary.start).blocks() {
+            let as_it_is = Written { owner: None, checksum: checksum(self.block(block)) };
+            let written = roll.get(&block).copied().unwrap_or(as_it_is);
+            self.heal_block(block, written.checksum);
+            index.push(written);
+        }
+        let (bytes, digest) = encode_summary(&self.layout, self.segment, &index);
+        for (block, proper) in summary.blocks().zip(bytes.chunks(BLOCK_LEN)) {
+            self.correct(block, Some(proper));
+        }
+        self.heal_parity();
+        (index, digest)
+    }
+
+    pub fn parity_digest(&self) -> u32 {
+        let blocks = self.layout.parity(self.segment);
+        digest(self.place(blocks.start), self.blocks(blocks).chunks(BLOCK_LEN).map(checksum))
+    }
+
+    fn heal_parity(&mut self) {
+        let (stored, lost) = (self.layout.parity(self.segment), self.lost_columns());
         let parity = self.parity_before(stored.start);
         for (column, block) in (0..).zip(stored.blocks()) {
-            // Parity that may yet rebuild a lost block is left as it is.
             let proper = Some(parity.column(column)).filter(|_| !lost.contains(&column));
             if self.unreadable.contains(&block)
                 || proper.is_some_and(|own| own != self.block(block))
@@ -153,7 +197,6 @@ impl Image {
                 self.correct(block, proper);
             }
         }
-        Some(index)
     }
 
     /// Only the digest tells a good summary, and not which of its few blocks are bad. So each is
@@ -176,7 +219,10 @@ impl Image {
             Some((decode_summary(&self.layout, &bytes, digest)?, bytes))
         });
         let Some((index, bytes)) = found else {
-            let blamed: BTreeSet<_> = summary.blocks().chain(self.unreadable.clone()).collect();
+            let mut blamed = self.unreadable.clone();
+            if blamed.range(summary.start..summary.end).next().is_none() {
+                blamed.extend(summary.blocks());
+            }
             blamed.into_iter().for_each(|block| self.correct(block, None));
             return None;
         };

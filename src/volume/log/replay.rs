@@ -4,9 +4,9 @@ use bytes::Bytes;
 
 use super::append::Flow;
 use super::layout::Segment;
-use super::open::{Completions, Perform, Recovery, read_image};
+use super::open::{Completions, Perform, Recovery, read_image, read_leniently};
 use super::parity::{Flaw, Image, Parity};
-use super::record::{Entry, Head, Record, Written, checksum};
+use super::record::{BLOCK_LEN, Entry, Head, Record, Written, checksum};
 use super::root::Position;
 use super::space::State;
 use super::{Log, LogError};
@@ -23,8 +23,17 @@ struct Found {
     rebuilt: Completions,
     /// Whether some of its data is bad for good, and whether it could all be read.
     lost: Option<bool>,
-    /// If it fills its segment: the payload's parity, and what the device has after the payload.
-    ending: Option<(Parity, Option<Bytes>)>,
+    ending: Option<Ending>,
+}
+
+/// Of a chunk that fills its segment.
+struct Ending {
+    /// Of the payload.
+    parity: Parity,
+    /// What the device has after the payload, if that can be read.
+    stored: Option<Bytes>,
+    /// Whether some of the payload is bad for good, so that `parity` is of no use in rebuilding it.
+    has_lost: bool,
 }
 
 impl Log {
@@ -60,12 +69,16 @@ impl Log {
     }
 
     /// The chunks that follow the checkpoint, and the number below which they had been flushed.
-    fn read_tail(&self, device: Perform<'_>, recovery: &mut Recovery) -> (Vec<Found>, u64) {
+    fn read_tail(&mut self, device: Perform<'_>, recovery: &mut Recovery) -> (Vec<Found>, u64) {
         let (layout, filling) = (self.layout, &self.stream(Flow::Fresh).filling);
         let Position { mut sequence, next, .. } = self.position;
         let mut image = read_image(device, layout, filling.segment.unwrap_or(next));
         let mut at = layout.start_of(image.segment).plus(filling.index.len() as u64);
         let mut next = filling.segment.map(|_| next);
+        image.heal_payload(&filling.index);
+        if !image.flaws.is_empty() {
+            self.mender.order(image.segment);
+        }
         let (mut tail, mut durable, mut changes) = (Vec::<Found>::new(), 0, 0);
         while changes <= layout.superblock.overlay_capacity
             && let Some((found, after)) = self.read_chunk(&mut image, at, sequence)
@@ -83,6 +96,11 @@ impl Log {
         let is_dark = rest.blocks().all(|block| image.unreadable.contains(&block));
         recovery.log_unreadable_at = image.unreadable.contains(&at).then_some(at);
         durable = durable.max(self.durable_beyond(device, image, sequence, next));
+        let (witness, _) = read_leniently(device, BlockRange::at(layout.witness(), 1));
+        let witness = Head::decode(&layout, layout.witness(), &witness);
+        durable = durable.max(
+            witness.filter(|own| own.epoch == self.position.epoch).map_or(0, |own| own.durable),
+        );
         recovery.log_broken_at = (durable > sequence || is_dark).then_some(at);
         (tail, durable)
     }
@@ -94,7 +112,7 @@ impl Log {
             let head = Head::decode(layout, at, bytes)?;
             ((head.epoch, head.sequence) == (self.position.epoch, sequence)).then_some(head)
         };
-        image.flaws.clear();
+        let earlier = image.flaws.len();
         if decode(image.block(at)).is_none() {
             let rebuilt = image.rebuild(at, |bytes| decode(bytes).is_some())?;
             image.correct(at, Some(&rebuilt));
@@ -104,13 +122,15 @@ impl Log {
         for (block, proper) in BlockRange::new(at.plus(1), after).blocks().zip(head.checksums()) {
             image.heal_block(block, proper);
         }
-        let (good, bad): (Vec<&Flaw>, Vec<_>) = image.flaws.iter().partition(|flaw| flaw.rebuilt);
+        let (good, bad): (Vec<&Flaw>, Vec<_>) =
+            image.flaws[earlier..].iter().partition(|flaw| flaw.rebuilt);
         let copy = |blocks| Bytes::copy_from_slice(image.blocks(blocks));
         let rebuilt = good.iter().map(|flaw| (flaw.block, copy(BlockRange::at(flaw.block, 1))));
         let ending = (after == end).then(|| {
             let trailer = BlockRange::new(end, layout.whole(image.segment).end);
             let is_readable = image.unreadable.range(end..).next().is_none();
-            (image.parity_before(end), is_readable.then(|| copy(trailer)))
+            let (parity, stored) = (image.parity_before(end), is_readable.then(|| copy(trailer)));
+            Ending { parity, stored, has_lost: image.flaws.iter().any(|flaw| !flaw.rebuilt) }
         });
         let lost = (!bad.is_empty()).then(|| bad.iter().all(|flaw| flaw.readable));
         let checksum = checksum(image.block(at));
@@ -175,12 +195,13 @@ impl Log {
             }
         }
         self.position.sequence += 1;
-        let Some((parity, stored)) = ending else { return Ok(None) };
+        let Some(Ending { parity, stored, has_lost }) = ending else { return Ok(None) };
         self.streams[fresh].parity = parity;
-        Ok(self
-            .close_if_full(Flow::Fresh)
-            .map(Bytes::from)
-            .filter(|own| Some(own) != stored.as_ref()))
+        let mut trailer = self.close_if_full(Flow::Fresh).expect("the chunk fills its segment");
+        if has_lost {
+            trailer.truncate(self.layout.summary_blocks as usize * BLOCK_LEN);
+        }
+        Ok((!stored.is_some_and(|own| own.starts_with(&trailer))).then(|| trailer.into()))
     }
 
     /// Works out the parity of a stream's open segment from what the segment holds.

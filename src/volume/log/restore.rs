@@ -10,7 +10,7 @@ use bytes::Bytes;
 use super::findings::{FLAW_LIMIT, Holds};
 use super::layout::Segment;
 use super::record::{BLOCK_LEN, checksum};
-use super::space::State;
+use super::space::{Failing, State};
 use super::{Log, Purpose};
 use crate::device::{Buffer, Operation, Outcome};
 use crate::units::{Block, BlockRange};
@@ -89,9 +89,29 @@ impl Log {
     /// that are already known get another try.
     pub fn examine(&mut self, blocks: BlockRange, again: bool) {
         for block in blocks.blocks().take(FLAW_LIMIT) {
-            if self.findings.follow(block) || again {
+            if self.findings.follow_afresh(block) || again {
                 self.restorer.order(block);
             }
+        }
+    }
+
+    /// Takes blocks that the scheduler has found unreadable. A failing read can take a drive
+    /// seconds, so mends do not try them until `note_readable`. Those that the scrub meets again
+    /// get another try: lost ones all at once, through the audit that ends the pass.
+    pub fn note_unreadable(&mut self, blocks: BlockRange, by_scrub: bool) {
+        for block in blocks.blocks().take(FLAW_LIMIT) {
+            if self.findings.unreadable.len() < FLAW_LIMIT {
+                self.findings.unreadable.insert(block);
+            }
+            let is_lost = self.findings.lost.contains(&block);
+            self.examine(BlockRange::at(block, 1), by_scrub && !is_lost);
+        }
+    }
+
+    pub fn note_readable(&mut self, blocks: BlockRange) {
+        let known = self.findings.unreadable.range(blocks.start..blocks.end).copied();
+        for block in known.collect::<Vec<_>>() {
+            self.findings.unreadable.remove(&block);
         }
     }
 
@@ -203,9 +223,10 @@ impl Log {
             }
             (Step::Reread, _) if good.is_some() || (job.overtaken && outcome.is_ok()) => {
                 self.restorer.renewed.remove(&block);
-                self.findings.note_repaired(block)
+                self.note_good(block)
             }
-            _ => self.avoid(block),
+            (Step::Write, _) => self.avoid(block, Failing::Writes),
+            _ => self.avoid(block, Failing::Reads),
         }
     }
 
@@ -231,12 +252,13 @@ impl Log {
     }
 
     /// Writing has not cured `block`, so data is kept away from it.
-    fn avoid(&mut self, block: Block) {
+    fn avoid(&mut self, block: Block, failing: Failing) {
         let Some((segment, _)) = self.layout.locate(block) else { return };
-        if self.space.state(segment) != State::Free {
-            self.cleaner.condemn(segment);
-        } else if self.may_set_aside() && self.room_to_spare() >= self.layout.payload {
-            self.space.set(segment, State::Shunned);
+        if matches!(self.space.state(segment), State::Free | State::Shunned(Failing::Reads)) {
+            self.findings.note_holder(block, Holds::Nothing);
+            self.shun(segment, failing);
+        } else {
+            self.condemn(segment);
         }
     }
 }

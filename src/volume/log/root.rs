@@ -71,7 +71,7 @@ pub fn encode(
         recent.entry().put(&mut bytes);
     }
     let bytes = seal(bytes);
-    assert!(bytes.len() <= layout.root_blocks as usize * BLOCK_LEN, "the overlay is bounded");
+    assert!(bytes.len() < layout.root_blocks as usize * BLOCK_LEN, "the overlay is bounded");
     bytes
 }
 

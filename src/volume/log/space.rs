@@ -7,6 +7,9 @@ use super::layout::{Layout, Segment, VolumeBlock};
 use super::record::Entry;
 use super::tables::{Tables, Usage};
 
+/// How many free segments make it worth going back for them.
+const WORTH_A_SEEK: u32 = 32;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum State {
     Free,
@@ -18,8 +21,14 @@ pub enum State {
     Stuck,
     /// Nothing in it is live, but the checkpoint on the device may still need it.
     Emptied,
-    /// It was free, but has a block that writing does not cure.
-    Shunned,
+    /// It would be free, but has a bad block that writing has not cured.
+    Shunned(Failing),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Failing {
+    Reads,
+    Writes,
 }
 
 impl State {
@@ -67,7 +76,7 @@ impl Space {
 
     pub fn set(&mut self, segment: Segment, state: State) {
         let old = std::mem::replace(&mut self.states[segment.0 as usize], state);
-        let is_stuck = |state| u64::from(matches!(state, State::Stuck | State::Shunned));
+        let is_stuck = |state| u64::from(matches!(state, State::Stuck | State::Shunned(_)));
         self.stuck = self.stuck + is_stuck(state) - is_stuck(old);
         if old == State::Free {
             self.free.remove(segment.0);
@@ -91,9 +100,12 @@ impl Space {
 }
 
 impl Log {
-    /// Opens the first free segment from `near` on.
+    /// Opens the first free segment from `near` on. The log goes back to the start of the disk as
+    /// soon as there is room, because tracks hold more there and seeks stay short.
     pub(super) fn allocate(&mut self, near: Segment) -> Option<Segment> {
-        let segment = self.space.first_free(near)?;
+        let far_back = near.0.saturating_sub(self.layout.segments / 16);
+        let returns = self.space.free.select(WORTH_A_SEEK).is_some_and(|free| free < far_back);
+        let segment = self.space.first_free(if returns { Segment(0) } else { near })?;
         self.space.set(segment, State::Open);
         self.verifier.note_reuse(segment);
         Some(segment)
@@ -157,9 +169,21 @@ impl Log {
     pub(super) fn release(&mut self, segment: Segment) {
         self.space.set(segment, State::Free);
         self.cancel_mend(segment);
+        self.census.forget(segment);
         self.cleaner.pardon(segment);
         let flawed = self.findings.flawed_in(self.layout.whole(segment));
+        if !flawed.is_empty() {
+            self.shun(segment, Failing::Reads);
+        }
         flawed.into_iter().for_each(|block| self.restorer.order(block));
+    }
+
+    /// Keeps a free segment out of use, if it can be spared.
+    pub(super) fn shun(&mut self, segment: Segment, failing: Failing) {
+        let can_spare = self.may_set_aside() && self.room_to_spare() >= self.layout.payload;
+        if can_spare || self.space.state(segment) != State::Free {
+            self.space.set(segment, State::Shunned(failing));
+        }
     }
 
     /// Whether one more segment can be kept out of use for its damage. Together they may take

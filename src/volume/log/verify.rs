@@ -11,7 +11,7 @@ use roaring::RoaringBitmap;
 use super::layout::Segment;
 use super::record::{BLOCK_LEN, checksum, digest, digest_term};
 use super::restore::Proper;
-use super::space::State;
+use super::space::{Failing, State};
 use super::{Errand, Log};
 use crate::units::{Block, BlockRange};
 
@@ -100,18 +100,35 @@ impl Log {
             Proper::InSegment(_) | Proper::NotYetKnown => return,
         };
         if is_good {
-            self.findings.note_repaired(block);
+            self.note_good(block);
         } else {
             self.findings.note_flaw(block, true);
             self.restorer.order(block);
         }
     }
 
-    fn note_sound(&mut self, segment: Segment) {
-        for block in self.findings.flawed_in(self.layout.whole(segment)) {
-            self.findings.note_repaired(block);
+    /// Takes back what a fault that has passed had led to.
+    pub(super) fn note_good(&mut self, block: Block) {
+        self.findings.note_repaired(block);
+        if let Some((page, slot)) = self.layout.page_in(block)
+            && self.map.tables.reference(page).slot() == Some(slot)
+        {
+            self.paging.broken.remove(&page);
+        } else if let Some((segment, _)) = self.layout.locate(block)
+            && self.space.state(segment) == State::Shunned(Failing::Reads)
+            && self.findings.flawed_in(self.layout.whole(segment)).is_empty()
+        {
+            self.space.set(segment, State::Free);
         }
-        self.unstick(segment);
+    }
+
+    /// The sum may have been gathered over weeks, so it says nothing of damage found meanwhile.
+    fn note_sound(&mut self, segment: Segment) {
+        if self.space.state(segment) == State::Stuck
+            || !self.findings.flawed_in(self.layout.whole(segment)).is_empty()
+        {
+            self.mender.order(segment);
+        }
     }
 
     /// The scrub has read all that it can. Sums are short where it met an unreadable block.
@@ -134,6 +151,7 @@ impl Log {
             || !self.after_checkpoint.is_empty()
             || self.cleaner.victims.values().any(|victim| victim.condemned);
         self.mender.is_busy()
+            || self.census.is_busy()
             || self.restorer.is_busy()
             || self.findings.suspects() > 0
             || (writes && self.failure.is_none())

@@ -1,4 +1,7 @@
 //! Emptying one segment: its summary, then which blocks are live, then the blocks in any order.
+//!
+//! They are moved together once all have come, in the volume's order. Moving them as they came
+//! would cut files up wherever a gap happened to end.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -6,7 +9,7 @@ use bytes::Bytes;
 
 use super::layout::{Page, Segment};
 use super::parity::Image;
-use super::record::{BLOCK_LEN, Entry, Written, decode_summary};
+use super::record::{BLOCK_LEN, Entry, Written, checksum, decode_summary};
 use super::space::State;
 use super::{Cleaning, Errand, Log, Purpose};
 use crate::device::{Operation, Outcome};
@@ -44,6 +47,8 @@ pub struct Victim {
     index: Vec<Written>,
     /// Blocks to be read: first the summary's, then those that are counted as live.
     wanted: BTreeSet<Block>,
+    /// Live blocks that have come, and how.
+    gathered: BTreeMap<Block, (Box<[u8]>, Option<Source>)>,
     /// Blocks that cannot be judged without a page of the map.
     unsifted: BTreeMap<Page, Vec<Block>>,
 }
@@ -89,14 +94,14 @@ impl Log {
             summary: vec![0; blocks.extent().len.as_usize()],
             index: Vec::new(),
             wanted: blocks.blocks().collect(),
+            gathered: BTreeMap::new(),
             unsifted: BTreeMap::new(),
         };
         self.space.set(segment, State::Victim);
         self.cleaner.to_move += self.map.tables.live(segment);
         self.cleaner.victims.insert(segment, victim);
-        // Gaps seldom pass so small a target, and until it is read they can do nothing here.
         if self.tuning.cleaning == Cleaning::Background {
-            self.errands.push(Errand::Promote(blocks));
+            self.errands.push(Errand::Clean(blocks));
         }
     }
 
@@ -112,6 +117,7 @@ impl Log {
     pub(super) fn spare_from_cleaning(&mut self, segment: Segment, block: Block) {
         let Some(victim) = self.cleaner.victims.get_mut(&segment) else { return };
         self.cleaner.to_move -= 1;
+        victim.gathered.remove(&block);
         if victim.wanted.remove(&block) && victim.means == Means::Background {
             self.errands.push(Errand::Spare(BlockRange::at(block, 1)));
         }
@@ -192,18 +198,34 @@ impl Log {
                 }
                 continue;
             }
-            let Written { owner: Some(owner), checksum } = victim.index[place as usize] else {
-                continue;
-            };
-            let entry = Entry { block, checksum };
-            if !entry.matches(bytes) {
+            if checksum(bytes) == victim.index[place as usize].checksum {
+                victim.gathered.insert(block, (bytes.into(), from));
+            } else {
                 victim.wanted.extend((!victim.mended).then_some(block));
                 self.mend_victim(segment);
-            } else if self.map.confirm(owner, entry) {
-                self.append_moved(owner, bytes, checksum);
+            }
+        }
+    }
+
+    /// A victim that still has something live afterwards is stuck.
+    fn move_victim(&mut self, segment: Segment) {
+        let Some(victim) = self.cleaner.victims.get_mut(&segment) else { return };
+        let (start, mut blocks) = (self.layout.start_of(segment), Vec::new());
+        for (block, (bytes, from)) in std::mem::take(&mut victim.gathered) {
+            let written = victim.index[(block.0 - start.0) as usize];
+            let entry = Entry { block, checksum: written.checksum };
+            blocks.extend(written.owner.map(|owner| (owner, entry, bytes, from)));
+        }
+        blocks.sort_unstable_by_key(|(owner, ..)| *owner);
+        for (owner, entry, bytes, from) in blocks {
+            if self.map.confirm(owner, entry) {
+                self.append_moved(owner, &bytes, entry.checksum);
                 *self.counts.moved_from(from) += BLOCK;
             }
             self.bury();
+        }
+        if self.cleaner.victims.contains_key(&segment) {
+            self.abandon(segment);
         }
     }
 
@@ -242,7 +264,7 @@ impl Log {
             }
         }
         // Once all that are counted have been found, the others need no looking up.
-        if victim.wanted.len() as u64 == self.map.tables.live(segment) {
+        if (victim.wanted.len() + victim.gathered.len()) as u64 == self.map.tables.live(segment) {
             victim.unsifted.clear();
         }
         match victim.means {
@@ -278,7 +300,7 @@ impl Log {
         }
         let Some(victim) = self.cleaner.victims.get(&segment) else { return };
         if victim.wanted.is_empty() && victim.unsifted.is_empty() {
-            return self.abandon(segment);
+            return self.move_victim(segment);
         }
         let mut from = Page(0);
         while let Some(victim) = self.cleaner.victims.get(&segment)

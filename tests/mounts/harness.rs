@@ -102,8 +102,15 @@ impl Site {
 
     /// With a time limit.
     pub fn command(&self, program: impl AsRef<OsStr>) -> Command {
+        self.command_for(180, program)
+    }
+
+    pub fn command_for(&self, seconds: u64, program: impl AsRef<OsStr>) -> Command {
         let mut command = system_program("timeout");
-        command.args(["--foreground", "-sKILL", "180"]).arg(program).current_dir(&self.root);
+        command
+            .args(["--foreground", "-sKILL", &seconds.to_string()])
+            .arg(program)
+            .current_dir(&self.root);
         command
     }
 
@@ -164,6 +171,40 @@ impl Site {
         let mut child = command.stdout(Stdio::piped()).spawn().unwrap();
         let path = BufReader::new(child.stdout.take().unwrap()).lines().next();
         Disk { path: path.and_then(Result::ok).unwrap_or_default(), child, root: self.root.clone() }
+    }
+
+    /// Processes that wait for a hung daemon cannot be killed, so this cuts its connection instead.
+    pub fn unless_it_hangs<T>(&self, dir: &str, work: impl FnOnce() -> T) -> T {
+        let (done, ended) = std::sync::mpsc::channel::<()>();
+        std::thread::scope(|scope| {
+            scope.spawn(move || {
+                if ended.recv_timeout(PATIENCE * 2)
+                    == Err(std::sync::mpsc::RecvTimeoutError::Timeout)
+                {
+                    self.cut_connection(dir);
+                }
+            });
+            let result = work();
+            drop(done);
+            result
+        })
+    }
+
+    fn cut_connection(&self, dir: &str) {
+        let tag = Mount::holding(&self.path(dir)).unwrap().0.tag().unwrap();
+        let socket = std::os::unix::net::UnixStream::connect_addr(&tag.address().unwrap()).unwrap();
+        let pid = rustix::net::sockopt::socket_peercred(socket).unwrap().pid.as_raw_nonzero();
+        self.run("mount -t fusectl fusectl n").ok();
+        for about in fs::read_dir(format!("/proc/{pid}/fdinfo"))
+            .unwrap()
+            .flat_map(|fd| fs::read_to_string(fd?.path()))
+        {
+            if let Some(number) =
+                about.lines().find_map(|line| line.strip_prefix("fuse_connection:"))
+            {
+                fs::write(self.path("n").join(number.trim()).join("abort"), "1").unwrap();
+            }
+        }
     }
 
     pub fn is_mounted(&self, dir: &str) -> bool {
@@ -248,6 +289,18 @@ pub struct Disk {
 }
 
 impl Disk {
+    /// The process that serves it.
+    pub fn server(&self) -> i32 {
+        let stat = |entry: fs::DirEntry| fs::read_to_string(entry.path().join("stat")).ok();
+        let is_child = |line: &String| {
+            line.rsplit_once(") ").unwrap().1.split(' ').nth(1)
+                == Some(&self.child.id().to_string())
+        };
+        let line =
+            fs::read_dir("/proc").unwrap().flatten().filter_map(stat).find(is_child).unwrap();
+        line.split(' ').next().unwrap().parse().unwrap()
+    }
+
     /// A field of the kernel's statistics, counted from 1 as in its documentation.
     pub fn statistic(&self, field: usize) -> u64 {
         let line = SysBlock::named(&self.path["/dev/".len()..]).unwrap().read("stat").unwrap();

@@ -16,4 +16,5 @@ mod scan;
 mod scrub;
 mod stream;
 mod teardown;
+mod trust;
 mod victims;

@@ -13,6 +13,7 @@ use rustix::mount::{
 };
 use rustix::process::{getegid, geteuid};
 
+use super::reclaim;
 use crate::device::SysBlock;
 use crate::text::{cause, shown};
 use crate::units::Size;
@@ -121,8 +122,8 @@ impl HiddenMount {
         ensure!(sys.read("loop/dio").as_deref() == Some("1"), "{name} refused direct I/O");
         // The order is the server's to choose.
         let _ = fs::write(sys.attribute("queue/scheduler"), "none");
-        // A daemon that was killed has left its limit behind.
-        limit_requests(&name, USUAL_REQUESTS);
+        // A daemon that was killed has left its limits behind.
+        lift_limits(&sys);
         Ok(Some(LoopDevice { _file: file, path, name }))
     }
 }
@@ -142,16 +143,21 @@ pub struct LoopDevice {
     pub name: String,
 }
 
-/// Lets loop device `name` hold `count` requests at once. The limit outlasts the attachment.
+/// Lets loop device `name` hold `count` requests at once, and no more unwritten pages than is
+/// safe. The limits outlast the attachment.
 pub fn limit_requests(name: &str, count: u32) {
     if let Some(sys) = SysBlock::named(name) {
         let _ = fs::write(sys.attribute("queue/nr_requests"), count.to_string());
+        reclaim::bound_unwritten(&sys);
     }
 }
 
 /// Undoes `limit_requests`, unless the device has a new user.
 pub fn restore_request_limit(name: &str) {
-    if SysBlock::named(name).is_some_and(|sys| sys.backing_file().is_none()) {
-        limit_requests(name, USUAL_REQUESTS);
-    }
+    SysBlock::named(name).filter(|sys| sys.backing_file().is_none()).inspect(lift_limits);
+}
+
+fn lift_limits(sys: &SysBlock) {
+    let _ = fs::write(sys.attribute("queue/nr_requests"), USUAL_REQUESTS.to_string());
+    reclaim::lift_bound(sys);
 }

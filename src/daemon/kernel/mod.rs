@@ -5,6 +5,7 @@ pub mod freeze;
 pub mod loop_device;
 pub mod mount_table;
 pub mod priority;
+pub mod reclaim;
 pub mod server;
 pub mod shared_words;
 pub mod signals;

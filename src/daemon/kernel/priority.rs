@@ -20,6 +20,7 @@ struct Attributes {
 /// Keeps the threads and programs that this thread starts from inheriting the attributes.
 const RESET_ON_FORK: u64 = 1;
 const PR_SET_IO_FLUSHER: libc::c_int = 57;
+const PR_GET_IO_FLUSHER: libc::c_int = 58;
 
 fn schedule(attributes: Attributes) -> bool {
     let attributes = Attributes { size: size_of::<Attributes>() as u32, ..attributes };
@@ -54,6 +55,13 @@ pub fn set_io_flusher(on: bool) -> io::Result<()> {
         0 => Ok(()),
         _ => Err(io::Error::last_os_error()),
     }
+}
+
+/// Asking takes the same capability as setting.
+pub fn may_be_io_flusher() -> bool {
+    let unused = 0 as libc::c_ulong;
+    // SAFETY: this call takes no pointers.
+    unsafe { libc::prctl(PR_GET_IO_FLUSHER, unused, unused, unused, unused) >= 0 }
 }
 
 /// Hides the process from the out-of-memory killer. It needs CAP_SYS_RESOURCE.

@@ -1,0 +1,59 @@
+//! Keeps memory reclaim from making the daemon wait for write-back that only it can complete.
+//!
+//! In a memory cgroup of version 1, whoever allocates at the limit may wait for any page that is
+//! being written back. An I/O flusher is exempt. Where the daemon cannot be one, the file system
+//! is instead allowed so few unwritten pages that reclaim finds clean ones first.
+
+use std::fs;
+
+use super::priority;
+use crate::device::SysBlock;
+use crate::units::Size;
+
+/// It applies with no limit too, because the daemon may be moved into a cgroup later.
+const MOST_UNWRITTEN: Size = Size::mib(32);
+const SHARE_OF_LIMIT: f64 = 1.0 / 8.0;
+/// No limit is shown as a number beyond this.
+const NO_LIMIT: u64 = 1 << 60;
+
+/// This process's memory cgroup, where the danger exists.
+fn exposed_group() -> Option<String> {
+    let groups = fs::read_to_string("/proc/self/cgroup").ok()?;
+    let mut hierarchies = groups.lines().filter_map(|line| line.split_once(':')?.1.split_once(':'));
+    let (_, group) =
+        hierarchies.find(|(names, _)| names.split(',').any(|name| name == "memory"))?;
+    (!priority::may_be_io_flusher()).then(|| group.to_owned())
+}
+
+fn limit_of(group: &str) -> Option<Size> {
+    // A container may see its own group as the top one.
+    let read = |group| fs::read_to_string(format!("/sys/fs/cgroup/memory{group}/memory.stat"));
+    let figures = read(group).or_else(|_| read("")).ok()?;
+    let limit = figures.lines().find_map(|line| line.strip_prefix("hierarchical_memory_limit "))?;
+    limit.parse().ok().filter(|limit| *limit < NO_LIMIT).map(Size)
+}
+
+/// What to tell the user of a daemon that this process starts.
+pub fn warning() -> Option<&'static str> {
+    limit_of(&exposed_group()?).map(|_| {
+        "the daemon is under a version 1 memory limit and lacks CAP_SYS_RESOURCE, so reaching the \
+         limit could hang the mount; give it that capability, or start it outside the cgroup"
+    })
+}
+
+/// The bound outlasts the attachment. Setting it takes Linux 6.2.
+pub fn bound_unwritten(loop_device: &SysBlock) {
+    if let Some(group) = exposed_group() {
+        let share = limit_of(&group).map_or(MOST_UNWRITTEN, |limit| limit * SHARE_OF_LIMIT);
+        let _ = fs::write(
+            loop_device.attribute("bdi/max_bytes"),
+            share.min(MOST_UNWRITTEN).0.to_string(),
+        );
+        let _ = fs::write(loop_device.attribute("bdi/strict_limit"), "1");
+    }
+}
+
+pub fn lift_bound(loop_device: &SysBlock) {
+    let _ = fs::write(loop_device.attribute("bdi/strict_limit"), "0");
+    let _ = fs::write(loop_device.attribute("bdi/max_ratio"), "100");
+}

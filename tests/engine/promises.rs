@@ -203,3 +203,31 @@ fn an_idle_disk_is_scrubbed_within_minutes_however_long_its_pauses_have_been() {
     rig.rest(Span::secs(600));
     assert_eq!(rig.passes(), 1);
 }
+
+#[test]
+fn a_scrub_does_not_take_the_order_of_a_burst_of_writes_from_the_drive() {
+    let bursts: MakeLoad = &|| {
+        let pauses =
+            (0..).map(|index| Span::micros(if index % 100 == 0 { 1_500_000 } else { 200 }));
+        Box::new(load::paced(Time(0), pauses, load::uniform(Size::mib(200), Size(8192), 0.98, 1)))
+    };
+    let (measured, status) = measure(SIZE, Settings::default(), true, bursts, Span::secs(150));
+    assert!(measured < 0.06, "{measured}");
+    assert!(status.gaps.enabled && status.tasks["scrub"].done_bytes > 1 << 30);
+}
+
+#[test]
+fn a_long_pause_that_does_not_come_again_starves_nothing() {
+    let pause = |index: u32| match index {
+        20 | 40 => Span::secs(100),
+        _ => Span::millis(if index.is_multiple_of(4) { 900 } else { 15 }),
+    };
+    let size = Size::gib(256);
+    let mut load = load::paced(Time(0), (0..).map(pause), load::uniform(size, Size(4096), 1.0, 1));
+    let policy = Policy { slowdown: 0.02, ..Policy::default() };
+    let mut rig = Rig::new(desktop(size), scrubbing(policy), false, 1);
+    rig.run_for(&mut load, Span::secs(240));
+    let before = scrub(&rig).done_bytes;
+    rig.run_for(&mut load, Span::secs(40));
+    assert!(scrub(&rig).done_bytes > before + (400 << 20));
+}

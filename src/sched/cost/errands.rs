@@ -12,11 +12,16 @@ const PAUSE: f64 = 0.25;
 const QUIET: Span = Span::secs(1);
 /// An errand that has not been heard of for this long is over.
 const LONGEST: Span = Span::secs(5);
+/// An errand waits for a pause of an open load for the first at most, and looks this often.
+const LULL: (Span, Span) = (Span::millis(100), Span::millis(2));
+/// A load of more than this many requests outstanding is worth short errands.
+const LIGHT: f64 = 0.15;
 
 #[derive(Debug, Default)]
 pub struct Errands {
     began: Option<Time>,
     next: Time,
+    awaits_lull_since: Option<Time>,
     changed_at: Time,
     /// The mean number of requests outstanding.
     load: f64,
@@ -34,25 +39,37 @@ impl Errands {
         }
     }
 
-    /// Otherwise returns the earliest time worth asking again.
-    pub fn begin(&mut self, now: Time, affordable: bool) -> Result<(), Time> {
+    /// Whether the requests that now end are surely an errand's own.
+    pub fn is_alone(&self) -> bool {
+        self.began.is_some() && self.quiet_for >= QUIET
+    }
+
+    pub fn has_company(&self) -> bool {
+        self.load > LIGHT && self.quiet_for < QUIET
+    }
+
+    /// Otherwise returns the earliest time worth asking again. A request that is sent in a pause
+    /// delays only those that arrive during it, so it is not sent `before_lull`.
+    pub fn begin(&mut self, now: Time, affordable: bool, before_lull: bool) -> Result<(), Time> {
         if now < self.next {
             return Err(self.next);
         } else if self.began.is_some() || !(affordable || self.quiet_for >= QUIET) {
             return Err(now + Span::millis(50));
+        } else if before_lull && now - *self.awaits_lull_since.get_or_insert(now) < LULL.0 {
+            return Err(now + LULL.1);
         }
-        self.began = Some(now);
+        (self.began, self.awaits_lull_since) = (Some(now), None);
         Ok(())
     }
 
-    /// Returns the delay caused by an errand that spent `waited` waiting for the disk.
+    /// Returns the delay caused by an errand that spent `waited` waiting for the disk, if there is a load.
     ///
     /// With a mean of L requests outstanding, a part 1 / (1 + L) of that wait was service. Service
     /// of S delays a closed load by S L in all, and an open one, which passes it on, by S L (1 + L).
-    pub fn end(&mut self, now: Time, waited: Span, closed: bool) -> Span {
+    pub fn end(&mut self, now: Time, waited: Span, closed: bool) -> Option<Span> {
         let waited = self.began.take().map_or(waited.min(LONGEST), |began| waited.min(now - began));
         self.next = now + waited * PAUSE;
-        let load = if self.quiet_for >= QUIET { 0.0 } else { self.load };
-        waited * (load / if closed { 1.0 + load } else { 1.0 })
+        let delay = waited * (self.load / if closed { 1.0 + self.load } else { 1.0 });
+        (self.quiet_for < QUIET).then_some(delay)
     }
 }

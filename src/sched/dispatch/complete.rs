@@ -160,7 +160,7 @@ impl Scheduler {
         let requests = job.members.len();
         self.errands.advance(now, self.meter.outstanding());
         let reading = self.meter.foreground_done(now, (job.kind, job.extent), requests, lost);
-        for index in 0..requests {
+        for index in 0..if self.errands.is_alone() { 0 } else { requests } {
             self.budget.record(
                 reading.response,
                 reading.delay,

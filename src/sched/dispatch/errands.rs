@@ -11,7 +11,14 @@ impl Scheduler {
             return Err(until);
         }
         self.errands.advance(now, self.meter.outstanding());
-        self.errands.begin(now, self.budget.allows_errands())
+        let is_open = self.meter.clients().is_none();
+        let before_lull = is_open && self.errands.has_company() && self.meter.outstanding() > 0;
+        self.errands.begin(now, self.budget.allows_errands(), before_lull)
+    }
+
+    /// How long an errand should go on. Beside a load, that is about one request.
+    pub fn errand_length(&self) -> Span {
+        Span::millis(if self.errands.has_company() { 5 } else { 30 })
     }
 
     /// Counts time that a foreground request lost to upkeep before or after the scheduler had it.
@@ -29,6 +36,6 @@ impl Scheduler {
     pub fn end_errand(&mut self, now: Time, waited: Span) {
         self.errands.advance(now, self.meter.outstanding());
         let delay = self.errands.end(now, waited, self.meter.clients().is_some_and(|all| all > 1));
-        self.budget.charge_errand(waited, delay);
+        delay.into_iter().for_each(|delay| self.budget.charge_errand(waited, delay));
     }
 }

@@ -108,6 +108,9 @@ pub struct IdlePolicy {
     quiet: Span,
     reads_in_period: u64,
     reads_made: u64,
+    /// What this idle period has read, and what recent ones did.
+    read_in_period: Size,
+    achieved: Average<64>,
 }
 
 impl IdlePolicy {
@@ -133,6 +136,8 @@ impl IdlePolicy {
             quiet: QUIET.0,
             reads_in_period: 0,
             reads_made: 0,
+            read_in_period: Size::ZERO,
+            achieved: Average::default(),
         }
     }
 
@@ -144,6 +149,7 @@ impl IdlePolicy {
         self.long_next[context].add(f64::from(u8::from(long)));
         (self.after_long, self.since, self.reads_in_period, self.window) = (long, now, 0, None);
         (self.coasting, self.rationed, self.opened) = (None, None, false);
+        self.achieved.add(std::mem::take(&mut self.read_in_period).0 as f64);
         self.unplanned += 1;
         let stale =
             self.unplanned >= REPLAN.0 && self.planned_at.is_none_or(|at| now - at >= REPLAN.1);
@@ -157,7 +163,9 @@ impl IdlePolicy {
         let Some(means) = means else { return };
         let context = usize::from(self.split && long);
         if means.mode == IdleMode::Adaptive {
-            self.choice = self.plan.choose(context, means.budget.per_idle_period(), means.demand);
+            let (allowance, achieved) =
+                (means.budget.per_idle_period(), Size(self.achieved.mean() as u64));
+            self.choice = self.plan.choose(context, allowance, means.demand, achieved);
         }
         self.window = self.choice.dearer.map(|(window, _)| window).or(self.choice.usual);
         self.rationed = self.choice.dearer.map(|(_, share)| share);
@@ -273,6 +281,7 @@ impl IdlePolicy {
     }
 
     pub fn note_read(&mut self, step: Step, len: Size, time: Span) {
+        self.read_in_period += len;
         let positioning = self.reads.record(step, len, time);
         if let Some(distance) = step.coasted {
             self.coast.record(distance, positioning < Span::millis(2));

@@ -74,13 +74,21 @@ impl Plan {
     }
 
     /// Climbs until `allowance` is spent, or `demand` is met. Finite work thus gets only the
-    /// cheapest windows that carry it, which lie in the tail.
-    pub fn choose(&self, context: usize, allowance: Span, demand: Option<Size>) -> Choice {
+    /// cheapest windows that carry it, which lie in the tail. The rungs below count for no more than
+    /// idle periods have lately `achieved`, since they may rest on pauses that no longer come.
+    pub fn choose(
+        &self,
+        context: usize,
+        allowance: Span,
+        demand: Option<Size>,
+        achieved: Size,
+    ) -> Choice {
         let (allowance, demand) =
             (allowance.as_secs_f64(), demand.map_or(f64::MAX, |size| size.0 as f64));
         let (mut choice, mut cost, mut bytes) = (Choice::default(), 0.0, 0.0);
         for Rung { context: own, step } in &self.rungs {
-            if step.bytes * allowance < WORTHWHILE * bytes * step.cost || bytes >= demand {
+            let done = f64::min(bytes, achieved.0 as f64);
+            if step.bytes * allowance < WORTHWHILE * done * step.cost || bytes >= demand {
                 break;
             }
             if cost + step.cost > allowance {

@@ -167,7 +167,9 @@ impl Victims {
             dir: self.site.dir.clone().into(),
             stretches: due
                 .iter()
-                .map(|stretch| (*stretch, !known.answers.contains_key(stretch)))
+                .map(|stretch| {
+                    (*stretch, known.answers.get(stretch).map(|answer| answer.pieces.len()))
+                })
                 .collect(),
             likely: pieces.filter_map(|piece| piece.owner.path().cloned()).collect(),
         };

@@ -67,8 +67,8 @@ pub struct Piece {
 #[derive(Default)]
 struct Found {
     pieces: Vec<Piece>,
-    /// Whether it is the first search for this stretch, and whether other files may share it.
-    is_new: bool,
+    /// How many pieces the last search gave it. If it is shared and has fewer, a file has moved.
+    before: Option<usize>,
     is_shared: bool,
     is_told: bool,
 }
@@ -79,11 +79,11 @@ pub struct Owners {
 }
 
 impl Owners {
-    /// Each stretch comes with whether it is searched for the first time.
-    pub fn new(stretches: &[(Stretch, bool)]) -> Self {
+    /// Each stretch comes with how many pieces it had, if it has been searched for before.
+    pub fn new(stretches: &[(Stretch, Option<usize>)]) -> Self {
         let found = stretches
             .iter()
-            .map(|&(stretch, is_new)| (stretch, Found { is_new, ..Found::default() }));
+            .map(|&(stretch, before)| (stretch, Found { before, ..Found::default() }));
         let longest = stretches.iter().map(|(stretch, _)| stretch.len()).max().unwrap_or_default();
         Self { found: found.collect(), longest }
     }
@@ -112,7 +112,8 @@ impl Owners {
 
     pub fn is_complete(&self) -> bool {
         let is_open = |(whole, found): (&Stretch, &Found)| {
-            (found.is_new && found.is_shared) || !found.gaps(*whole).is_empty()
+            (found.is_shared && found.before.is_none_or(|before| found.pieces.len() < before))
+                || !found.gaps(*whole).is_empty()
         };
         !self.found.iter().any(is_open)
     }
@@ -167,7 +168,7 @@ mod tests {
 
     #[test]
     fn a_stretch_is_split_among_its_owners_with_each_files_own_offset() {
-        let mut owners = Owners::new(&[(stretch(100, 400), true)]);
+        let mut owners = Owners::new(&[(stretch(100, 400), None)]);
         owners.claim(stretch(350, 900), || file("b", 0), false);
         owners.claim(stretch(0, 200), || file("a", 1000), false);
         owners.claim(stretch(400, 500), || file("beyond", 0), false);

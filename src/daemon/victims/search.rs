@@ -31,8 +31,8 @@ const UNPACED: Duration = Duration::from_secs(5);
 pub struct Brief {
     pub tag: String,
     pub dir: OsString,
-    /// Each with whether it is searched for the first time.
-    pub stretches: Vec<(Stretch, bool)>,
+    /// Each with how many pieces it had, if it has been searched for before.
+    pub stretches: Vec<(Stretch, Option<usize>)>,
     /// Files that held damage before.
     pub likely: BTreeSet<OsString>,
 }

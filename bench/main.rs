@@ -1,5 +1,6 @@
 //! `lullfs-bench`: the experiments behind every figure in the docs.
 
+mod all;
 mod calibration;
 mod disk;
 mod footprint;
@@ -35,6 +36,8 @@ struct Arguments {
 enum Command {
     /// Serve a simulated disk in real time as a block device, and print its path.
     Disk(disk::Options),
+    /// Run every experiment, and write a page with their tables and plots.
+    All(all::Options),
     #[command(flatten)]
     Experiment(Experiment),
 }
@@ -47,6 +50,8 @@ enum Experiment {
     Sequential(mounted::sequential::Options),
     /// A scrub behind fio's load through a real mount, on Desktop in real time.
     Live(mounted::live::Options),
+    /// lullfs beside badblocks, a capped read, btrfs scrub and clamscan, on Desktop in real time.
+    Peers(mounted::peers::Options),
     /// A PostMark-style load in a folder.
     Postmark(postmark::Options),
     /// The postmark program on bare ext4, a plain mount and a log volume, on Desktop in real time.
@@ -89,6 +94,7 @@ impl Experiment {
             Self::Overhead(options) => mounted::overhead::run(&options),
             Self::Sequential(options) => mounted::sequential::run(&options),
             Self::Live(options) => mounted::live::run(&options),
+            Self::Peers(options) => mounted::peers::run(&options),
             Self::Postmark(options) => postmark::run(&options),
             Self::PostmarkMounts(experiment) => experiment.run(),
             Self::Cleaning(options) => postmark::cleaning::run(&options),
@@ -118,6 +124,7 @@ fn main() -> std::process::ExitCode {
     let arguments = Arguments::parse();
     let result = match arguments.command {
         Command::Disk(options) => disk::serve(&options, arguments.json),
+        Command::All(options) => all::run(&options),
         Command::Experiment(experiment) => {
             experiment.run().and_then(|report| report.print(arguments.json))
         }

@@ -61,16 +61,50 @@ struct Row {
     of_bare_disk_percent: f64,
 }
 
-fn measure(spec: &DiskSpec, load: MadeLoad, policy: Policy, calibrated: bool, seed: u64) -> Row {
+/// A pass at one moment.
+#[derive(Serialize)]
+struct Progress {
+    load: MadeLoad,
+    order: String,
+    profile: &'static str,
+    seconds: f64,
+    done_percent: f64,
+}
+
+fn report(method: &str, name: &str, passes: impl Iterator<Item = (Row, Vec<Progress>)>) -> Report {
+    let (rows, progress): (Vec<_>, Vec<_>) = passes.unzip();
+    Report::new(method)
+        .table(name, &rows)
+        .series("progress", &progress.into_iter().flatten().collect::<Vec<_>>())
+}
+
+fn measure(
+    spec: &DiskSpec,
+    load: MadeLoad,
+    policy: Policy,
+    calibrated: bool,
+    seed: u64,
+) -> (Row, Vec<Progress>) {
     let size = spec.shape.size;
     let mut rig =
         Rig::new(spec.clone(), Settings { policy, ..Settings::default() }, calibrated, seed);
-    let (mut tenth, mut look_at) = (None, Time(0));
+    let (mut tenth, mut look_at, mut progress) = (None, Time(0), Vec::new());
     let with = rig.run(&mut *load.on(size, seed), |rig, _| {
-        if tenth.is_none() && rig.now >= look_at {
-            let done = rig.engine.scrub_status(rig.now).done_bytes;
-            tenth = (done >= size.0 / 10).then(|| megabytes_per_second(done, rig.now - Time(0)));
-            look_at = rig.now + Span::millis(500);
+        if rig.now >= look_at || rig.passes() > 0 {
+            let (done, elapsed) = (rig.engine.scrub_status(rig.now).done_bytes, rig.now - Time(0));
+            tenth = tenth.or((done >= size.0 / 10).then(|| megabytes_per_second(done, elapsed)));
+            look_at = rig.now + Span::millis(500).max(elapsed * 0.01);
+            let done_percent = 100.0 * done as f64 / size.0 as f64;
+            if done_percent >= 2.0 * progress.len() as f64 || rig.passes() > 0 {
+                let profile = if calibrated { "with a profile" } else { "no profile" };
+                progress.push(Progress {
+                    load,
+                    order: policy.order.to_string(),
+                    profile,
+                    seconds: elapsed.as_secs_f64(),
+                    done_percent,
+                });
+            }
         }
         rig.passes() > 0 || rig.now >= Time(0) + LONGEST_PASS
     });
@@ -82,7 +116,7 @@ fn measure(spec: &DiskSpec, load: MadeLoad, policy: Policy, calibrated: bool, se
     let status = rig.engine.status(rig.now);
     let scrub = &status.tasks["scrub"];
     let percent = |part: u64, whole: u64| 100.0 * part as f64 / whole.max(1) as f64;
-    Row {
+    let row = Row {
         load,
         order: policy.order.to_string(),
         calibrated,
@@ -97,7 +131,8 @@ fn measure(spec: &DiskSpec, load: MadeLoad, policy: Policy, calibrated: bool, se
         done_percent: percent(scrub.done_bytes, size.0),
         requests_per_second: same.requests as f64 / same.elapsed.as_secs_f64(),
         of_bare_disk_percent: 100.0 * (bare.elapsed / same.elapsed),
-    }
+    };
+    (row, progress)
 }
 
 #[derive(Args)]
@@ -122,8 +157,9 @@ impl Gaps {
             measure(&DiskSpec::atlas(), MadeLoad::Oltp, policy, true, self.seed)
         });
         let method = "One whole pass in rotational gaps alone, under the transaction load of Lumb et al., \
-            on a simulated Atlas with noise, in virtual time. The slowdown is against the same order with no scrub.";
-        Ok(Report::new(method).table("orders", &rows.collect::<Vec<_>>()))
+            on a simulated Atlas with noise, in virtual time. The slowdown is against the same order with no scrub. \
+            They reached 3.1 MB/s outside the firmware and 4.9 MB/s inside it.";
+        Ok(report(method, "orders", rows))
     }
 }
 
@@ -158,7 +194,7 @@ impl Pass {
             cases.map(|(load, calibrated)| measure(&spec, load, policy, calibrated, self.seed));
         let method = "One whole pass at the default 5% on a simulated 4 GiB Desktop, in virtual time. \
             The slowdown is against the same requests with no scrub.";
-        Ok(Report::new(method).table("passes", &rows.collect::<Vec<_>>()))
+        Ok(report(method, "passes", rows))
     }
 }
 

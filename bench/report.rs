@@ -12,17 +12,26 @@ pub struct Report {
     method: String,
     #[serde(flatten)]
     tables: Map<String, Value>,
+    #[serde(flatten)]
+    series: Map<String, Value>,
 }
 
 impl Report {
     pub fn new(method: impl Into<String>) -> Self {
-        Self { version: 1, method: method.into(), tables: Map::new() }
+        Self { version: 1, method: method.into(), tables: Map::new(), series: Map::new() }
     }
 
     /// Adds a table. Each row is a flat struct whose field names, with units, head the columns.
     pub fn table<Row: Serialize>(mut self, name: &str, rows: &[Row]) -> Self {
         let rows = serde_json::to_value(rows).expect("rows are plain structs");
         self.tables.insert(name.to_owned(), rows);
+        self
+    }
+
+    /// Adds a table of points for a plot, which only the JSON has.
+    pub fn series<Row: Serialize>(mut self, name: &str, rows: &[Row]) -> Self {
+        self.series
+            .insert(name.to_owned(), serde_json::to_value(rows).expect("rows are plain structs"));
         self
     }
 
@@ -54,7 +63,7 @@ fn markdown(rows: &Value) -> String {
     lines.collect::<Vec<_>>().join("\n")
 }
 
-fn cell(value: &Value) -> String {
+pub fn cell(value: &Value) -> String {
     match (value, value.as_f64()) {
         (Value::Number(number), Some(float)) if number.is_f64() => {
             let decimals = if float.abs() < 1.0 { 3 } else { 2 * usize::from(float.abs() < 1e3) };

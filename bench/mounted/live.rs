@@ -20,8 +20,11 @@ use crate::report::Report;
 /// fio's jobs all start at once, so their first seconds are not counted.
 const RAMP: Duration = Duration::from_secs(2);
 const LONGEST: u64 = 7200;
+/// The bare disk is compared by its requests a second, which settle quickly.
+const LONGEST_BARE: Duration = Duration::from_secs(60);
 
-#[derive(Clone, Copy, Debug, ValueEnum)]
+#[derive(Clone, Copy, Debug, Serialize, ValueEnum)]
+#[serde(rename_all = "lowercase")]
 pub enum Load {
     /// 4 KiB reads, Poisson, 45 a second.
     Half,
@@ -37,6 +40,20 @@ impl Load {
             Self::Busy => "rw=randrw rwmixread=67 bs=8k numjobs=10 thinktime=30ms",
         };
         format!("{job} ioengine=psync ramp_time={}", RAMP.as_secs())
+    }
+
+    /// Runs the load in `dir` for as long as `work` takes. It is always ended by an interrupt,
+    /// because fio's own time limit lets each job make one more request.
+    pub fn beside<T>(
+        self,
+        dir: &Path,
+        work: impl FnOnce(&Fio) -> Result<T>,
+    ) -> Result<(Measured, T)> {
+        let fio = Fio::start(dir, &self.job(), Duration::from_secs(2 * LONGEST))?;
+        fio.pause(RAMP)?;
+        let result = work(&fio)?;
+        fio.interrupt();
+        Ok((fio.finish()?, result))
     }
 }
 
@@ -115,36 +132,24 @@ fn scrub_row(status: &Status, elapsed: Duration) -> Scrub {
     }
 }
 
-/// Runs the load over one pass, or for `limit`. Returns the status at the end, and the time taken.
-fn scrub_under_load(
-    client: &Client,
-    job: &str,
-    limit: Duration,
-) -> Result<(Measured, Status, Duration)> {
-    let fio = Fio::start(client.dir(), job, limit * 2)?;
-    fio.pause(RAMP)?;
+/// Runs one pass, or for `limit`. Returns the status at the end, and the time taken.
+fn scrub(client: &Client, fio: &Fio, limit: Duration) -> Result<(Status, Duration)> {
     client.control(Task::Scrub, Action::Start)?;
     let start = Instant::now();
     loop {
         fio.pause(Duration::from_millis(250))?;
         let (status, elapsed) = (client.status()?, start.elapsed());
         if status.engine.tasks["scrub"].passes > 0 || elapsed >= limit {
-            fio.interrupt();
-            return Ok((fio.finish()?, status, elapsed));
+            return Ok((status, elapsed));
         }
     }
 }
 
-/// It is ended in the same way, because fio's own time limit lets each job make one more request.
-fn baseline(dir: &Path, job: &str, length: Duration) -> Result<Measured> {
-    let fio = Fio::start(dir, job, length * 2)?;
-    fio.pause(RAMP + length)?;
-    fio.interrupt();
-    fio.finish()
-}
-
 pub fn run(options: &Options) -> Result<Report> {
-    let (spec, job) = (super::desktop(options.size.max(Size::mib(64))), options.load.job());
+    let (spec, load) = (super::desktop(options.size.max(Size::mib(64))), options.load);
+    let baseline = |dir: &Path, length| {
+        load.beside(dir, |fio| fio.pause(length)).map(|(measured, ())| measured)
+    };
     let disk = SimulatedDisk::start(spec.clone(), super::filled_image(spec.shape.size)?.0, &[], 1)?;
     let mut list = OsString::from(format!("scrub=off,{}", options.options));
     if let Some(profile) = &options.profile {
@@ -154,16 +159,16 @@ pub fn run(options: &Options) -> Result<Report> {
     let mount = ScratchMount::through_lullfs(disk.path(), &list, exact)?;
     let client = Client::at(&mount.dir)?;
 
-    let (running, status, elapsed) =
-        scrub_under_load(&client, &job, Duration::from_secs(options.seconds))?;
+    let limit = Duration::from_secs(options.seconds);
+    let (running, (status, elapsed)) = load.beside(&mount.dir, |fio| scrub(&client, fio, limit))?;
     client.control(Task::Scrub, Action::Pause)?;
-    let paused = baseline(&mount.dir, &job, elapsed)?;
+    let paused = baseline(&mount.dir, elapsed)?;
     drop(mount);
     let mut runs = vec![run_row("scrub running", running), run_row("scrub paused", paused)];
     if options.bare {
         runs.push(run_row(
             "bare disk",
-            baseline(&ScratchMount::bare(disk.path())?.dir, &job, elapsed)?,
+            baseline(&ScratchMount::bare(disk.path())?.dir, elapsed.min(LONGEST_BARE))?,
         ));
     }
 
@@ -178,7 +183,7 @@ pub fn run(options: &Options) -> Result<Report> {
         (None, false) => "no profile",
     };
     let method = format!(
-        "{:?} by fio, with one seed and for the same time in each run, in a file that covers an ext4 \
+        "{:?} by fio, with one seed and for the same time with the scrub running and paused, in a file that covers an ext4 \
          on a simulated {} Desktop in real time, mounted through lullfs with {profile}.",
         options.load,
         indicatif::HumanBytes(spec.shape.size.0)

@@ -4,6 +4,7 @@ pub mod fio;
 pub mod live;
 pub mod log;
 pub mod overhead;
+pub mod peers;
 pub mod sequential;
 
 use std::fs::File;

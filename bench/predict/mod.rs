@@ -49,6 +49,14 @@ struct Predicted {
     wrong_turn: f64,
     not_predicted: f64,
     median_error_ms: f64,
+    #[serde(skip)]
+    curve: Vec<Within>,
+}
+
+#[derive(Debug, Serialize)]
+struct Within {
+    error_ms: f64,
+    percent: f64,
 }
 
 pub fn run(options: &Options) -> Result<Report> {
@@ -59,7 +67,10 @@ pub fn run(options: &Options) -> Result<Report> {
         shown(&options.trace),
         recording::FAR
     );
-    Ok(Report::new(method).table("fitted", &[fitted]).table("predicted", &[predicted]))
+    Ok(Report::new(method)
+        .series("errors", &predicted.curve)
+        .table("fitted", &[fitted])
+        .table("predicted", &[predicted]))
 }
 
 fn measure(options: &Options) -> Result<(Fitted, Predicted)> {
@@ -79,8 +90,11 @@ fn measure(options: &Options) -> Result<(Fitted, Predicted)> {
         overhead_ms: profile.overhead.as_millis_f64(),
         bus_ms_per_block: profile.bus_per_mib.as_millis_f64() * (recording::SECTOR / Size::mib(1)),
     };
+    let point =
+        |error: Span| Within { error_ms: error.as_millis_f64(), percent: 100.0 * within(error) };
     let any = within(Span::FOREVER - Span(1));
     let predicted = Predicted {
+        curve: (0..=50).map(|step| point(Span::micros(20 * step))).collect(),
         random_reads: sizes.len(),
         within_200us: within(Span::micros(200)),
         within_500us: within(Span::micros(500)),

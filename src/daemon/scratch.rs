@@ -89,8 +89,12 @@ impl ScratchMount {
 
     /// The ext4 on a block device, without lullfs.
     pub fn bare(device: &Path) -> Result<Self> {
+        Self::bare_as(device, "ext4")
+    }
+
+    pub fn bare_as(device: &Path, fstype: &str) -> Result<Self> {
         let mount = Self::unmounted()?;
-        rustix::mount::mount(device, &mount.dir, "ext4", QUIET_TIMES, None)
+        rustix::mount::mount(device, &mount.dir, fstype, QUIET_TIMES, None)
             .with_context(|| format!("cannot mount {}", shown(device)))?;
         Ok(mount)
     }

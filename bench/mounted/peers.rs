@@ -1,0 +1,201 @@
+//! `peers`: lullfs beside the scrubbers and scanners in use today, on one disk in one run.
+
+use std::fs::{self, File};
+use std::io::Write;
+use std::path::Path;
+use std::process::{Child, Stdio};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use clap::Args;
+use lullfs::client::{Action, Client, Task};
+use lullfs::daemon::kernel::file_system::system_program;
+use lullfs::daemon::scratch::{Image, ScratchMount, output_of};
+use lullfs::daemon::simulated::SimulatedDisk;
+use lullfs::device::SysBlock;
+use lullfs::drive::Profile;
+use lullfs::units::Size;
+use rustix::process::{Pid, Signal, kill_process};
+use serde::Serialize;
+
+use super::fio::Measured;
+use super::live::Load;
+use crate::report::Report;
+
+const DISK: Size = Size::gib(4);
+/// The load's file and the files to scan take turns on the disk, in pieces of this size.
+const PIECE: Size = Size::mib(24);
+const PIECES: usize = 72;
+const TARGETS: [u32; 3] = [1, 5, 10];
+/// DISK, DIR and SIGNATURES stand for paths.
+const PEERS: [(&str, &str); 4] = [
+    ("ionice -c3 badblocks", "ionice -c3 badblocks DISK"),
+    (
+        "a read capped at 10 MB/s",
+        "fio --name=read --readonly --thread --direct=1 --bs=1m --rate=10000000 --filename DISK",
+    ),
+    ("btrfs scrub, idle class", "btrfs scrub start -B -r -c3 DIR"),
+    ("ionice -c3 clamscan", "ionice -c3 clamscan -r --exclude=/load$ -d SIGNATURES DIR"),
+];
+
+#[derive(Args)]
+pub struct Options {
+    #[arg(long, value_delimiter = ',', default_value = "half,busy")]
+    load: Vec<Load>,
+    /// The length of each of a load's thirteen runs.
+    #[arg(long, default_value_t = 25, value_parser = clap::value_parser!(u64).range(1..=30))]
+    seconds: u64,
+}
+
+#[derive(Serialize)]
+struct Row {
+    load: Load,
+    background: &'static str,
+    target_percent: Option<u32>,
+    mb_per_second: f64,
+    slowdown_percent: f64,
+    mean_response_ms: f64,
+    requests: u64,
+}
+
+fn image() -> Result<Image> {
+    let image = Image::blank(DISK)?;
+    output_of(system_program("mkfs.btrfs").args(["-q", "-msingle"]).arg(image.path()))?;
+    let mount = ScratchMount::through_lullfs(&image.path(), "scrub=off".as_ref(), None)?;
+    let (mut load, mut piece) =
+        (File::create(mount.dir.join(super::FILE))?, vec![0; PIECE.as_usize()]);
+    // The load then writes in place, as on any other file system.
+    rustix::fs::ioctl_setflags(&load, rustix::fs::IFlags::NOCOW)?;
+    fastrand::Rng::with_seed(1).fill(&mut piece);
+    for index in 0..PIECES {
+        for file in [&mut load, &mut File::create(mount.dir.join(index.to_string()))?] {
+            file.write_all(&piece)?;
+            file.sync_all()?;
+        }
+    }
+    Ok(image)
+}
+
+/// Ends when dropped.
+struct Peer(Child);
+
+impl Drop for Peer {
+    fn drop(&mut self) {
+        // An interrupt, unlike a kill, has btrfs cancel the scrub that the kernel runs for it.
+        let _ = kill_process(Pid::from_child(&self.0), Signal::INT);
+        let _ = self.0.wait();
+    }
+}
+
+struct Bench<'a> {
+    disk: &'a Path,
+    sys: SysBlock,
+    load: Load,
+    length: Duration,
+}
+
+impl Bench<'_> {
+    fn bytes_read(&self) -> Result<f64> {
+        let line = self.sys.read("stat").context("the disk has no statistics")?;
+        Ok(512.0 * line.split_whitespace().nth(2).unwrap_or_default().parse::<f64>()?)
+    }
+
+    fn alone(&self, dir: &Path) -> Result<Measured> {
+        Ok(self.load.beside(dir, |fio| fio.pause(self.length))?.0)
+    }
+
+    fn row(&self, background: &'static str, bytes: f64, with: Measured, alone: Measured) -> Row {
+        Row {
+            load: self.load,
+            background,
+            target_percent: None,
+            mb_per_second: bytes / 1e6 / self.length.as_secs_f64(),
+            slowdown_percent: 100.0 * (with.mean_ms / alone.mean_ms - 1.0),
+            mean_response_ms: with.mean_ms,
+            requests: with.requests,
+        }
+    }
+
+    fn peers(&self, signatures: &Path) -> Result<Vec<Row>> {
+        let mount = ScratchMount::bare_as(self.disk, "btrfs")?;
+        let (alone, own_bytes) = self.load.beside(&mount.dir, |fio| {
+            let before = self.bytes_read()?;
+            fio.pause(self.length)?;
+            Ok(self.bytes_read()? - before)
+        })?;
+        let measure = |(name, line): (&'static str, &str)| {
+            let paths = [("DISK", self.disk), ("DIR", &mount.dir), ("SIGNATURES", signatures)];
+            let (program, rest) = line.split_once(' ').expect("each has arguments");
+            let mut command = system_program(program);
+            for word in rest.split(' ') {
+                command.arg(
+                    paths.iter().find(|path| path.0 == word).map_or(word.as_ref(), |path| path.1),
+                );
+            }
+            let (with, (bytes, _peer)) = self.load.beside(&mount.dir, |fio| {
+                let (before, child) = (
+                    self.bytes_read()?,
+                    command.stdout(Stdio::null()).stderr(Stdio::null()).spawn(),
+                );
+                let mut peer = Peer(child.with_context(|| format!("cannot run {program}"))?);
+                fio.pause(self.length)?;
+                ensure!(peer.0.try_wait()?.is_none(), "{name} is missing, failed or ended early");
+                Ok((self.bytes_read()? - before, peer))
+            })?;
+            let of_the_load = own_bytes * with.requests as f64 / alone.requests as f64;
+            Ok(self.row(name, (bytes - of_the_load).max(0.0), with, alone))
+        };
+        PEERS.into_iter().map(measure).collect()
+    }
+
+    fn lullfs(&self, profile: Option<Profile>) -> Result<Vec<Row>> {
+        let name = if profile.is_some() { "lullfs with a profile" } else { "lullfs" };
+        let mount = ScratchMount::through_lullfs(self.disk, "scrub=off".as_ref(), profile)?;
+        let (client, alone) = (Client::at(&mount.dir)?, self.alone(&mount.dir)?);
+        let measure = |target: u32| {
+            client.set(&[format!("slowdown={target}%")])?;
+            let (with, bytes) = self.load.beside(&mount.dir, |fio| {
+                let start = Instant::now();
+                client.control(Task::Scrub, Action::Start)?;
+                fio.pause(self.length.saturating_sub(start.elapsed()))?;
+                Ok(client.status()?.engine.tasks["scrub"].done_bytes)
+            })?;
+            client.control(Task::Scrub, Action::Cancel)?;
+            Ok(Row { target_percent: Some(target), ..self.row(name, bytes as f64, with, alone) })
+        };
+        TARGETS.into_iter().map(measure).collect()
+    }
+}
+
+pub fn run(options: &Options) -> Result<Report> {
+    let (spec, folder) = (super::desktop(DISK), tempfile::tempdir()?);
+    let signatures = folder.path().join("one.ndb");
+    fs::write(&signatures, format!("Absent:0:*:{}\n", "6c756c6c".repeat(6)))?;
+    let disk = SimulatedDisk::start(spec.clone(), image()?.0, &[], 1)?;
+    let sys = || disk.path().file_name().and_then(SysBlock::named).context("/sys is not mounted");
+    let set_scheduler = |name| anyhow::Ok(fs::write(sys()?.attribute("queue/scheduler"), name)?);
+    let mut rows = Vec::new();
+    for &load in &options.load {
+        let bench = Bench {
+            disk: disk.path(),
+            sys: sys()?,
+            load,
+            length: Duration::from_secs(options.seconds),
+        };
+        set_scheduler("mq-deadline")
+            .context("without mq-deadline, the idle class means nothing")?;
+        let peers = bench.peers(&signatures);
+        set_scheduler("none")?;
+        rows.extend(bench.lullfs(None)?);
+        rows.extend(bench.lullfs(Some(Profile::of_simulated(&spec)))?);
+        rows.extend(peers?);
+    }
+    let method = format!(
+        "The first {} s of a pass, on one simulated 4 GiB Desktop in real time that holds a btrfs. \
+         fio's load is in a file spread over all of it. The peers have the bare disk with \
+         mq-deadline, and are credited with all that they read. lullfs scrubs at three targets, \
+         with no profile and with the exact one. Each slowdown is against the same mount alone.",
+        options.seconds
+    );
+    Ok(Report::new(method).table("peers", &rows))
+}

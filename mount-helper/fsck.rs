@@ -40,6 +40,10 @@ pub fn run(arguments: &[OsString]) -> Result<u8> {
 fn options_in_fstab(device: &OsStr) -> OsString {
     let mut findmnt = system_program("findmnt");
     findmnt.args(["--fstab", "--evaluate", "--first-only", "--noheadings", "--output=OPTIONS"]);
+    // fsck(8) takes another table from this variable.
+    if let Some(table) = std::env::var_os("FSTAB_FILE") {
+        findmnt.arg("--tab-file").arg(table);
+    }
     let listed = findmnt.arg("--source").arg(device).output().map(|output| output.stdout);
     OsStr::from_bytes(listed.unwrap_or_default().trim_ascii()).to_owned()
 }

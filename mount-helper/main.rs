@@ -2,6 +2,7 @@
 
 mod fsck;
 mod keep;
+mod umount;
 
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
@@ -91,6 +92,9 @@ fn main() -> ExitCode {
     match &std::env::args_os().skip(1).collect::<Vec<_>>()[..] {
         [mode, rest @ ..] if mode == "--fsck" => {
             return fsck::run(rest).unwrap_or_else(failed(fsck::OPERATIONAL_ERROR)).into();
+        }
+        [mode, rest @ ..] if mode == "--umount" => {
+            return umount::run(rest).unwrap_or_else(failed(USAGE)).into();
         }
         [mode, pid] if mode == "--keep" => {
             return keep::run(&shown(pid)).map_or_else(failed(USAGE), |()| 0).into();

@@ -32,7 +32,14 @@ const FAMILIES: &[(&str, &str)] = &[
     ("task_stalled", "Whether a running pass is getting nowhere."),
     ("task_eta_seconds", "The time that a running pass still needs."),
     ("damaged_ranges", "Ranges that were unreadable or did not match their checksums."),
+    ("checksummed_bytes", "What has checksums that are known."),
+    ("unverified_bytes", "What has none: it is not learnt yet, or was being written at a crash."),
+    ("parity_protected_bytes", "What parity can repair."),
+    ("parity_stale_bytes", "What waits for its parity to be brought up to date."),
+    ("parity_stale_seconds", "How long the oldest of that has waited."),
+    ("read_back_blocks_total", "Written blocks that verify_writes has dealt with."),
     ("scan_findings", "Matches of virus rules."),
+    ("scan_incomplete_files", "Files that could not be scanned whole."),
     ("log_segments", "The segments of a log volume."),
     ("log_free_segments", "Those that are free."),
     ("log_written_bytes_total", "Written to a log volume since the mount."),
@@ -100,7 +107,8 @@ fn describe(status: &Status, add: &mut impl FnMut(&str, &[(&str, &str)], f64)) {
         ("gaps_enabled", f64::from(gaps.enabled)),
         ("gaps_filled_total", gaps.filled as f64),
         ("gaps_missed_total", gaps.missed as f64),
-        ("scan_findings", status.scan.findings.len() as f64),
+        ("scan_findings", status.scan.finding_count as f64),
+        ("scan_incomplete_files", status.scan.unscanned_count as f64),
     ];
     if let Some(log) = &engine.log {
         figures.extend([
@@ -110,6 +118,27 @@ fn describe(status: &Status, add: &mut impl FnMut(&str, &[(&str, &str)], f64)) {
             ("log_device_written_bytes_total", log.device_written_bytes as f64),
             ("log_writes_refused", f64::from(log.writes_refused.is_some())),
         ]);
+    }
+    if let Some(integrity) = &engine.integrity {
+        figures.push(("checksummed_bytes", integrity.protected_bytes as f64));
+        figures.push(("unverified_bytes", integrity.unverified_bytes as f64));
+        figures.extend(integrity.parity.iter().flat_map(|parity| {
+            [
+                ("parity_protected_bytes", parity.protected_bytes as f64),
+                ("parity_stale_bytes", parity.stale_bytes as f64),
+                ("parity_stale_seconds", parity.stale_seconds),
+            ]
+        }));
+        let results = integrity.verify_writes.iter().flat_map(|back| {
+            [
+                ("verified", back.verified_blocks),
+                ("failed", back.failed_blocks),
+                ("dropped", back.dropped_blocks),
+            ]
+        });
+        results.for_each(|(result, count)| {
+            add("read_back_blocks_total", &[("result", result)], count as f64)
+        });
     }
     figures.into_iter().for_each(|(family, value)| add(family, &[], value));
     let repaired = engine.error_count - engine.unrepaired_count;

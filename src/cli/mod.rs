@@ -32,7 +32,7 @@ const UNSCANNED: u8 = 4;
 const INTERRUPTED: u8 = 5;
 
 const OPTIONS_HELP: &str = "\
-Options for -o (`lullfs set` changes the first seven, and scan, later):
+Options for -o (`lullfs set` changes the first seven, and those of the scan):
   slowdown=5%        How much background work may add to the mean response time
   max_slowdown=25%   How far a task that would miss its period may raise that
   scrub=30d|off      One pass in each period

@@ -7,6 +7,8 @@ use anyhow::{Result, ensure};
 use super::complain;
 use crate::client::Client;
 use crate::daemon::kernel::file_system;
+use crate::daemon::kernel::mount_table::Mount;
+use crate::daemon::kernel::reclaim;
 use crate::daemon::kernel::server::Server;
 use crate::daemon::launch::Launch;
 use crate::daemon::options::Options;
@@ -15,7 +17,9 @@ pub fn mount(device: &Path, dir: &Path, options: Options) -> Result<()> {
     if options.remount {
         return remount(&Client::at(dir)?, options);
     }
-    Launch { device, dir, options, profile: None }.mount().map(|server| settle(&server, dir))
+    settle(&Launch { device, dir, options, profile: None }.mount()?, dir);
+    name_umount_helper(dir);
+    Ok(())
 }
 
 pub fn export(device: &Path, dir: &Path, options: Options) -> Result<()> {
@@ -26,11 +30,19 @@ fn settle(server: &Server, dir: &Path) {
     let mortal = hand_to_systemd(dir).err().map(|error| {
         format!("the daemon has no systemd unit, so logging out may end it: {error:#}")
     });
-    server
-        .warnings
-        .iter()
-        .chain(&mortal)
-        .for_each(|warning| complain(&format!("warning: {warning}")));
+    let warnings = server.warnings.iter().chain(&mortal).map(String::as_str);
+    warnings.chain(reclaim::warning()).for_each(|warning| complain(&format!("warning: {warning}")));
+}
+
+/// umount(8) goes by the type on top, unless its own table of mounts names a helper.
+fn name_umount_helper(dir: &Path) {
+    if let (true, Ok((mounted, _))) =
+        (Path::new("/sbin/umount.lullfs").exists(), Mount::holding(dir))
+    {
+        let mut mount = file_system::system_program("mount");
+        mount.args(["--fake", "--internal-only", "--types=lullfs", "--options=helper=lullfs"]);
+        let _ = mount.arg(mounted.source).arg(mounted.point).output();
+    }
 }
 
 /// Otherwise the daemon would be ended with the session or the unit that started it.

@@ -125,12 +125,17 @@ pub fn status(status: &Status) -> String {
             .iter()
             .for_each(|why| line("  writes", format!("refused: {}", shown(why))));
     }
-    for (name, task) in &engine.tasks {
+    let is_mirror = |name: &str| name == "mirror";
+    for (name, task) in
+        engine.tasks.iter().filter(|(name, task)| !is_mirror(name) || task.total_bytes > 0)
+    {
         line(&shown(name), headline(task));
         if task.done_bytes > 0 {
             line("  from", sources(task));
         }
-        line("  passes", schedule(task));
+        if !is_mirror(name) {
+            line("  passes", schedule(task));
+        }
     }
     super::scan::describe(status, &mut line);
     super::mirror::describe(status, &mut line);

@@ -22,6 +22,7 @@ macro_rules! packaged {
 
 const FILES: &[(&str, &[u8])] = packaged![
     "sbin/fsck.lullfs" from "fsck.lullfs",
+    "sbin/umount.lullfs" from "umount.lullfs",
     "etc/systemd/system/lullfs@.service" from "lullfs@.service",
     "usr/local/share/man/man8/lullfs.8" from "man/lullfs.8",
     "usr/local/share/man/man8/mount.lullfs.8" from "man/mount.lullfs.8",

@@ -259,13 +259,6 @@ pub fn scan_changes(changes: &[String]) -> impl Iterator<Item = (&str, Option<&O
     named.filter(|(name, _)| ScanOptions::NAMES.contains(name))
 }
 
-/// The last `scan=` among `changes`, which `changed` has accepted.
-pub fn scan_period(changes: &[String]) -> Option<Option<Span>> {
-    let options = changes.iter().flat_map(|list| split_list(list.as_ref()).unwrap_or_default());
-    let (_, value) = options.map(split_option).rfind(|(name, _)| *name == "scan")?;
-    parse_period(value?.to_str()?).ok()
-}
-
 fn change(settings: &mut Settings, option: &OsStr) -> Result<(), Usage> {
     let (name, value) = split_option(option);
     let (name, value) = (&*name.to_string_lossy(), value.unwrap_or_default().to_string_lossy());

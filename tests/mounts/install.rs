@@ -8,6 +8,7 @@ use crate::harness::{Ran, Site, site};
 /// Installs under `root`, and lays its sbin over the machine's.
 fn install(site: &Site) {
     site.run("lullfs setup --root root").ok();
+    site.run("mount --no-mtab -t tmpfs tmpfs /run").ok();
     let layers = format!("lowerdir={}:/sbin", site.path("root/sbin").display());
     site.run(&format!("mount -t overlay -o {layers} overlay /sbin")).ok();
 }
@@ -52,8 +53,10 @@ fn an_fstab_line_with_a_uuid_and_a_pass_number_is_checked_and_mounted() {
     assert!(site.run("findmnt -no OPTIONS m").ok().starts_with("ro"));
     assert_eq!(site.status("n").engine.volume, "log");
     site.run("fsck.lullfs -p log.img").fails(8, &["in use"]);
-    site.run("lullfs umount m").ok();
-    site.run("lullfs umount n").ok();
+    assert!(site.run("cat /run/mount/utab").ok().contains("helper=lullfs"));
+    site.run("umount m n").ok();
+    assert!(!site.has_remains_of("log.img"), "umount waits for the daemon");
+    assert_eq!(site.run("cat /run/mount/utab").ok(), "");
 
     site.run("lullfs export log.img n -o state=state").ok();
     Ran::of(site.command("debugfs").args(["-w", "-R", "sif <2> links_count 9", "n/disk"])).ok();

@@ -27,8 +27,9 @@ use crate::units::BlockRange;
 
 pub const ROLE: &str = "witness";
 pub const FILE: &str = "mirror.crash";
-/// How much later than the daemon's last sign of life one of its own writes may stamp an image.
-const LAG_NANOS: i64 = 2_000_000;
+/// How much later than the daemon's last sign of life one of its own writes may stamp an image:
+/// when it had none under way, and when it had.
+const LAG: [Duration; 2] = [Duration::from_millis(2), Duration::from_millis(100)];
 /// The source is let go of after this long, even if the state folder does not answer.
 const LONGEST_CLAIM: Duration = Duration::from_millis(700);
 
@@ -44,9 +45,10 @@ struct Testimony {
 pub struct Pulse(Arc<SharedWords>);
 
 impl Pulse {
-    pub fn beat(&self) {
-        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_nanos() as u64;
-        (*self.0).as_ref()[Touched::WORDS].store(now, Ordering::Relaxed);
+    pub fn beat(&self, is_writing: bool) {
+        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        let latest = (now + LAG[usize::from(is_writing)]).as_nanos() as u64;
+        (*self.0).as_ref()[Touched::WORDS].store(latest, Ordering::Relaxed);
     }
 }
 
@@ -114,9 +116,8 @@ pub fn run(mut line: Line, files: Vec<File>) -> io::Result<()> {
     });
     let (start, stamp) = (std::time::Instant::now(), Stamp::of(&source));
     // Not every program heeds the lock on an image.
-    let last_beat = (*words).as_ref()[Touched::WORDS].load(Ordering::Relaxed) as i64;
-    if stamp.modified.is_some_and(|modified| modified > last_beat + LAG_NANOS)
-        || start.elapsed() >= LONGEST_CLAIM
+    let latest = (*words).as_ref()[Touched::WORDS].load(Ordering::Relaxed) as i64;
+    if stamp.modified.is_some_and(|modified| modified > latest) || start.elapsed() >= LONGEST_CLAIM
     {
         return Ok(());
     }

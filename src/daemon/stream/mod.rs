@@ -58,7 +58,7 @@ impl Outlets {
     /// Runs on each turn of the event loop, before it may sleep. Returns whether it gave the
     /// engine new input.
     pub(super) fn tend(&mut self, engine: &mut Engine, _now: Time) -> bool {
-        self.pulse.iter().for_each(Pulse::beat);
+        self.pulse.iter().for_each(|pulse| pulse.beat(engine.may_be_writing()));
         for (id, bells) in &self.bells {
             let news: [bool; 2] = engine.stream_news(*id).into();
             for (bell, _) in bells.iter().zip(news).filter(|(_, news)| *news) {

@@ -127,6 +127,11 @@ impl Engine {
         Ok(())
     }
 
+    /// Whether a write to the device may be outstanding. A log answers before it writes.
+    pub fn may_be_writing(&self) -> bool {
+        !self.streams.changing.is_empty() || (self.volume.log().is_some() && !self.is_drained())
+    }
+
     /// Whether it has deliveries, and whether it has writes to tell of.
     pub fn stream_news(&self, id: StreamId) -> (bool, bool) {
         let outbox = self.streams.open.get(&id).map(|stream| &stream.outbox);

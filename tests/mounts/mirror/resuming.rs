@@ -7,7 +7,7 @@ use rustix::process::{Signal, kill_process};
 use super::{Loop, assert_same_files, bytes_read, export, helper, mirror, patch};
 use crate::harness::{PATIENCE, Site, random_bytes, site};
 
-const SIZE: u64 = 48 << 20;
+const SIZE: u64 = 32 << 20;
 
 /// Leaves `m` unmounted, with a mirror that lacks one write.
 fn interrupted(site: &Site, source: &str, target: &str) {
@@ -49,7 +49,7 @@ fn a_remount_keeps_the_progress_unless_the_source_was_written_meanwhile() {
 
         interrupted(&site, source, target);
         site.run(&format!("lullfs export {source} m -o state=elsewhere")).ok();
-        patch(&site, "m/disk", 31 << 20, 8);
+        patch(&site, "m/disk", 29 << 20, 8);
         site.run("lullfs umount m").ok();
         assert!(finish(&site, source, target).1.contains("written without it"));
     }

@@ -5,6 +5,7 @@
 //! every write that had been answered by then. In this module a `BlockRange` counts the volume's
 //! blocks, unless it is said to be on the device.
 
+mod arrival;
 mod calls;
 mod fetcher;
 mod follow;
@@ -20,8 +21,7 @@ mod window;
 use std::collections::{BTreeMap, HashMap};
 use std::ops::Range;
 
-use bytes::Bytes;
-
+use self::arrival::Unvetted;
 pub use self::calls::{Backlog, StreamReport};
 use self::fetcher::{Fetched, Fetcher, Piece};
 use self::follow::Follower;
@@ -162,6 +162,7 @@ pub struct Streams {
     /// What has happened since the streams were last tended, which is before any further command.
     changed: Vec<Change>,
     answers: Vec<(RequestId, Outcome)>,
+    unvetted: Vec<Unvetted>,
     tended_at: Time,
     has_more: bool,
 }
@@ -240,6 +241,7 @@ impl Engine {
         let (size, tasks) = (self.volume.size().0, &mut self.scheduler.tasks);
         for mut change in self.streams.changed.drain(..) {
             change.range.end = change.range.end.min(size);
+            self.streams.unvetted.retain(|read| !read.blocks.overlaps(blocks_of(&change.range)));
             for stream in self.streams.open.values_mut().filter(|_| !change.range.is_empty()) {
                 stream.note_change(&change, tasks);
             }
@@ -255,6 +257,7 @@ impl Engine {
     /// Runs before each command is chosen.
     pub(super) fn tend_streams(&mut self, now: Time) {
         self.catch_up_streams();
+        self.vet_what_waits(now);
         (self.streams.tended_at, self.streams.has_more) = (now, false);
         let mut errands = Vec::new();
         for (id, stream) in &mut self.streams.open {
@@ -298,7 +301,7 @@ impl Engine {
             Event::Delivered { task, blocks, data, source }
                 if self.streams.with_task(task).is_some() =>
             {
-                self.take_for_stream(now, task, blocks, Some((&data, source)));
+                self.take_for_stream(now, task, blocks, Some((data, source)));
                 None
             }
             Event::Unreadable { task, blocks } if self.streams.with_task(task).is_some() => {
@@ -312,46 +315,5 @@ impl Engine {
             }
             other => Some(other),
         }
-    }
-
-    /// `blocks` are on the device.
-    fn take_for_stream(
-        &mut self,
-        now: Time,
-        task: TaskId,
-        blocks: BlockRange,
-        read: Option<(&Bytes, Source)>,
-    ) {
-        self.catch_up_streams();
-        let (mut unsound, can_heal) = (BlockSet::default(), self.can_heal());
-        for run in read.map(|(data, _)| self.vet(now, blocks, data)).unwrap_or_default() {
-            unsound.insert(run);
-        }
-        let shape = self.scheduler.shape();
-        let Some(stream) = self.streams.with_task(task) else { return };
-        let mut fetched = Fetched::default();
-        for run in unsound.runs() {
-            stream.fetcher.take(task, run, None, &mut fetched);
-        }
-        for run in gaps(&unsound, blocks) {
-            let within = shape.extent_of(blocks).index_of(shape.extent_of(run));
-            let part = read.map(|(data, source)| (data.slice(within), source));
-            stream.fetcher.take(
-                task,
-                run,
-                part.as_ref().map(|(data, own)| (data, *own)),
-                &mut fetched,
-            );
-        }
-        if !can_heal {
-            let lost = |blocks: BlockRange| Piece {
-                blocks,
-                content: Content::Unreadable(blocks.extent().len.0),
-                source: None,
-            };
-            fetched.pieces.extend(fetched.failed.drain(..).map(lost));
-        }
-        stream.take_all(fetched, &mut self.scheduler.tasks);
-        stream.hold_if_need_be(now, &mut self.scheduler.tasks);
     }
 }

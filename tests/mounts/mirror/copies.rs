@@ -172,12 +172,15 @@ fn a_block_that_fails_its_checksum_is_rebuilt_or_listed_and_never_copied() {
         export(&site, &format!("{options} m -o {options},repair=auto"));
         site.run("lullfs scrub start m").ok();
         site.run("lullfs scrub wait m").ok();
-        patch(&site, options, 8_192_100, 8);
+        // A new mount has no checksums in memory when the first read comes.
+        site.run("lullfs umount m").ok();
+        export(&site, &format!("{options} m -o {options},repair=auto"));
+        patch(&site, options, 20_500, 8);
         site.run("lullfs mirror start m copy --force").ok();
         let ran = site.run("lullfs mirror finish m");
         assert_eq!(ran.code, Some(if is_rebuilt { 0 } else { 3 }), "{}", ran.err);
         if !is_rebuilt {
-            bytes[8_192_000..][..4096].fill(0);
+            bytes[20_480..][..4096].fill(0);
         }
         assert!(fs::read(site.path("copy")).unwrap() == bytes, "{options}");
         site.run("lullfs umount m").ok();

@@ -46,14 +46,14 @@ pub fn run(arguments: Arguments) -> Result<ExitCode> {
     if left == 0 {
         return Ok(ExitCode::SUCCESS);
     }
-    let has_parity =
-        client.status()?.engine.integrity.is_some_and(|integrity| integrity.parity.is_some());
+    let status = client.status()?.engine;
+    let has_parity = status.integrity.is_some_and(|integrity| integrity.parity.is_some());
     let why = match (arguments.accept, has_parity) {
         (true, _) => "cannot be read",
         (false, true) => "could not be rebuilt from parity, or rewritten",
         (false, false) => "cannot be rebuilt without the option parity",
     };
-    let accepting = if report.mismatched_bytes > 0 {
+    let accepting = if report.mismatched_bytes > 0 && status.log.is_none() {
         ", or keep a mismatch as it is with --accept"
     } else {
         ""

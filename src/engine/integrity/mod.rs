@@ -259,7 +259,7 @@ impl Engine {
             Event::Unreadable { task, blocks } => {
                 let is_own = guard.owns(task);
                 if task == scrub || !self.damage.is_unreadable(blocks) {
-                    guard.note_unreadable(blocks);
+                    guard.note_unreadable(now, blocks);
                 }
                 if is_own {
                     self.note_damage(blocks);
@@ -309,6 +309,10 @@ impl Engine {
                 continue;
             } else if found.is_some() {
                 self.note_mismatch(single);
+            }
+            if let Some(log) = self.volume.log_mut() {
+                log.examine(single, true);
+                log.advance(now, &mut self.scheduler);
             }
             // Nobody else writes to a log volume's device, so the copy is right.
             if let Some(written) = written.filter(|_| is_first) {

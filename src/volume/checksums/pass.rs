@@ -28,12 +28,7 @@ impl Guard {
         if self.ledger.is_crowded(&self.chores) && !hangs(Lane::Loads) && !hangs(Lane::Stores) {
             return false;
         }
-        for (group, part) in Group::split(blocks) {
-            if part.start == group.start() && self.layout.stripes.count() > 0 {
-                self.parity.unchecked.insert(group.0);
-                self.note_learnt(now, group);
-            }
-        }
+        self.pass_over(now, blocks);
         // Each pass tries again to repair what is known to be damaged.
         self.flaws.mismatches_in(blocks).for_each(|run| self.mends.ask(run));
         for (group, part) in Group::split(blocks) {
@@ -42,6 +37,16 @@ impl Guard {
             }
         }
         true
+    }
+
+    /// Once in each pass, at a group's first block, its stored parity is verified or made.
+    fn pass_over(&mut self, now: Time, blocks: BlockRange) {
+        for (group, part) in Group::split(blocks) {
+            if part.start == group.start() && self.layout.stripes.count() > 0 {
+                self.parity.unchecked.insert(group.0);
+                self.note_learnt(now, group);
+            }
+        }
     }
 
     /// Known damage is left out, so that it is never learnt.
@@ -85,7 +90,8 @@ impl Guard {
     }
 
     /// A background read has found these blocks to be unreadable.
-    pub fn note_unreadable(&mut self, blocks: BlockRange) {
+    pub fn note_unreadable(&mut self, now: Time, blocks: BlockRange) {
+        self.pass_over(now, blocks);
         self.flaws.unreadable.insert(blocks);
         if self.may_rebuild(blocks) {
             self.mends.ask(blocks);

@@ -171,3 +171,12 @@ fn under_ro_a_dead_sector_is_rebuilt_for_reads_but_rewritten_only_on_an_order() 
     remedy(&mut rig, Remedy::Rebuild);
     assert!(peek(&mut rig, 0, 2 * GROUP) == bytes);
 }
+
+#[test]
+fn a_scrub_verifies_the_parity_of_a_group_whose_first_block_is_dead() {
+    let (mut rig, _) = learnt(2, protect(false, false));
+    kill(&mut rig, 0, 512);
+    rig.folder.pages(lullfs::volume::checksums::File::Parity).remove(&5);
+    run_scrub(&mut rig);
+    assert_eq!(status(&rig).parity.unwrap().damaged_bytes, BLOCK);
+}

@@ -21,17 +21,25 @@ const CALM: (Duration, Duration) = (Duration::from_secs(1), Duration::from_secs(
 /// The bytes of an event before its handle: the metadata, a record's header and the file system's id.
 const HANDLE_AT: usize = 24 + 4 + 8;
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+/// The handle of a folder, and a name in it.
+type Place = (Box<[u8]>, OsString);
+
 pub struct Change {
-    folder: Box<[u8]>,
-    name: OsString,
+    place: Place,
+    /// When a write to it was last heard to have ended.
+    pub written: Option<Instant>,
+}
+
+struct Heard {
+    first: Instant,
+    last: Instant,
+    written: Option<Instant>,
 }
 
 #[derive(Default)]
 pub struct Changes {
     queue: Option<OwnedFd>,
-    /// The first and the latest event of each.
-    pending: HashMap<Change, (Instant, Instant)>,
+    pending: HashMap<Place, Heard>,
     /// Whether changes have been missed. The reader resets it.
     pub missed: bool,
     /// Whether a folder has been moved. The reader resets it.
@@ -81,20 +89,22 @@ impl Changes {
             }
         }
         (self.pending.len() < LIMIT).then_some(())?;
-        let change = Change { folder: folder.into(), name: name.to_owned() };
-        self.pending.entry(change).or_insert((now, now)).1 = now;
+        let new = Heard { first: now, last: now, written: None };
+        let heard = self.pending.entry((folder.into(), name.to_owned())).or_insert(new);
+        heard.last = now;
+        heard.written = (mask & FAN_MODIFY != 0).then_some(now).or(heard.written);
         Some(())
     }
 
     pub fn take_calm(&mut self, now: Instant) -> impl Iterator<Item = Change> {
-        let is_calm = move |_: &Change, (first, last): &mut (Instant, Instant)| {
+        let is_calm = move |_: &Place, Heard { first, last, .. }: &mut Heard| {
             now - *last >= CALM.0 || now - *first >= CALM.1
         };
-        self.pending.extract_if(is_calm).map(|(change, _)| change)
+        self.pending.extract_if(is_calm).map(Change::new)
     }
 
     pub fn take_all(&mut self) -> impl Iterator<Item = Change> {
-        self.pending.drain().map(|(change, _)| change)
+        self.pending.drain().map(Change::new)
     }
 }
 
@@ -103,6 +113,10 @@ fn number(bytes: &[u8]) -> Option<usize> {
 }
 
 impl Change {
+    fn new((place, heard): (Place, Heard)) -> Self {
+        Self { place, written: heard.written }
+    }
+
     /// Its path from the root as of now. None if its folder has been deleted.
     pub fn path(&self, root: &Root) -> Result<Option<PathBuf>, Errno> {
         let path_of = |open: &OwnedFd| {
@@ -110,10 +124,10 @@ impl Change {
             link.map(|link| PathBuf::from(OsStr::from_bytes(link.as_bytes())))
         };
         let top = root.open(Path::new(""), OFlags::RDONLY | OFlags::DIRECTORY)?;
-        let folder = match kernel::open_handle(top.as_fd(), &self.folder) {
+        let folder = match kernel::open_handle(top.as_fd(), &self.place.0) {
             Err(errno) if is_gone(errno) => return Ok(None),
             folder => path_of(&folder?)?,
         };
-        Ok(folder.strip_prefix(path_of(&top)?).ok().map(|folder| folder.join(&self.name)))
+        Ok(folder.strip_prefix(path_of(&top)?).ok().map(|folder| folder.join(&self.place.1)))
     }
 }

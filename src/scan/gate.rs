@@ -61,8 +61,12 @@ impl Gate {
     /// None while the file system is not mounted, or is hidden by another mount.
     pub fn enter(&mut self) -> io::Result<Option<Root>> {
         if !self.is_current() {
-            let mut mounts = Mount::all()?;
+            let all = Mount::all()?;
+            let is_on_top =
+                |mount: &&Mount| all.iter().rfind(|at| at.point == mount.point) == Some(mount);
+            let mut mounts = all.clone();
             mounts.retain(|mount| mount.tag().is_some_and(|tag| tag.to_string() == self.tag));
+            mounts.retain(|mount| is_on_top(&mount));
             mounts.sort_by_key(|mount| mount.point != self.point);
             self.mounts = Some(mounts);
         }

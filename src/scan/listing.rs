@@ -65,8 +65,17 @@ impl Entry {
 
     fn weight(&self, path: &Path) -> usize {
         let texts = self.rules.iter().chain(self.trouble.as_ref().map(|trouble| &trouble.reason));
-        let origin = self.origin.as_ref().map_or(0, |origin| origin.0.as_os_str().len());
-        texts.map(|text| OVERHEAD + path.as_os_str().len() + origin + text.len()).sum()
+        // In JSON an odd byte takes up to six.
+        let escaped = |path: &Path| -> usize {
+            let is_plain = |byte: &u8| (b' '..=b'~').contains(byte) && !b"\"\\".contains(byte);
+            path.as_os_str()
+                .as_encoded_bytes()
+                .iter()
+                .map(|byte| if is_plain(byte) { 1 } else { 6 })
+                .sum()
+        };
+        let paths = escaped(path) + self.origin.as_ref().map_or(0, |origin| escaped(&origin.0));
+        texts.map(|text| OVERHEAD + paths + text.len()).sum()
     }
 }
 

@@ -99,8 +99,8 @@ pub struct Setup {
 pub enum ToScanner {
     Listed(Name, Option<Entry>),
     Plan(Plan),
-    /// Answers `BeginErrand`, with how long to wait if it is refused.
-    Errand(Result<(), Duration>),
+    /// Answers `BeginErrand`, with how long it may take, or else how long to wait.
+    Errand(Result<Duration, Duration>),
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -91,6 +91,13 @@ impl Verdicts {
         self.append(|journal| write_pair(journal, (stamp.id, stamp.version)));
     }
 
+    pub fn retract(&mut self, stamp: &Stamp) {
+        if self.clean.remove(&stamp.id).is_some() {
+            self.records += 1;
+            self.append(|journal| write_pair(journal, (stamp.id, 0)));
+        }
+    }
+
     pub fn begin_sweep(&mut self) {
         self.clean.values_mut().for_each(|version| *version &= !MET);
     }
@@ -153,6 +160,8 @@ mod tests {
         File::options().append(true).open(&path).unwrap().write_all(b"torn").unwrap();
         load().add(&second);
         assert!(load().is_clean(&first) && load().is_clean(&second));
+        load().retract(&second);
+        assert!(!load().is_clean(&second));
         assert!(load().adopt(Signatures { rules: 2, clamd: 0 }));
         assert!(!load().is_clean(&first));
     }

@@ -238,7 +238,8 @@ impl Ledger {
 
     fn list(&mut self, path: PathBuf, entry: Option<Entry>) {
         if let Some(entry) = &entry {
-            let known = self.listing.get(&path).map_or(&[][..], |old| &old.rules);
+            let is_same = |old: &&Entry| old.version == entry.version || entry.trouble.is_some();
+            let known = self.listing.get(&path).filter(is_same).map_or(&[][..], |old| &old.rules);
             for rule in entry.rules.iter().filter(|rule| !known.contains(rule)) {
                 let held_at = entry.origin.as_ref().map(|_| self.dir.join(&path));
                 let path = self.place(&path, entry);

@@ -12,6 +12,7 @@ use rustix::process::Pid;
 use tracing::warn;
 
 use super::Service;
+use crate::daemon::kernel::mount_table::Mount;
 use crate::daemon::kernel::server::Process;
 use crate::scan::helper;
 use crate::scan::messages::{Name, Plan, Setup, ToDaemon, ToScanner, receive, send};
@@ -57,7 +58,7 @@ impl Service {
     /// Returns when the service is stopped.
     pub(super) fn supervise(self: &Arc<Self>) {
         let (mut scanner, mut restart_at) = (None::<Scanner>, Instant::now());
-        let (mut is_late, mut leads_since) = (false, Some(restart_at));
+        let (mut is_late, mut was_mounted, mut leads_since) = (false, false, Some(restart_at));
         loop {
             let mut state = self.lock();
             state.ledger.tick(SystemTime::now());
@@ -79,6 +80,13 @@ impl Service {
                 leads_since = leads.then(Instant::now);
                 let lead = if leads { LEAD } else { Span::ZERO };
                 self.site.engine.call(move |core, now| core.engine.let_scrub_follow(now + lead));
+            }
+            // One that is stuck inside would keep an unmounted file system from being flushed.
+            if scanner.is_some() && (leads || was_mounted) {
+                let is_ours = |mount: &Mount| mount.tag().as_ref() == Some(&self.site.tag);
+                let is_mounted = Mount::all().map_or(was_mounted, |all| all.iter().any(is_ours));
+                scanner.take_if(|_| was_mounted && !is_mounted).map(Scanner::end);
+                was_mounted = is_mounted && leads;
             }
             let mut failure = None;
             if wanted && scanner.is_none() && Instant::now() >= restart_at {
@@ -154,7 +162,11 @@ impl Service {
                 ToDaemon::BeginErrand => {
                     let answer = self.site.engine.call(|core, now| {
                         let wait = |until: Time| (until - now).min(Span::secs(1)).to_duration();
-                        core.engine.scheduler.begin_errand(now).map_err(wait)
+                        let scheduler = &mut core.engine.scheduler;
+                        scheduler
+                            .begin_errand(now)
+                            .map(|()| scheduler.errand_length().to_duration())
+                            .map_err(wait)
                     });
                     let _ = tell(answers, &ToScanner::Errand(answer));
                 }

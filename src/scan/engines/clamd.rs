@@ -45,11 +45,16 @@ pub struct Survey {
     /// A digest of its folder of signatures, and how many bytes that holds.
     pub database: (u64, u64),
     settings: String,
+    /// Whether it is known to pass what it leaves out of an archive without a word.
+    pub is_silent: bool,
+    /// Its process, and the configuration that it had when it was first met.
+    configured: (Option<PathBuf>, Option<String>),
 }
 
 impl Survey {
     pub fn digest(&self) -> u64 {
-        digest([format!("{self:?}")]).max(2)
+        let Self { version, limit, database, settings, .. } = self;
+        digest([format!("{version} {limit} {database:?} {settings}")]).max(2)
     }
 }
 
@@ -102,14 +107,26 @@ fn silence(socket: &Path, error: io::Error) -> Trouble {
 }
 
 /// Its socket tells nothing of its limits, so they are read from its configuration.
-pub fn survey(socket: &Path, limit: Option<u64>) -> Result<Survey, Trouble> {
+pub fn survey(
+    socket: &Path,
+    limit: Option<u64>,
+    earlier: Option<&Survey>,
+) -> Result<Survey, Trouble> {
     let ask = || -> io::Result<_> {
         let call = Call::new(socket, "VERSION", PATIENCE)?;
         Ok((call.reply()?, socket_peercred(&call.stream).ok()))
     };
     let (version, peer) = ask().map_err(|error| silence(socket, error))?;
     let process = peer.map(|peer| PathBuf::from(format!("/proc/{}", peer.pid.as_raw_nonzero())));
-    let settings = configuration(process.as_deref(), socket);
+    // It reads the file only as it starts. Where systemd holds the socket, a restart does not show.
+    let is_same = |at: &&Survey| at.configured.0 == process && process != Some("/proc/1".into());
+    let settings = match earlier.filter(is_same) {
+        Some(earlier) => earlier.configured.1.clone(),
+        None => configuration(process.as_deref(), socket),
+    };
+    let alerts = |text| {
+        setting(text, "AlertExceedsMax").is_some_and(|on| ["yes", "true", "1"].contains(&on))
+    };
     let found = settings.as_deref().map_or(LOWEST_LIMIT, |text| limit_in(text, &version));
     let folder = |text| setting(text, "DatabaseDirectory").unwrap_or("/var/lib/clamav");
     let entries = settings.as_deref().and_then(|text| fs::read_dir(folder(text)).ok());
@@ -127,6 +144,8 @@ pub fn survey(socket: &Path, limit: Option<u64>) -> Result<Survey, Trouble> {
         limit: limit.unwrap_or(found),
         database: (rules::outline(&files), bytes),
         settings: settings.iter().flat_map(|text| text.lines().filter(bearing)).collect(),
+        is_silent: settings.as_deref().is_some_and(|text| !alerts(text)),
+        configured: (process, settings.clone()),
     })
 }
 
@@ -161,9 +180,10 @@ fn configuration(process: Option<&Path>, socket: &Path) -> Option<String> {
     given.or_else(|| CONFIGURATIONS.iter().filter_map(|path| read(path.as_ref())).find(is_its))
 }
 
+/// Of a setting that is given twice, clamd takes the first.
 fn setting<'a>(text: &'a str, name: &str) -> Option<&'a str> {
     let mut pairs = text.lines().filter_map(|line| line.trim().split_once([' ', '\t']));
-    pairs.rfind(|(key, _)| *key == name).map(|(_, value)| value.trim().trim_matches('"'))
+    pairs.find(|(key, _)| *key == name).map(|(_, value)| value.trim().trim_matches('"'))
 }
 
 fn limit_in(text: &str, version: &str) -> u64 {
@@ -253,6 +273,7 @@ mod tests {
         let limit = |text| limit_in(text, "ClamAV 1.4.3") >> 20;
         assert_eq!(limit("#MaxFileSize 1M\n"), 100);
         assert_eq!(limit("StreamMaxLength 25M\r\nMaxFileSize\t\"2m\"\n"), 2);
+        assert_eq!(limit("MaxFileSize 25M\nMaxFileSize 90M\n"), 25);
         assert_eq!(limit("MaxFileSize 0\nStreamMaxLength 4000M\n"), 400);
     }
 

@@ -30,6 +30,9 @@ const REVIEW: Duration = Duration::from_secs(3);
 /// Stands for the signatures of a clamd that has never answered.
 const UNKNOWN: u64 = 1;
 
+const SILENT_CLAMD: &str = "clamd passes what is over its limits inside an archive as clean; put \
+                            `AlertExceedsMax yes` in clamd.conf, and restart it";
+
 /// A file of `size` bytes, or the piece of it at `offset`.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Case {
@@ -185,6 +188,9 @@ impl Engines {
             signatures.clamd =
                 self.survey.as_ref().map_or(known.clamd.max(UNKNOWN), Survey::digest);
             down.extend(self.clamd_down.clone());
+            if self.survey.as_ref().is_some_and(|survey| survey.is_silent) {
+                warnings.push(SILENT_CLAMD.into());
+            }
         }
         warnings.extend(down.iter().map(|trouble| trouble.reason.clone()));
         let all_down = down.len() == rules.iter().chain(&clamd).count();
@@ -209,7 +215,7 @@ impl Engines {
     }
 
     fn review_clamd(&mut self, socket: &Path) {
-        let mut found = clamd::survey(socket, self.choice.clamd_limit);
+        let mut found = clamd::survey(socket, self.choice.clamd_limit, self.survey.as_ref());
         if let (Some(old), Ok(new)) = (&self.survey, &found)
             && old.database != new.database
         {
@@ -217,7 +223,7 @@ impl Engines {
             clamd::reload(socket);
             std::thread::sleep(Duration::from_secs(2 + (new.database.1 >> 22).min(120)));
             let database = new.database;
-            found = clamd::survey(socket, self.choice.clamd_limit).map(|mut survey| {
+            found = clamd::survey(socket, self.choice.clamd_limit, Some(old)).map(|mut survey| {
                 survey.database = database;
                 survey
             });
@@ -247,5 +253,5 @@ impl Engines {
 
 /// Why clamd cannot be used just now, if it cannot.
 pub fn try_clamd(socket: &Path) -> Option<String> {
-    clamd::survey(socket, None).err().map(|trouble| trouble.reason)
+    clamd::survey(socket, None, None).err().map(|trouble| trouble.reason)
 }

@@ -100,7 +100,16 @@ fn compile_files(files: &[PathBuf], apart: bool) -> Result<Rules, (usize, anyhow
             let name = error.path.as_ref().map_or("mem".into(), |path| path.display().to_string());
             let (file, said) = (sources().return_to(error.path.as_deref()), error.to_string());
             let said = said.strip_prefix(&name).map_or(format!(": {said}"), String::from);
-            return Err((index, anyhow!("{}{}", shown(file), shown(said.replace(" error:", "")))));
+            let at = error.to_diagnostic().labels.first().map(|label| label.range.start);
+            let text = sources().read(&file).unwrap_or_default();
+            // Text from a web page or a word processor has characters that only look right.
+            let found = at.and_then(|at| text.get(at..)?.chars().next());
+            let odd =
+                found.filter(|found| !found.is_ascii_graphic() && !found.is_ascii_whitespace());
+            let hint =
+                odd.map(|odd| format!(" at the character U+{:04X}; retype it", u32::from(odd)));
+            let said = shown(said.replace(" error:", "")) + &hint.unwrap_or_default();
+            return Err((index, anyhow!("{}{said}", shown(file))));
         }
     }
     let Sources { included, digests, .. } = std::mem::take(&mut *sources());
@@ -156,7 +165,8 @@ fn decode(bytes: &[u8]) -> Result<String> {
     };
     // Files that were joined have a mark at the start of each.
     let text = text.replace("\r\n", "\n").replace('\r', "\n").replace("\n\u{feff}", "\n");
-    Ok(text.trim_start_matches('\u{feff}').trim_end_matches(['\0', '\x1a']).to_owned())
+    // The parser takes a comment for one only if its line is ended.
+    Ok(text.trim_start_matches('\u{feff}').trim_end_matches(['\0', '\x1a']).to_owned() + "\n")
 }
 
 #[cfg(test)]
@@ -208,6 +218,8 @@ mod tests {
         assert!(error.starts_with("sub/b:3:"), "{error}");
         let error = compiled(&[index, a, ("sub/b", b"include \"a\""), c], "").err().unwrap();
         assert!(error.contains("loop"), "{error}");
+        let error = compiled(&[("a", "rule A {\n\u{a0}condition: true }".as_bytes())], "a").err();
+        assert_eq!(error.unwrap(), "a:2:1: syntax error at the character U+00A0; retype it");
     }
 
     #[test]

@@ -9,7 +9,6 @@ use rustix::time::{ClockId, clock_gettime};
 
 use crate::scan::gate::{Gate, Root};
 
-const ERRAND: Duration = Duration::from_millis(30);
 /// Less than this was not a wait for a disk.
 const LEAST_WAIT: Duration = Duration::from_millis(1);
 /// Copying a mount makes it busy for some microseconds, and one `umount` often follows another.
@@ -20,7 +19,7 @@ const WHILE_UNMOUNTED: Duration = Duration::from_millis(50);
 enum Grant {
     NotBefore(Instant),
     Asked,
-    Given,
+    Given(Duration),
 }
 
 pub struct Access {
@@ -32,6 +31,7 @@ pub struct Access {
 
 pub struct Errand {
     began: Instant,
+    length: Duration,
     runnable: Duration,
 }
 
@@ -44,12 +44,12 @@ fn runnable() -> Duration {
 }
 
 impl Errand {
-    pub fn begin() -> Self {
-        Self { runnable: runnable(), began: Instant::now() }
+    pub fn begin(length: Duration) -> Self {
+        Self { length, runnable: runnable(), began: Instant::now() }
     }
 
     pub fn is_over(&self) -> bool {
-        self.began.elapsed() >= ERRAND
+        self.began.elapsed() >= self.length
     }
 
     /// The time that it has spent waiting for the disk.
@@ -76,16 +76,16 @@ impl Access {
         if let Grant::NotBefore(time) = self.grant { Some(time) } else { None }
     }
 
-    pub fn note_answer(&mut self, answer: Result<(), Duration>) {
+    pub fn note_answer(&mut self, answer: Result<Duration, Duration>) {
         self.grant =
-            answer.map_or_else(|wait| Grant::NotBefore(Instant::now() + wait), |()| Grant::Given);
+            answer.map_or_else(|wait| Grant::NotBefore(Instant::now() + wait), Grant::Given);
     }
 
-    /// Uses up the grant, if there is one.
-    pub fn take_grant(&mut self, now: Instant) -> bool {
-        let given = self.grant == Grant::Given;
-        self.grant = if given { Grant::NotBefore(now) } else { self.grant };
-        given
+    /// Uses up the grant, if there is one, and returns its length.
+    pub fn take_grant(&mut self, now: Instant) -> Option<Duration> {
+        let Grant::Given(length) = self.grant else { return None };
+        self.grant = Grant::NotBefore(now);
+        Some(length)
     }
 
     /// None while the file system is not mounted.

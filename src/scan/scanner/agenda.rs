@@ -99,6 +99,12 @@ impl Scanner {
         let (walk, reach) = self.agenda(owed).walks.front_mut().expect("it can search");
         let (began, reach) = (Instant::now(), *reach);
         match walk.next(root) {
+            Some(Step::File(path, stamp))
+                if !owed && reach == Reach::Sweep && self.is_left_to_a_pass(&path, &stamp) =>
+            {
+                // This keeps any verdict that it has.
+                self.verdicts.is_clean(&stamp);
+            }
             Some(Step::File(path, stamp)) => {
                 if !self.consider(root, path, &stamp, (owed, None)) && reach == Reach::Census {
                     self.tally.total_bytes = self.tally.total_bytes.saturating_add(stamp.size.0);
@@ -112,14 +118,26 @@ impl Scanner {
                 if reach != Reach::Folder {
                     self.end_sweep();
                 }
+                if self.owed.walks.is_empty() && self.fresh.walks.is_empty() {
+                    std::mem::take(&mut self.in_doubt)
+                        .into_iter()
+                        .for_each(|path| self.list(path, None));
+                }
             }
         }
         self.sweep_took += began.elapsed();
         true
     }
 
+    fn is_left_to_a_pass(&self, path: &Path, stamp: &Stamp) -> bool {
+        let watched = self.plan.watch_since.and_then(|since| since.elapsed().ok());
+        self.listing.get(path).is_none()
+            && watched.zip(stamp.age()).is_some_and(|(span, age)| age > span)
+    }
+
     fn look(&mut self, root: &Root, subject: Subject, owed: bool) {
         let only_prunes = matches!(subject, Subject::Listed(_));
+        let written = if let Subject::Change(change) = &subject { change.written } else { None };
         let (path, waiting) = match subject {
             Subject::Path(path, waiting) => (path, waiting),
             Subject::Listed(path) => (path, None),
@@ -133,10 +151,14 @@ impl Scanner {
         match found {
             Ok(stamp) if stamp.is_file() && only_prunes => {}
             Ok(stamp) if stamp.is_file() => {
+                // A write sets the stamp as it begins, so a slow one may have outlasted a whole scan.
+                if written.zip(stamp.age()).is_some_and(|(end, age)| age > end.elapsed() + SETTLE) {
+                    self.verdicts.retract(&stamp);
+                }
                 self.consider(root, path, &stamp, (owed, waiting));
             }
             Ok(stamp) if stamp.kind == FileType::Directory => {
-                self.list(path.clone(), None);
+                self.in_doubt.extend(self.listing.get(&path).map(|_| path.clone()));
                 match &mut self.agenda(owed).walks {
                     _ if only_prunes => {}
                     walks if walks.len() >= WALK_LIMIT => self.changes.missed = true,
@@ -156,14 +178,12 @@ impl Scanner {
         stamp: &Stamp,
         (owed, waiting): (bool, Option<Instant>),
     ) -> bool {
+        self.in_doubt.remove(&path);
         if self.is_decided(root, &path, stamp) {
             return false;
         }
         let (now, age, listed) = (Instant::now(), stamp.age(), self.listing.get(&path));
-        let watched = self.plan.watch_since.and_then(|since| since.elapsed().ok());
-        if !owed && listed.is_none() && watched.zip(age).is_some_and(|(span, age)| age > span) {
-            return false;
-        }
+
         let restless = listed.is_some_and(|entry| {
             let kind = entry.trouble.as_ref().map(|trouble| trouble.kind);
             entry.round == self.round && kind == Some(Obstacle::Changing)

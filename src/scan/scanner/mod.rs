@@ -6,14 +6,16 @@ mod agenda;
 mod backlog;
 mod contents;
 mod pass;
+mod piece;
 mod reading;
 mod verdict;
 mod window;
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::io::{self, BufReader, BufWriter, Write};
 use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
+use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
@@ -84,6 +86,8 @@ struct Scanner {
     /// When the last one ended, and how much work it was.
     last_sweep: Option<(Instant, Duration)>,
     settling: Settling,
+    /// Listed folders that are being walked again. They are cleared if they do not fail again.
+    in_doubt: HashSet<PathBuf>,
     /// What the pass waits for, and the rest, which goes first.
     owed: Agenda,
     fresh: Agenda,
@@ -180,6 +184,7 @@ impl Scanner {
             sweep_took: Duration::ZERO,
             last_sweep: None,
             settling: Settling::new(),
+            in_doubt: HashSet::new(),
             owed: Agenda::default(),
             fresh: Agenda::default(),
             retries: Vec::new(),
@@ -207,6 +212,8 @@ impl Scanner {
             let now = Instant::now();
             if now >= review_at {
                 self.review(now)?;
+                self.window
+                    .balance(self.tally.done_bytes.saturating_sub(self.tally.unchanged_bytes), now);
                 review_at = now + TICK[0];
             }
             self.work(now)?;
@@ -261,9 +268,10 @@ impl Scanner {
         if self.access.must_leave() {
             self.leave();
         }
-        if self.access.take_grant(now) {
+        if let Some(length) = self.access.take_grant(now) {
             let root = self.has_chores().then(|| self.access.enter()).transpose();
-            let (root, errand) = (root.context("cannot enter the file system")?, Errand::begin());
+            let (root, errand) =
+                (root.context("cannot enter the file system")?, Errand::begin(length));
             if let Some(root) = root.flatten() {
                 self.arrive(&root);
                 while self.is_active() && !errand.is_over() && self.do_chores(&root, &errand)? {}

@@ -61,12 +61,30 @@ impl Scanner {
         self.outbox.push(ToDaemon::Engines { asked, signatures, warnings });
         let was_down = std::mem::replace(&mut self.health, health).down.is_some();
         if self.verdicts.adopt(signatures) {
-            self.pass = None;
-            return self.drop_work();
+            return self.take_new_signatures();
         } else if was_down && self.health.down.is_none() && self.is_wanted() {
             self.retry.1 = RETRY_PAUSE.0;
             self.try_again(|kind| matches!(kind, Some(Obstacle::Engine | Obstacle::Timeout)));
             self.outbox.extend((self.tally.unlisted[1] > 0).then_some(ToDaemon::PassWanted));
+        }
+        Ok(())
+    }
+
+    /// A pass goes on from where it is, and comes back for the rest. If it started over, the end
+    /// of a disk that takes longer than signatures last would never be reached.
+    fn take_new_signatures(&mut self) -> io::Result<()> {
+        self.pass.take_if(|pass| pass.is_complete);
+        if self.pass.is_none() {
+            return self.drop_work();
+        }
+        (self.unfinished, self.changes.missed) = (Vec::new(), true);
+        for job in std::mem::take(&mut self.jobs).into_values() {
+            job.tags.iter().try_for_each(|tag| self.window.remove(*tag))?;
+            self.settle_account(&job.file, job.counted);
+            let again = self.enlist(job.file);
+            for file in job.aliases.into_iter().chain([again]) {
+                self.agenda(file.owed).backlog.push_first(file);
+            }
         }
         Ok(())
     }
@@ -81,7 +99,7 @@ impl Scanner {
     }
 
     fn drop_work(&mut self) -> io::Result<()> {
-        (self.owed, self.fresh, self.settling) = Default::default();
+        (self.owed, self.fresh, self.settling, self.in_doubt) = Default::default();
         (self.retries, self.unfinished, self.changes.missed) = (Vec::new(), Vec::new(), true);
         let mut tags = self.jobs.drain().flat_map(|(_, job)| job.tags);
         tags.try_for_each(|tag| self.window.remove(tag))

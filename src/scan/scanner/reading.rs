@@ -13,7 +13,7 @@ use super::agenda::unreadable;
 use super::backlog::Candidate;
 use super::contents::{self, PIECE, WHOLE};
 use super::verdict::{Ending, LAST_TRY};
-use super::window::{PIECE_LIMIT, RUN_LIMIT};
+use super::window::PIECE_LIMIT;
 use crate::engine::stream::{Content, Delivery};
 use crate::scan::engines::Outcome;
 use crate::scan::extents;
@@ -167,7 +167,7 @@ impl Scanner {
             || *self.journals_data.get_or_insert_with(|| extents::journals_data(file));
         let runs = (!is_ordinary).then(|| extents::readable_runs(file, range.clone())).flatten();
         let in_volume = |run: &extents::Run| run.at.0.saturating_add(run.len.0) <= self.volume.0;
-        let runs = runs.filter(|runs| runs.len() <= RUN_LIMIT && runs.iter().all(in_volume));
+        let runs = runs.filter(|runs| runs.iter().all(in_volume));
         if range.end < size.0 {
             job.reached = Some(range.end);
             self.unfinished.push(id);
@@ -217,7 +217,7 @@ impl Scanner {
         source: Option<Source>,
     ) -> io::Result<()> {
         let Some(piece) = self.window.pieces.get_mut(&tag) else { return Ok(()) };
-        piece.missing = piece.missing.saturating_sub(content.len());
+        piece.note_received(offset..offset + content.len());
         match content {
             Content::Data(data) => self.window.arena.fill(piece.case.slot, offset, data)?,
             Content::Zeros(_) => {}

@@ -158,15 +158,13 @@ impl Scanner {
             self.verdicts.add(stamp);
             return self.list(path, None);
         }
-        // A scan that fell short clears a file of nothing.
-        if let (Some(_), Some(listed)) = (&outcome.trouble, self.listing.get(&path)) {
-            let is_final = outcome.trouble.iter().any(|trouble| trouble.kind == Obstacle::Limit);
-            let rules = if is_final && listed.version != stamp.version {
-                vec![]
-            } else {
-                listed.rules.clone()
-            };
-            outcome.add(Outcome { rules, trouble: None });
+        // A scan that fell short, and will be tried again, clears a file of nothing. But what
+        // it has not seen for itself is no ground for moving the file.
+        let root = root.filter(|_| !outcome.rules.is_empty());
+        if let (Some(trouble), Some(listed)) = (&outcome.trouble, self.listing.get(&path))
+            && trouble.kind != Obstacle::Limit
+        {
+            outcome.add(Outcome { rules: listed.rules.clone(), trouble: None });
         }
         let Outcome { rules, trouble } = outcome;
         let (version, signatures) = (stamp.version, self.health.signatures);
@@ -201,6 +199,7 @@ impl Scanner {
 
     /// For a file or a folder that could not even be examined.
     pub(super) fn list_trouble(&mut self, path: PathBuf, trouble: Trouble) {
+        self.in_doubt.remove(&path);
         let listed = self.listing.get(&path).cloned().unwrap_or_default();
         self.list(path, Some(Entry { trouble: Some(trouble), ..listed }));
     }

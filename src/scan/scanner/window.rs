@@ -5,7 +5,8 @@ use std::io;
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
-use crate::engine::stream::{Order, Placement, Registration};
+use super::piece::Piece;
+use crate::engine::stream::{Order, Registration};
 use crate::scan::arena::Arena;
 use crate::scan::engines::{Case, Outcome};
 use crate::scan::extents::Run;
@@ -13,11 +14,16 @@ use crate::units::{BLOCK, Size};
 
 /// The memory for pieces, and how many there may be. Changed files have a little more to
 /// themselves, so that they need not wait for a pass.
-pub const ROOM: Size = Size::mib(320);
+pub const ROOM: Size = Size::mib(384);
+/// On a slow disk, pieces spend their time partly filled, and the more that is wanted, the more the
+/// gaps bring. So this many times the room may be registered, with half of what is missing counted.
+const OVERBOOKING: f64 = 1.5;
+/// A disk is slow if it has brought less than this, in this long.
+const SLOW: (Size, Duration) = (Size::mib(100), Duration::from_secs(2));
+/// Reading narrows when no more than the first can be spared, and widens again at the second.
+const MARGIN: (Size, Size) = (Size::mib(8), Size::mib(24));
 const SPARE: Size = Size::mib(16);
 pub const PIECE_LIMIT: usize = 8192;
-/// The most runs of one piece that the stream takes, and of all that are registered.
-pub const RUN_LIMIT: usize = 4096;
 const ALL_RUNS_LIMIT: usize = 1 << 17;
 const MARK_LIMIT: u64 = 512;
 /// What may wait with the engines: enough to last them through an errand.
@@ -26,23 +32,6 @@ const WITH_ENGINES: (usize, u64) = (1024, 16 << 20);
 const NEARLY_WHOLE: (u64, Size) = (32, Size::kib(256));
 /// Promoted reads go whatever the budget, so they are rare, and only for what frees much memory.
 const PROMOTION: (Duration, Size) = (Duration::from_secs(1), Size::mib(2));
-
-pub struct Piece {
-    /// The id of its file. None once that has been given up.
-    pub file: Option<u64>,
-    pub case: Case,
-    /// Where the stream reads it. None if it is read in the ordinary way.
-    pub runs: Option<Vec<Run>>,
-    /// The bytes that the stream has yet to bring, or that ordinary reads have yet to cover.
-    pub missing: u64,
-    /// The progress that it has yet to make.
-    pub worth: u64,
-    /// Writes that are told after this mark came after it was mapped.
-    pub mark: u64,
-    pub outcome: Outcome,
-    pub read_errors: u32,
-    pub with_engines: bool,
-}
 
 pub struct Window {
     pub arena: Arena,
@@ -56,18 +45,18 @@ pub struct Window {
     marks_sent: u64,
     marks_seen: u64,
     promoted_at: Instant,
+    /// What the stream has yet to bring.
+    to_come: Size,
+    is_slow: bool,
+    /// When that was last judged, and how much had been read by then.
+    sampled: (Instant, u64),
+    is_narrowed: bool,
     /// The tags of the pieces at each later stage.
     pub to_read: VecDeque<u64>,
     pub to_judge: VecDeque<u64>,
     with_engines: (usize, u64),
     fenced: VecDeque<(u64, u64)>,
     pub to_check: VecDeque<u64>,
-}
-
-impl Piece {
-    pub fn range(&self) -> Range<u64> {
-        self.case.offset..self.case.offset + self.case.slot.len
-    }
 }
 
 impl Window {
@@ -83,6 +72,10 @@ impl Window {
             marks_sent: 0,
             marks_seen: 0,
             promoted_at: Instant::now(),
+            to_come: Size::ZERO,
+            is_slow: false,
+            sampled: (Instant::now(), 0),
+            is_narrowed: false,
             to_read: VecDeque::new(),
             to_judge: VecDeque::new(),
             with_engines: (0, 0),
@@ -97,7 +90,9 @@ impl Window {
             true => (ROOM, PIECE_LIMIT - 256, 2),
             false => (ROOM + SPARE, PIECE_LIMIT, 4),
         };
-        self.arena.reserved() + len <= room
+        let booked = self.arena.reserved() + len;
+        let may_overbook = self.is_slow && !self.is_narrowed && booked <= room * OVERBOOKING;
+        (booked <= room || may_overbook && booked <= room + (self.to_come + len) * 0.5)
             && self.pieces.len() < pieces
             && self.runs < ALL_RUNS_LIMIT
             && self.to_read.len() < to_read
@@ -110,23 +105,7 @@ impl Window {
         match &runs {
             None => self.to_read.push_back(tag),
             Some(runs) if runs.is_empty() => self.to_judge.push_back(tag),
-            Some(runs) => {
-                let place = |run: &Run| Placement {
-                    at: run.offset - range.start,
-                    volume: run.at.0,
-                    length: run.len.0,
-                };
-                let (extents, unit) = (runs.iter().map(place).collect(), BLOCK.0);
-                self.order(Order::Read(Registration {
-                    tag,
-                    unit,
-                    extents,
-                    sample: None,
-                    length: None,
-                }));
-                self.registered.insert(tag, runs.len());
-                (self.runs, self.wants_mark) = (self.runs + runs.len(), true);
-            }
+            Some(_) => self.wants_mark = true,
         }
         let piece = Piece {
             file: Some(file),
@@ -138,9 +117,72 @@ impl Window {
             outcome: Outcome::default(),
             read_errors: 0,
             with_engines: false,
+            received: Vec::new(),
+            is_suspended: false,
         };
+        let is_streamed = piece.to_come() > 0;
+        self.to_come += Size(piece.to_come());
         self.pieces.insert(tag, piece);
+        if is_streamed {
+            self.register(tag);
+        }
         tag
+    }
+
+    /// Asks the stream for what a piece lacks, or else passes it on.
+    fn register(&mut self, tag: u64) {
+        let piece = self.pieces.get_mut(&tag).filter(|piece| !piece.is_suspended);
+        let Some(piece) = piece else { return };
+        let extents = piece.wanted();
+        if extents.is_empty() {
+            piece.missing = 0;
+            return self.to_judge.push_back(tag);
+        }
+        self.registered.insert(tag, extents.len());
+        self.runs += extents.len();
+        let (unit, sample, length) = (BLOCK.0, None, None);
+        self.order(Order::Read(Registration { tag, unit, extents, sample, length }));
+    }
+
+    /// Keeps an overbooked window within its memory, as a banker would: while the pieces can only
+    /// just be finished one after another, the nearest to whole first, no others are read.
+    /// `read` is a running count of the bytes that have been read.
+    pub fn balance(&mut self, read: u64, now: Instant) {
+        if now - self.sampled.0 >= SLOW.1 {
+            let lately = read.saturating_sub(std::mem::replace(&mut self.sampled, (now, read)).1);
+            self.is_slow = (1..SLOW.0.0).contains(&lately) && self.to_judge.is_empty();
+        }
+        self.to_come = Size(self.pieces.values().map(Piece::to_come).sum());
+        let mut spare = (ROOM + SPARE).0 as i64 - self.arena.reserved().0 as i64;
+        if spare >= 0 && !self.is_narrowed {
+            return;
+        }
+        let pieces = self.pieces.iter().map(|(tag, at)| (at.to_come(), at.case.slot.len, *tag));
+        let mut pieces: Vec<_> = pieces.collect();
+        pieces.sort_unstable();
+        let is_overbooked = spare < 0;
+        spare += self.to_come.0 as i64;
+        let (mut freed, mut margin) = (0, spare);
+        for (to_come, len, _) in &pieces {
+            margin = margin.min(spare + freed - *to_come as i64);
+            freed += (len - to_come) as i64;
+        }
+        let least = if self.is_narrowed { MARGIN.1 } else { MARGIN.0 };
+        self.is_narrowed = is_overbooked && margin < least.0 as i64;
+        for (index, (to_come, _, tag)) in pieces.into_iter().enumerate() {
+            spare -= to_come as i64;
+            self.suspend(tag, self.is_narrowed && spare < 0 && index > 0 && to_come > 0);
+        }
+    }
+
+    fn suspend(&mut self, tag: u64, suspends: bool) {
+        let piece = self.pieces.get_mut(&tag).expect("it has just been listed");
+        let is_change = std::mem::replace(&mut piece.is_suspended, suspends) != suspends;
+        match (is_change, self.registered.contains_key(&tag)) {
+            (true, true) if suspends => self.order(Order::Abort { tag, range: None }),
+            (true, false) => self.register(tag),
+            _ => {}
+        }
     }
 
     /// Empties a piece, to have it read in the ordinary way before any other.
@@ -184,7 +226,7 @@ impl Window {
 
     pub fn note_ended(&mut self, tag: u64) {
         self.runs -= self.registered.remove(&tag).unwrap_or(0);
-        self.to_judge.push_back(tag);
+        self.register(tag);
     }
 
     pub fn next_to_judge(&mut self) -> Option<(u64, Case)> {
@@ -256,6 +298,7 @@ impl Window {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::engine::stream::Placement;
     use crate::scan::extents::Holds;
     use crate::units::VolumeOffset;
 
@@ -275,6 +318,58 @@ mod tests {
         window.note_mark(1);
         assert_eq!(window.overwritten(writes), [7]);
         assert!(window.overwritten(vec![0..8192, 12288..20000]).is_empty());
+    }
+
+    #[test]
+    fn an_overbooked_window_finishes_every_piece_within_its_memory_and_reads_nothing_twice() {
+        let (mut window, mut random) =
+            (Window::new(Arena::new().unwrap()), fastrand::Rng::with_seed(1));
+        let (mut stream, mut now) = (Vec::<(u64, u64)>::new(), Instant::now());
+        let (len, chunk) = (Size::mib(60), Size::kib(256).0);
+        let (mut added, mut read, mut judged, mut was_narrowed) = (0, 0, 0, false);
+        while judged < 30 {
+            while added < 30 && window.has_room(len, true) {
+                let run =
+                    Run { offset: 0, len, at: VolumeOffset(0), holds: Holds::Data, shared: false };
+                window.add(added, len, 0..len.0, Some(vec![run]));
+                added += 1;
+            }
+            for order in window.take_orders() {
+                match order {
+                    Order::Mark { mark } => window.note_mark(mark),
+                    Order::Abort { tag, .. } => {
+                        stream.retain(|unit| unit.0 != tag);
+                        window.note_ended(tag);
+                    }
+                    Order::Read(Registration { tag, extents, .. }) => {
+                        let units = |part: &Placement| {
+                            (part.at..part.at + part.length).step_by(chunk as usize)
+                        };
+                        stream.extend(extents.iter().flat_map(units).map(|at| (tag, at)));
+                    }
+                    _ => {}
+                }
+            }
+            if !stream.is_empty() {
+                let (tag, at) = stream.swap_remove(random.usize(..stream.len()));
+                window.pieces.get_mut(&tag).unwrap().note_received(at..at + chunk);
+                read += chunk;
+                if stream.iter().all(|unit| unit.0 != tag) {
+                    window.note_ended(tag);
+                }
+            }
+            now += Duration::from_millis(20);
+            window.balance(read, now);
+            was_narrowed |= window.is_narrowed;
+            assert!(window.arena.reserved() - window.to_come <= ROOM + SPARE);
+            assert!(now.duration_since(Instant::now()) < Duration::from_secs(200), "it is stuck");
+            while let Some((tag, _)) = window.next_to_judge() {
+                window.note_judged(tag, Outcome::default()).unwrap();
+                window.remove(tag).unwrap();
+                judged += 1;
+            }
+        }
+        assert!(was_narrowed && read == 30 * len.0, "{read}");
     }
 
     #[test]

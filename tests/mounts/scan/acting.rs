@@ -102,3 +102,16 @@ fn a_plain_umount_works_at_any_moment_and_the_pass_goes_on_afterwards() {
     assert_eq!(fs::read(site.path("m/written-9")).unwrap(), b"just now");
     site.run("lullfs umount m").ok();
 }
+
+#[test]
+fn a_new_file_is_not_moved_for_what_an_earlier_one_at_its_path_matched() {
+    let site = site!();
+    site.image_with(16, || site.put("m/file", eicar()));
+    site.mount_to_scan("scan=off");
+    assert_eq!(site.pass(), 3);
+    site.put("m/file", "harmless");
+    site.run("lullfs set m quarantine=on clamd=nobody-listens").ok();
+    site.pass();
+    assert_eq!(site.findings().unscanned_count, 1);
+    assert_eq!(fs::read(site.path("m/file")).unwrap(), b"harmless");
+}

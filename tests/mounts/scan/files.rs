@@ -123,6 +123,17 @@ fn xfs_and_btrfs_are_scanned() {
 }
 
 #[test]
+fn a_file_of_more_extents_than_the_stream_takes_at_once_is_read_to_its_end() {
+    let site = site!();
+    site.ext4("d", 64);
+    site.mount_to_scan("scan=off");
+    let file = File::create(site.path("m/sieve")).unwrap();
+    (0..5000).for_each(|index| file.write_all_at(b"x", index * 8192).unwrap());
+    assert_eq!(site.pass(), 0);
+    assert!(site.bytes_scanned() == (4999 * 4096 + 1, 0), "{:?}", site.bytes_scanned());
+}
+
+#[test]
 fn a_log_volume_is_scanned() {
     scans_freshly_written_files(&site!(), "lullfs format", "", true);
 }

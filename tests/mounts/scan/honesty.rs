@@ -129,3 +129,13 @@ fn an_unreadable_block_leaves_its_file_listed_and_the_rest_of_it_searched() {
     assert_eq!(site.pass(), 0);
     site.run("lullfs umount m").ok();
 }
+
+#[test]
+fn rules_that_change_during_a_pass_are_applied_to_all_of_it() {
+    let site = site!();
+    let code = pass_with_meddling(&site, || {
+        site.put("other.yar", super::rule("Start", &random_bytes(1, LEN)[..16]));
+        site.run("lullfs set m rules=other.yar").ok();
+    });
+    assert_eq!((code, site.scan_task().passes), (3, 1));
+}

@@ -14,14 +14,15 @@ impl Site {
         Pid::from_raw(self.findings().scanner?.pid? as i32)
     }
 
-    /// The scanner's only child, once that has given up root.
+    /// The scanner's only child, once that has given up root and waits for a file.
     pub(super) fn yara_pid(&self) -> Pid {
         let find = || {
             let parent = format!("PPid:\t{}\n", self.scanner_pid()?.as_raw_nonzero());
             fs::read_dir("/proc").unwrap().flatten().find_map(|entry| {
                 let status = fs::read_to_string(entry.path().join("status")).ok()?;
                 let user = format!("Uid:\t{NOBODY}\t{NOBODY}\t{NOBODY}\t{NOBODY}\n");
-                let marks = [&*parent, &user, "CapPrm:\t0000000000000000", "NoNewPrivs:\t1"];
+                let marks =
+                    [&*parent, &user, "CapPrm:\t0000000000000000", "NoNewPrivs:\t1", "State:\tS"];
                 marks.iter().all(|mark| status.contains(mark)).then_some(())?;
                 Pid::from_raw(entry.file_name().to_str()?.parse().ok()?)
             })

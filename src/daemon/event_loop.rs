@@ -227,14 +227,23 @@ impl EventLoop {
             while let Some(chore) = self.core.engine.poll_chore() {
                 self.workers.send(chore);
             }
-            match self.core.engine.poll_output() {
-                Some(Output::Reply { id, outcome }) => self.reply(id, outcome),
-                Some(Output::Notice(notice)) => self.announce(notice),
-                None if self.core.outlets.tend(&mut self.core.engine, self.clock.now()) || more => {
-                }
-                None => self.sleep(),
+            if !self.take_output()
+                && !self.core.outlets.tend(&mut self.core.engine, self.clock.now())
+                && !more
+            {
+                self.sleep();
             }
         }
+    }
+
+    /// Returns whether there was one.
+    fn take_output(&mut self) -> bool {
+        match self.core.engine.poll_output() {
+            Some(Output::Reply { id, outcome }) => self.reply(id, outcome),
+            Some(Output::Notice(notice)) => self.announce(notice),
+            None => return false,
+        }
+        true
     }
 
     fn take_completions(&mut self) {
@@ -243,7 +252,13 @@ impl EventLoop {
             if let Some(foreign) = &mut self.foreign {
                 foreign.note_completed(completion.id);
             }
+            let is_large =
+                completion.outcome.as_ref().is_ok_and(|data| Size::of(data) > INLINE_REPLY);
             self.core.engine.complete(now, completion);
+            // Verifying large reads takes a while, so one is copied out while the next is verified.
+            if is_large && self.repliers.len() > 1 && self.core.engine.volume.guard().is_some() {
+                self.take_output();
+            }
         }
     }
 
@@ -288,8 +303,9 @@ impl EventLoop {
 
     fn reply(&mut self, id: RequestId, outcome: Outcome) {
         let replier = self.repliers.remove(&id).expect("each request is answered once");
+        let has_more = !self.repliers.is_empty() || !self.core.engine.is_drained();
         match outcome {
-            Ok(data) if Size::of(&data) > INLINE_REPLY && !self.core.engine.is_drained() => {
+            Ok(data) if Size::of(&data) > INLINE_REPLY && has_more => {
                 if let Err(refused) = self.large_replies.try_send((replier, data)) {
                     let (replier, data) = refused.into_inner();
                     replier.send(Ok(data));

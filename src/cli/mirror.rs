@@ -86,7 +86,7 @@ fn report(client: &Client, verdict: Verdict) -> Result<ExitCode> {
     let lost = HumanBytes(ranges.iter().map(|range| range.length).sum());
     let dir = shown(client.dir());
     complain(&format!(
-        "{lost} of {dir} could not be read, and are zeros in the copy; see `lullfs errors`"
+        "{lost} of {dir} could not be read, and are missing or old in the copy; see `lullfs errors`"
     ));
     Ok(DAMAGE.into())
 }

@@ -53,7 +53,11 @@ use crate::daemon::kernel::mount_table::{Mount, Tag};
 use crate::daemon::kernel::server::Process;
 pub use crate::daemon::protocol::{Action, Refusal, Status, Task, Verdict};
 use crate::daemon::protocol::{RESPONSE_LIMIT, Request, Response, decode, encode};
-pub use crate::engine::status::*;
+pub use crate::engine::status::{
+    BytesFrom, CleanerReads, DamageKind, DamageReport, EngineStatus, ForegroundStatus, GapStatus,
+    IdleStatus, IntegrityStatus, LogStatus, ParityStatus, PassEnd, ReadBackStatus, TaskState,
+    TaskStatus,
+};
 use crate::text::{cause, shown};
 
 /// For any answer but that to `wait`.
@@ -69,6 +73,7 @@ pub enum Error {
     #[error("the daemon of {} has ended; unmount the folder if need be, and mount it again", shown(.0))]
     DaemonGone(PathBuf),
     #[error("{}: {}", shown(dir), shown(message))]
+    #[non_exhaustive]
     Refused { dir: PathBuf, kind: Refusal, message: String },
     #[error("{0}")]
     Other(String),

@@ -39,7 +39,7 @@ struct Run {
 }
 
 /// Hands out each unit of what is registered with it exactly once, in any order. As an iterator
-/// it waits for the next, and ends when nothing is left or after an error.
+/// it waits for the next, and ends when nothing is left or the stream has failed.
 ///
 /// While nobody takes the units, the daemon stops reading them. Dropping it aborts everything.
 #[derive(Debug)]
@@ -403,6 +403,11 @@ impl Iterator for Stream {
     type Item = Result<Unit, Error>;
 
     fn next(&mut self) -> Option<Self::Item> {
+        if self.paused && !self.is_done() {
+            let stuck = self.client.failure("the stream is paused, so no unit would ever come");
+            let next = self.next_within(Duration::ZERO);
+            return Some(next.and_then(|unit| unit.ok_or(stuck)));
+        }
         self.next_within(Duration::MAX).transpose()
     }
 }

@@ -80,6 +80,8 @@ pub struct Mount {
     pub point: PathBuf,
     pub source: PathBuf,
     fstype: String,
+    /// The folder that an overlay writes to.
+    pub upper: Option<PathBuf>,
     /// Who mounted a FUSE file system. Otherwise root.
     pub owner: u32,
 }
@@ -111,12 +113,15 @@ impl Mount {
         let (major, minor) = numbers.split_once(':')?;
         let options = text(dash + 3)?;
         let owner = options.split(',').find_map(|item| item.strip_prefix("user_id=")?.parse().ok());
+        let mut items = fields[dash + 3].split(|byte| *byte == b',');
+        let upper = items.find_map(|item| item.strip_prefix(b"upperdir="));
         Some(Self {
             id: text(0)?.parse().ok()?,
             device: rustix::fs::makedev(major.parse().ok()?, minor.parse().ok()?),
             point: unescape(fields[4]),
             source: unescape(fields[dash + 2]),
             fstype: text(dash + 1)?.into_owned(),
+            upper: upper.map(unescape),
             owner: owner.unwrap_or(0),
         })
     }

@@ -138,7 +138,13 @@ pub fn run(mut line: Line, mut files: Vec<File>) -> io::Result<()> {
 /// Returns when the target fails. The daemon's going is an error.
 fn serve(line: &mut Line, target: &mut Target) -> io::Result<anyhow::Error> {
     loop {
-        let (count, then): (usize, Then) = line.hear()?;
+        target.note_time();
+        let heard = line.hear();
+        // Also before the target is closed, or the stamp would vouch for another's writes.
+        if let Err(failure) = target.ensure_untouched() {
+            return Ok(failure);
+        }
+        let (count, then): (usize, Then) = heard?;
         target.is_accounted_for = true;
         for _ in 0..count {
             let delivery = frame::read_delivery(&mut line.0)?;

@@ -21,6 +21,13 @@ const HURRY: Size = Size::mib(32);
 const NEARLY_ALL: Size = Size::kib(256);
 const NO_GAIN: Duration = Duration::from_secs(2);
 const SPOOL_LIMIT: Size = Size::mib(128);
+/// With more than this left, a freeze would have to wait for the target, so there is none.
+const MOST_LEFT: Size = Size::mib(64);
+const HOPELESS: Duration = Duration::from_secs(15);
+/// How long a freeze with a full spool waits for the target.
+const SPOOL_PATIENCE: Duration = Duration::from_millis(500);
+const OUTPACED: &str =
+    "the volume is written faster than it can be copied; try again when it is quieter";
 /// For the target to take one batch.
 const TARGET_PATIENCE: Duration = Duration::from_secs(60);
 pub const TICK: Duration = Duration::from_millis(20);
@@ -51,7 +58,8 @@ pub struct Finish {
 }
 
 impl Finish {
-    pub fn begin(job: &Job, asker: Asker) -> Result<Self, String> {
+    pub fn begin(job: &mut Job, asker: Asker) -> Result<Self, String> {
+        job.retry_unreadable();
         let start = |_| Freezer::start((job.site.tag.to_string(), job.site.dir.clone().into()));
         let freezer = job.site.fstype.as_ref().map(start).transpose();
         let freezer =
@@ -110,9 +118,12 @@ impl Finish {
             return Err(about(&job.view.record.target, "does not answer; try again when it does"));
         }
         match self.stage {
-            Stage::Syncing | Stage::Nearing(..) if job.is_ready() => self.near(job),
+            Stage::Syncing | Stage::Nearing(..) if job.is_ready() => self.near(job)?,
             Stage::Frozen(since) if since.elapsed() > LONGEST_FREEZE => {
-                return Err("the volume is written faster than it can be copied; try again when it is quieter".into());
+                return Err(OUTPACED.into());
+            }
+            Stage::Frozen(_) if !self.wants_bell(job) && waited > SPOOL_PATIENCE => {
+                return Err(OUTPACED.into());
             }
             Stage::Freezing | Stage::Frozen(_) if self.wants_bell(job) => self.gather(job),
             Stage::Taken if job.is_ready() => {
@@ -128,16 +139,22 @@ impl Finish {
         Ok(false)
     }
 
-    fn near(&mut self, job: &mut Job) {
+    fn near(&mut self, job: &mut Job) -> Result<(), String> {
         job.ask(|engine, stream| engine.hurry_copy(stream, HURRY));
         let report = job.feed(false);
         let (Stage::Nearing(least, since), left) = (self.stage, report.left + report.next_round)
         else {
-            return;
+            return Ok(());
         };
         self.is_sync_stale = self.is_sync_stale.map(|is_stale| is_stale || left > HURRY);
-        let is_near = left <= NEARLY_ALL || (left >= least && since.elapsed() > NO_GAIN);
-        if is_near && self.is_sync_stale == Some(true) {
+        let no_gain = if left >= least { since.elapsed() } else { Duration::ZERO };
+        let is_near = left <= NEARLY_ALL || (left <= MOST_LEFT && no_gain > NO_GAIN);
+        if !job.retrying.is_empty() {
+            // A bad block can take seconds, which the freeze must not wait for.
+            self.stage = Stage::Nearing(left, Instant::now());
+        } else if !is_near && no_gain > HOPELESS {
+            return Err(OUTPACED.into());
+        } else if is_near && self.is_sync_stale == Some(true) {
             (self.stage, self.is_sync_stale) = (Stage::Syncing, None);
             self.ask(Step::Sync);
         } else if is_near {
@@ -146,6 +163,7 @@ impl Finish {
         } else if left < least {
             self.stage = Stage::Nearing(left, Instant::now());
         }
+        Ok(())
     }
 
     /// Once the stream has nothing left, its deliveries are the volume as a power cut would leave

@@ -27,6 +27,8 @@ use crate::text::{cause, shown};
 use crate::units::{BlockRange, Size};
 
 const SYNC_EVERY: Duration = Duration::from_secs(2);
+/// In blocks. Each may take a disk seconds.
+const MOST_RETRIED: u64 = 4096;
 /// Saves take at most the inverse of this share of the time.
 const SAVE_SPACING: u32 = 20;
 /// How long the target is given to take what it has been sent, and again to close.
@@ -54,6 +56,8 @@ pub struct Job {
     pub spool: Vec<Delivery>,
     /// Taken from the stream, and not known to be durable.
     unsynced: BlockSet,
+    /// Unreadable blocks that are having another try.
+    pub retrying: BlockSet,
     sync_at: Instant,
     witness: Option<Witness>,
     /// The seal of a mount that has no state folder.
@@ -115,7 +119,7 @@ impl Job {
             (stream, core.outlets.attach(stream))
         });
         view.stream = Some(stream);
-        let (copier, owed, spool, unsynced) = Default::default();
+        let (copier, owed, spool, unsynced, retrying) = Default::default();
         let (bell, sync_at) = (bells.units, Instant::now() + SYNC_EVERY);
         let mut job = Self {
             site,
@@ -126,6 +130,7 @@ impl Job {
             owed,
             spool,
             unsynced,
+            retrying,
             sync_at,
             witness,
             spare_seal,
@@ -221,12 +226,22 @@ impl Job {
         blocks
     }
 
+    /// They may have been repaired since, or a cable put right.
+    pub fn retry_unreadable(&mut self) {
+        if (1..=MOST_RETRIED).contains(&self.view.unreadable.count()) {
+            self.retrying = self.view.unreadable.clone();
+            let again = self.retrying.clone();
+            self.ask(move |engine, stream| engine.restart_copy(stream, &again));
+        }
+    }
+
     /// Adds deliveries to the spool.
     pub fn take(&mut self, deliveries: Vec<Delivery>) {
         for delivery in &deliveries {
             if let Delivery::Units { offset, content, .. } = delivery {
                 let blocks = blocks_of(&(*offset..offset + content.len()));
                 self.unsynced.insert(blocks);
+                self.retrying.remove(blocks);
                 match content {
                     Content::Unreadable(_) => self.view.unreadable.insert(blocks),
                     _ => self.view.unreadable.remove(blocks),

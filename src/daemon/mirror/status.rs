@@ -33,6 +33,9 @@ pub enum MirrorPhase {
     Failed,
     Finished,
     Cancelled,
+    /// One that a later release has added.
+    #[serde(other)]
+    Unknown,
 }
 
 impl MirrorPhase {
@@ -53,7 +56,7 @@ pub struct MirrorStatus {
     pub failure: Option<String>,
     /// Why this mount copies everything again, if it does.
     pub restarted: Option<String>,
-    /// The first of `unreadable_count` ranges that the target holds as zeros.
+    /// The first of `unreadable_count` ranges that could not be copied.
     pub unreadable: Vec<Unreadable>,
     pub unreadable_count: u64,
 }
@@ -164,7 +167,9 @@ impl View {
         let Tally { gap, idle, shared, forced, .. } = sum(self.record.tally, report.tally);
         TaskStatus {
             state: match phase {
-                MirrorPhase::Copying | MirrorPhase::Following => TaskState::Running,
+                MirrorPhase::Copying | MirrorPhase::Following | MirrorPhase::Unknown => {
+                    TaskState::Running
+                }
                 MirrorPhase::Paused | MirrorPhase::Failed => TaskState::Paused,
                 MirrorPhase::Finished | MirrorPhase::Cancelled => TaskState::Idle,
             },

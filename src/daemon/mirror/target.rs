@@ -5,12 +5,12 @@
 //! is whole, so an unfinished one cannot be mounted. Their digests are saved beforehand, so it
 //! shows if anything else has mounted or formatted the target meanwhile.
 
-use std::fs::{self, File, Metadata, OpenOptions};
+use std::fs::{self, File, OpenOptions};
 use std::io::{self, Read};
 use std::ops::Range;
-use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, bail, ensure};
 use indicatif::HumanBytes;
@@ -21,7 +21,8 @@ use twox_hash::XxHash3_64;
 
 use super::stamp::{Likeness, Stamp};
 use super::vet::{self, Node, Source, is_zeros};
-use crate::device::{OpenProblem, SysBlock};
+use crate::daemon::probe::Contents;
+use crate::device::OpenProblem;
 use crate::engine::stream::Content;
 use crate::text::cause;
 use crate::units::BLOCK;
@@ -35,6 +36,7 @@ const DIRTY_LIMIT: u64 = 32 << 20;
 const WORTH_ZEROING: u64 = 1 << 20;
 /// The copier before this one may still be closing the target.
 const PATIENCE: Duration = Duration::from_secs(5);
+const NOTICE: &str = "unfinished lullfs mirror";
 const START_OVER: &str = "`lullfs mirror start --force` overwrites it";
 
 /// What the target was left as. It has a file of its own in the state folder.
@@ -58,26 +60,12 @@ pub struct Target {
     /// The heads that wait to be written.
     held: [Option<Vec<u8>>; 2],
     dirty: u64,
+    /// Whether it is new, and so holds no earlier version of any block.
+    is_blank: bool,
+    /// An image's time of modification after the last batch, where that time can be relied on.
+    modified: Option<i64>,
     /// False until the daemon has acted on being told that it may not hold what was written.
     pub is_accounted_for: bool,
-}
-
-/// What names it for good, if anything does.
-fn identity(metadata: &Metadata) -> Option<String> {
-    let birth = |file: &Metadata| match file
-        .created()
-        .map(|at| at.duration_since(SystemTime::UNIX_EPOCH))
-    {
-        Ok(Ok(born)) => format!("born {}", born.as_nanos()),
-        _ => format!("inode {}", file.ino()),
-    };
-    if metadata.is_file() {
-        return Some(birth(metadata));
-    }
-    let device = SysBlock::of(metadata.rdev())?;
-    let backing = || Some(birth(&fs::metadata(device.whole_disk().backing_file()?).ok()?));
-    let start = device.read("start").or_else(|| device.read("loop/offset")).unwrap_or_default();
-    Some(format!("{}@{start}", device.serial().or_else(backing)?))
 }
 
 fn unopenable(error: io::Error) -> anyhow::Error {
@@ -108,7 +96,7 @@ impl Target {
         }
         let seal = Seal {
             version: 1,
-            identity: identity(&metadata).unwrap_or_default(),
+            identity: vet::identity(&metadata).unwrap_or_default(),
             ..Seal::default()
         };
         let (node, held) = (Node::of(&metadata), [None, None]);
@@ -121,6 +109,8 @@ impl Target {
             seal_file,
             held,
             dirty: 0,
+            is_blank: false,
+            modified: None,
             is_accounted_for: true,
         })
     }
@@ -141,7 +131,7 @@ impl Target {
         seal_file: Option<File>,
     ) -> Result<Self> {
         source.keep_apart(path)?;
-        let is_new = fs::symlink_metadata(path).is_err();
+        let is_new = vet::is_missing(path, force)?;
         if is_new {
             let folder = path.parent().and_then(|folder| folder.canonicalize().ok());
             let is_for_devices =
@@ -173,7 +163,11 @@ impl Target {
             }
             ensure!(length == 0 || length >= size, "{small}; --force makes the image larger");
         }
+        target.is_blank = true;
         if is_image {
+            // It will hold every user's files. Not every file system has owners.
+            let _ = rustix::fs::fchown(&target.file, Some(rustix::process::geteuid()), None);
+            let _ = rustix::fs::fchmod(&target.file, rustix::fs::Mode::from_raw_mode(0o600));
             // If it cannot be that large, the old contents are still there.
             if length < size {
                 target.file.set_len(size).map_err(unwritable)?;
@@ -185,7 +179,7 @@ impl Target {
             let folder = path.canonicalize().ok().and_then(|own| File::open(own.parent()?).ok());
             folder.inspect(|folder| _ = folder.sync_all());
         }
-        let notice = format!("unfinished lullfs mirror {:016x}\n", fastrand::u64(..));
+        let notice = format!("{NOTICE} {:016x}\n", fastrand::u64(..));
         for (index, text) in [notice.as_bytes(), b""].into_iter().enumerate() {
             let mut bytes = text.to_vec();
             bytes.resize(target.head(index).count(), 0);
@@ -218,20 +212,28 @@ impl Target {
         );
         let found = Stamp::outside(&target.file.metadata().map_err(unopenable)?);
         let likeness = seal.stamp.as_ref().map(|stamp| stamp.compare(&found));
-        for (index, allowed) in seal.heads.iter().enumerate() {
-            let (head, mut bytes) = (target.head(index), vec![0; target.head(index).count()]);
-            let read = target.file.read_exact_at(&mut bytes, head.start);
-            read.map_err(|error| anyhow!("cannot be read: {}; check it", cause(error)))?;
-            target.seal.heads[index] = [XxHash3_64::oneshot(&bytes); 2];
-            ensure!(
-                allowed.contains(&XxHash3_64::oneshot(&bytes))
-                    && likeness != Some(Likeness::Different),
-                "has been written by something else; {START_OVER}"
-            );
-        }
+        target.seal.heads = seal.heads;
+        ensure!(
+            target.has_its_heads()? && likeness != Some(Likeness::Different),
+            "has been written by something else; {START_OVER}"
+        );
+        let heads = [target.read_head(0)?, target.read_head(1)?];
+        target.seal.heads = heads.each_ref().map(|bytes| [XxHash3_64::oneshot(bytes); 2]);
+        target.is_accounted_for = match likeness {
+            Some(Likeness::Same) => true,
+            _ if target.is_image() || heads[0].starts_with(NOTICE.as_bytes()) => likeness.is_some(),
+            // Any use of ext4 or btrfs changes its superblock, but XFS may only move its log.
+            _ => {
+                match Contents::read_by(|start| Ok(heads[usize::from(start.0 > 0)].clone().into()))
+                {
+                    Contents::FileSystem { fstype, .. } if !seal.identity.is_empty() => {
+                        likeness.is_some() && fstype != "xfs"
+                    }
+                    _ => bail!("may have been swapped or written meanwhile; {START_OVER}"),
+                }
+            }
+        };
         target.save_seal()?;
-        let is_named = !seal.identity.is_empty();
-        target.is_accounted_for = likeness.is_some_and(|own| own == Likeness::Same || is_named);
         Ok(target)
     }
 
@@ -250,10 +252,20 @@ impl Target {
         saved.map_err(|error| anyhow!("cannot be recorded in the state folder: {}", cause(error)))
     }
 
-    /// `offset` is the start of a block. What is unreadable becomes zeros.
+    /// `offset` is the start of a block. What is unreadable is left as it is, since the target may
+    /// hold the only good copy, unless the target is new.
     pub fn write(&mut self, offset: u64, content: &Content) -> Result<()> {
         let (mut from, end) = (offset, offset + content.len());
         ensure!(end <= self.size, "was sent bytes beyond the volume");
+        if matches!(content, Content::Unreadable(_)) && !self.is_blank {
+            if offset == 0
+                && self.held[0].is_none()
+                && self.read_head(0)?.starts_with(NOTICE.as_bytes())
+            {
+                self.held[0] = Some(vec![0; self.head(0).count()]);
+            }
+            return Ok(());
+        }
         for index in 0..HEADS.len() {
             let head = self.head(index);
             if !head.is_empty() && (offset..end).contains(&head.start) {
@@ -329,6 +341,10 @@ impl Target {
     /// Makes all that was written durable, with the heads if the copy is whole.
     pub fn sync(&mut self, is_whole: bool) -> Result<()> {
         self.flush()?;
+        self.is_blank &= !is_whole;
+        if is_whole && !self.has_its_heads()? {
+            return Err(self.disown());
+        }
         if is_whole && self.held.iter().any(Option::is_some) { self.write_heads() } else { Ok(()) }
     }
 
@@ -342,6 +358,35 @@ impl Target {
             self.write_body(start, &Content::Data(bytes.unwrap_or_default().into()))?;
         }
         self.flush()
+    }
+
+    fn read_head(&self, index: usize) -> Result<Vec<u8>> {
+        let mut bytes = vec![0; self.head(index).count()];
+        let read = self.file.read_exact_at(&mut bytes, self.head(index).start);
+        read.map(|()| bytes).map_err(|error| anyhow!("cannot be read: {}; check it", cause(error)))
+    }
+
+    fn has_its_heads(&self) -> Result<bool> {
+        let is_own = |index: usize| -> Result<bool> {
+            Ok(self.seal.heads[index].contains(&XxHash3_64::oneshot(&self.read_head(index)?)))
+        };
+        Ok(is_own(0)? && is_own(1)?)
+    }
+
+    /// No later copier will accept it either.
+    fn disown(&mut self) -> anyhow::Error {
+        (self.seal.heads, self.is_accounted_for) = Default::default();
+        let _ = self.save_seal();
+        anyhow!("has been written by something else; {START_OVER}")
+    }
+
+    /// Called between batches. A loop device or an fsck heeds no lock on an image.
+    pub fn note_time(&mut self) {
+        self.modified = vet::reliable_time(&self.file);
+    }
+
+    pub fn ensure_untouched(&mut self) -> Result<()> {
+        if self.modified == vet::reliable_time(&self.file) { Ok(()) } else { Err(self.disown()) }
     }
 
     /// Records what the target is left as.

@@ -4,13 +4,15 @@
 use std::fs::{self, File, Metadata};
 use std::io;
 use std::os::unix::fs::{FileExt, MetadataExt};
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::time::SystemTime;
 
 use anyhow::{Result, bail, ensure};
 use rustix::fs::{Dev, SeekFrom, seek};
 use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
+use super::stamp::Stamp;
 use crate::daemon::kernel::mount_table::Mount;
 use crate::daemon::probe::Contents;
 use crate::device::{Access, DeviceFile, OpenProblem, SysBlock};
@@ -53,6 +55,33 @@ fn number_of(device: &SysBlock) -> Option<Dev> {
     Some(rustix::fs::makedev(major.parse().ok()?, minor.parse().ok()?))
 }
 
+/// The whole disk of a device, and what lies behind it if it is a loop device, and so on down.
+fn loop_chain(top: Node) -> Vec<Node> {
+    let disk = |node: Node| match node {
+        Node::Device(number) => SysBlock::of(number).map(|device| device.whole_disk()),
+        Node::File { .. } => None,
+    };
+    let whole = |node| disk(node).as_ref().and_then(number_of).map_or(node, Node::Device);
+    let behind =
+        |node: &Node| Some(whole(Node::of(&fs::metadata(disk(*node)?.backing_file()?).ok()?)));
+    std::iter::successors(Some(whole(top)), behind).take(DEPTH as usize).collect()
+}
+
+/// Whether two nodes lead to the same bytes by different ways. Partitions of one disk do not.
+fn are_aliases(one: Node, other: Node) -> bool {
+    // Unlike a serial number, which the bays of a dock may share.
+    let world_wide_name = |node| match node {
+        Node::Device(number) => SysBlock::of(number)?
+            .serial()
+            .filter(|name| name.starts_with("naa.") || name.starts_with("eui.")),
+        Node::File { .. } => None,
+    };
+    let is_same_disk =
+        world_wide_name(one).is_some_and(|name| Some(name) == world_wide_name(other));
+    let (one, other) = (loop_chain(one), loop_chain(other));
+    one[0] != other[0] && (is_same_disk || one.iter().any(|node| other.contains(node)))
+}
+
 impl Source {
     /// Whether writing to `path` would write to the source.
     fn underlies_path(&self, path: &Path, depth: u32) -> bool {
@@ -79,7 +108,14 @@ impl Source {
                 self.underlies(mount.device, depth)
                     || named.is_ok_and(|own| self.underlies(own, depth))
             }
-            None => false,
+            // A file system on top of folders names them as its source, or in an option.
+            None => {
+                let sources =
+                    std::env::split_paths(&mount.source).filter(|_| mount.source.is_absolute());
+                let mut folders =
+                    sources.chain(mount.upper.clone()).filter(|own| *own != mount.point);
+                folders.any(|folder| folder.is_absolute() && self.underlies_path(&folder, depth))
+            }
         }
     }
 
@@ -91,7 +127,7 @@ impl Source {
         let members = fs::read_dir(disk.attribute("slaves")).into_iter().flatten().flatten();
         let mut members =
             members.filter_map(|entry| number_of(&SysBlock::named(entry.file_name())?));
-        let is_beneath = |file: std::path::PathBuf| {
+        let is_beneath = |file: PathBuf| {
             file == Path::new("/").join(&self.tag) || self.underlies_path(&file, depth)
         };
         [Some(number), number_of(&disk)]
@@ -109,6 +145,12 @@ impl Source {
             !found.as_ref().is_ok_and(|found| Node::of(found) == self.node),
             "is the source itself; name another disk or image"
         );
+        let is_alias =
+            |found: &Metadata| !found.is_file() && are_aliases(Node::of(found), self.node);
+        ensure!(
+            !found.as_ref().is_ok_and(is_alias),
+            "is the source itself, by another way; name another disk"
+        );
         let place = target.parent().filter(|_| found.is_err()).unwrap_or(target);
         ensure!(
             !self.underlies_path(place, DEPTH),
@@ -116,6 +158,52 @@ impl Source {
         );
         Ok(())
     }
+}
+
+/// What names it for good, if anything does.
+pub fn identity(metadata: &Metadata) -> Option<String> {
+    let birth = |file: &Metadata| match file
+        .created()
+        .map(|at| at.duration_since(SystemTime::UNIX_EPOCH))
+    {
+        Ok(Ok(born)) => format!("born {}", born.as_nanos()),
+        _ => format!("inode {}", file.ino()),
+    };
+    if metadata.is_file() {
+        return Some(birth(metadata));
+    }
+    let device = SysBlock::of(metadata.rdev())?;
+    let backing = || Some(birth(&fs::metadata(device.whole_disk().backing_file()?).ok()?));
+    let start = device.read("start").or_else(|| device.read("loop/offset")).unwrap_or_default();
+    Some(format!("{}@{start}", device.serial().or_else(backing)?))
+}
+
+/// An image's time of modification, on a file system that sets it as each write is made.
+pub fn reliable_time(file: &File) -> Option<i64> {
+    let local =
+        [libc::EXT4_SUPER_MAGIC, libc::XFS_SUPER_MAGIC, libc::BTRFS_SUPER_MAGIC, libc::TMPFS_MAGIC];
+    let kind = rustix::fs::fstatfs(file).ok()?.f_type as u32;
+    let image = file
+        .metadata()
+        .ok()
+        .filter(|own| own.is_file() && local.map(|own| own as u32).contains(&kind))?;
+    Stamp::outside(&image).modified
+}
+
+/// Whether the target is yet to be made. Another user's link could lead anywhere, and another
+/// user's file may be held open to read the copy.
+pub fn is_missing(target: &Path, force: bool) -> Result<bool> {
+    let Ok(found) = fs::symlink_metadata(target) else { return Ok(true) };
+    let is_foreign = ![0, rustix::process::geteuid().as_raw()].contains(&found.uid());
+    ensure!(
+        !(is_foreign && found.is_symlink()),
+        "is a link of another user's; name what it leads to"
+    );
+    ensure!(
+        force || !(is_foreign && found.is_file()),
+        "belongs to another user; --force takes it over"
+    );
+    Ok(false)
 }
 
 /// Says who has the target, if anyone does, and what a device holds, if that is recognised.

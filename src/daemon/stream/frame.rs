@@ -13,9 +13,12 @@ pub const LINE_LIMIT: u64 = 1 << 20;
 const RANGES_PER_LINE: usize = 4096;
 
 /// The answer that opens a stream.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Opened {
     pub size_bytes: u64,
+    /// Names what has been added to streams since version 1.
+    #[serde(default)]
+    pub features: Vec<String>,
 }
 
 /// The opportunity in which a unit was read.

@@ -78,7 +78,11 @@ pub(super) fn serve(
     let opened = engine.call(move |core, now| {
         (core.outlets.bells.len() < STREAM_LIMIT).then(|| {
             let id = core.engine.open_stream(now, watch_writes);
-            (id, core.outlets.attach(id), Opened { size_bytes: core.engine.size().0 })
+            (
+                id,
+                core.outlets.attach(id),
+                Opened { size_bytes: core.engine.size().0, features: Vec::new() },
+            )
         })
     });
     let crowded = || format!("the mount has {STREAM_LIMIT} streams already; close one first");

@@ -142,11 +142,12 @@ impl Engine {
     pub fn take_deliveries(&mut self, id: StreamId) -> Vec<Delivery> {
         self.catch_up_streams();
         let Some(stream) = self.streams.open.get_mut(&id) else { return Vec::new() };
-        if let Wants::Units(registry) = &mut stream.wants {
-            registry.note_taken();
-        }
+        let deliveries = stream.outbox.take();
         stream.marks = 0;
-        stream.outbox.take()
+        if let (Wants::Units(registry), mut ends) = stream.parts(&mut self.scheduler.tasks) {
+            registry.note_taken(&mut ends);
+        }
+        deliveries
     }
 
     pub fn stream_report(&mut self, id: StreamId) -> StreamReport {
@@ -193,7 +194,7 @@ impl Engine {
         backlog
     }
 
-    /// Begins a copy's first round anew, with all that it has left and with `blocks`.
+    /// Begins a copy's first round anew, with what is left of its present one and with `blocks`.
     pub fn restart_copy(&mut self, id: StreamId, blocks: &BlockSet) {
         self.with_follower(id, |follower, ends| follower.restart(blocks, ends));
     }

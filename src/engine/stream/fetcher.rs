@@ -82,7 +82,7 @@ impl Fetcher {
         }
     }
 
-    /// Only on a new fetcher. However ragged the set is, this is quick.
+    /// Only while nothing is wanted. However ragged the set is, this is quick.
     pub fn want_all(&mut self, blocks: BlockSet, tasks: &mut Tasks) {
         match &mut self.locator {
             Some(locator) => locator.want_all(blocks),

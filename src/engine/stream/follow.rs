@@ -19,6 +19,8 @@ const WORTH_PASSING_ON: Size = Size::kib(256);
 /// Writes are passed on until the outbox is this full. Reads stop at 1.
 const PASSING_ROOM: f64 = 2.0;
 
+const RUNS_AT_ONCE: usize = 1024;
+
 fn pass_on(start: u64, content: &Content, source: Option<Source>, ends: &mut Ends<'_>) {
     let most = if matches!(content, Content::Data(_)) { UNIT_LIMITS.1 } else { u64::MAX };
     for from in (0..content.len()).step_by(most as usize) {
@@ -74,12 +76,14 @@ impl Follower {
         let is_over = ends.fetcher.wanted(ends.tasks).is_empty() && ends.fetcher.failed.is_empty();
         if is_over && (self.rounds == 0 || !self.next_round.is_empty()) {
             self.rounds += 1;
-            self.join_rounds(ends);
+            ends.fetcher.want_all(std::mem::take(&mut self.next_round), ends.tasks);
         }
     }
 
+    /// Brings some of the next round forward. Millions of runs at once would hold up the foreground.
     fn join_rounds(&mut self, ends: &mut Ends<'_>) {
-        for run in std::mem::take(&mut self.next_round).runs() {
+        for run in self.next_round.runs().take(RUNS_AT_ONCE).collect::<Vec<_>>() {
+            self.next_round.remove(run);
             ends.fetcher.want(run, Urgency::Usual, ends.tasks);
         }
     }
@@ -100,7 +104,7 @@ impl Follower {
             (!part.is_empty()).then_some(part)
         };
         let runs: Vec<_> =
-            ends.fetcher.wanted(ends.tasks).runs().map_while(within).take(1024).collect();
+            ends.fetcher.wanted(ends.tasks).runs().map_while(within).take(RUNS_AT_ONCE).collect();
         for run in runs {
             ends.fetcher.want(run, Urgency::Promoted, ends.tasks);
         }

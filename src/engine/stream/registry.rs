@@ -99,8 +99,9 @@ impl Registry {
         self.partials.held()
     }
 
-    pub fn note_taken(&mut self) {
+    pub fn note_taken(&mut self, ends: &mut Ends<'_>) {
         self.extents -= std::mem::take(&mut self.ended_extents);
+        self.relieve(ends);
     }
 
     pub fn register(
@@ -274,6 +275,11 @@ impl Registry {
             let is_whole = partial.missing.is_empty();
             return is_whole.then(|| self.partials.remove(key))?.map(Partial::into_content);
         }
+        // A unit that is mostly holes takes far more memory than the read that makes it whole.
+        if ends.outbox.fullness() > 2.0 {
+            self.parked.insert(blocks_of(&piece.in_volume()));
+            return None;
+        }
         let entry = &self.entries[&key.0];
         let range = entry.bytes(&(key.1..key.1 + 1));
         let mut partial = Partial::new(range.clone(), entry.parts(range));
@@ -326,7 +332,7 @@ impl Registry {
                 ends.want(part, urgency);
             }
         }
-        if !self.parked.is_empty() && self.partials.is_roomy() {
+        if !self.parked.is_empty() && self.partials.is_roomy() && ends.outbox.fullness() < 1.0 {
             for run in std::mem::take(&mut self.parked).runs() {
                 ends.fetcher.want(run, Urgency::Usual, ends.tasks);
             }

@@ -17,7 +17,8 @@ fn apply(bed: &mut Bed, id: StreamId, image: &mut [u8]) {
 }
 
 fn catch_up(bed: &mut Bed, id: StreamId, image: &mut [u8]) {
-    for _ in 0..10_000 {
+    // A budget in debt keeps background work off even an idle disk for minutes.
+    for _ in 0..100_000 {
         apply(bed, id, image);
         if bed.rig.engine.backlog(id).merged().is_empty() {
             return;

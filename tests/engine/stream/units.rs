@@ -310,6 +310,26 @@ fn large_units_are_put_together_from_gaps_in_bounded_memory() {
 }
 
 #[test]
+fn units_that_are_mostly_holes_are_made_no_faster_than_they_are_taken() {
+    let mut rig = Rig::new(desktop(Size::mib(64)), no_scrub(Policy::default()), false, 1);
+    let id = rig.engine.open_stream(rig.now, false);
+    let extents =
+        (0..64).map(|unit| Placement { at: unit << 22, volume: 0, length: 512 }).collect();
+    let wanted =
+        Registration { extents, length: Some(64 << 22), ..Registration::range(0, 0..1, 4 << 20) };
+    rig.engine.order(rig.now, id, Order::Read(wanted)).unwrap();
+    let lots = (0..20).map(|_| {
+        rig.rest(Span::secs(1));
+        total(&rig.engine.take_deliveries(id))
+    });
+    let lots: Vec<_> = lots.collect();
+    assert!(
+        lots.iter().all(|lot| *lot <= 20 << 20) && lots.iter().sum::<u64>() == 64 << 22,
+        "{lots:?}"
+    );
+}
+
+#[test]
 fn a_deadline_raises_the_pace() {
     let settings = no_scrub(Policy { slowdown: 0.01, ..Policy::default() });
     let free = busy_stream(settings, false, 4096, None).0;

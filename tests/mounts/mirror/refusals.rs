@@ -1,8 +1,8 @@
 use std::fs::{self, File};
-use std::os::unix::fs::symlink;
+use std::os::unix::fs::{MetadataExt, lchown, symlink};
 
 use super::{Loop, export, patch};
-use crate::harness::site;
+use crate::harness::{NOBODY, site};
 
 #[test]
 fn the_source_and_all_that_lies_on_it_are_refused_even_with_force() {
@@ -23,6 +23,16 @@ fn the_source_and_all_that_lies_on_it_are_refused_even_with_force() {
         refused(target, &["lies on the source"]);
     }
     refused("twin", &["in use"]);
+    refused(&Loop::over(&site, "twin").0, &["is the source"]);
+    for folder in ["m/upper", "m/work", "lower", "merged"] {
+        fs::create_dir(site.path(folder)).unwrap();
+    }
+    let layers =
+        format!("lowerdir=lower,upperdir={0}/m/upper,workdir={0}/m/work", site.root.display());
+    if site.run(&format!("mount -t overlay -o {layers} overlay merged")).code == Some(0) {
+        refused("merged/copy", &["lies on the source"]);
+        site.run("umount merged").ok();
+    }
     assert!(!site.path("m/copy").exists() && !site.path("n/copy").exists());
     assert!(site.status("m").mirror.is_none());
     site.run("umount n").ok();
@@ -68,7 +78,15 @@ fn a_target_that_is_small_or_in_use_or_holds_data_is_left_as_it_was() {
     refused(&Loop::over(&site, "speck").0, &["holds data"]);
 
     site.as_nobody("mirror start m copy").fails(1, &["permission denied"]);
+    site.blank("theirs", 0);
+    symlink("note", site.path("lure")).unwrap();
+    for name in ["theirs", "lure"] {
+        lchown(site.path(name), Some(NOBODY), None).unwrap();
+    }
+    refused("theirs", &["another user"]);
+    refused("lure --force", &["another user"]);
     site.run("lullfs mirror start m note --force").ok();
+    assert_eq!(site.path("note").metadata().unwrap().mode() & 0o777, 0o600);
     site.run("lullfs mirror finish m").ok();
     site.run("cmp disk note").ok();
 }

@@ -1,4 +1,5 @@
 use std::fs;
+use std::os::unix::fs::symlink;
 
 use lullfs::client::MirrorPhase;
 use lullfs::daemon::kernel::server::Process;
@@ -150,4 +151,58 @@ fn a_damaged_record_means_copying_again_and_a_newer_one_stops_the_mount() {
     record[place] ^= 1;
     fs::write(folder.join("mirror"), record).unwrap();
     assert!(finish(&site, "disk", "copy").1.contains("damaged"));
+}
+
+#[test]
+fn copying_again_keeps_the_targets_copy_of_a_block_that_has_gone_bad() {
+    let site = site!();
+    let bytes = random_bytes(1, SIZE as usize);
+    fs::write(site.path("disk"), &bytes).unwrap();
+    export(&site, "disk m -o checksums");
+    site.run("lullfs scrub start m").ok();
+    site.run("lullfs scrub wait m").ok();
+    site.run("lullfs mirror start m copy").ok();
+    site.run("lullfs mirror wait m").ok();
+    site.run("lullfs umount m").ok();
+    patch(&site, "disk", 20_500, 8);
+    export(&site, "disk m -o checksums");
+    site.run("lullfs mirror wait m").fails(3, &["could not be read"]);
+    assert!(mirror(&site).restarted.is_some() && fs::read(site.path("copy")).unwrap() == bytes);
+
+    // It reads well again by the time of the finish.
+    site.run("dd if=copy of=disk bs=4096 skip=5 seek=5 count=1 conv=notrunc,fsync").ok();
+    site.run("lullfs mirror finish m").ok();
+    site.run("cmp disk copy").ok();
+}
+
+#[test]
+fn a_target_that_is_written_while_it_is_open_is_never_called_finished() {
+    let site = site!();
+    site.blank("disk", SIZE);
+    site.blank("beneath", SIZE);
+    let device = Loop::over(&site, "beneath");
+    export(&site, "disk m");
+    for (target, offset) in [("copy", 20 << 20), (&device.0, 1024)] {
+        site.run(&format!("lullfs mirror start m {target} --force")).ok();
+        site.run("lullfs mirror wait m").ok();
+        patch(&site, target, offset, 8);
+        for _ in 0..2 {
+            site.run("lullfs mirror finish m").fails(1, &["written by something else"]);
+        }
+    }
+}
+
+#[test]
+fn a_replugged_device_that_shows_no_file_system_is_not_trusted() {
+    let site = site!();
+    site.blank("disk", SIZE);
+    site.blank("beneath", SIZE);
+    let device = Loop::over(&site, "beneath");
+    symlink(&device.0, site.path("plug")).unwrap();
+    interrupted(&site, "disk", "plug");
+    let replugged = Loop::over(&site, "beneath");
+    drop(device);
+    site.run(&format!("ln -sf {} plug", replugged.0)).ok();
+    export(&site, "disk m");
+    site.run("lullfs mirror finish m").fails(1, &["may have been swapped"]);
 }

@@ -42,7 +42,10 @@ fn the_documented_exchange_works_word_for_word() {
         r#"{"order":"read","tag":7,"unit":4096,"extents":[{"at":0,"volume":8192,"length":5000}]}"#;
     let mut reader = send(&site, 0, &format!("{OPEN}{order}\n"));
     reader.get_ref().shutdown(Shutdown::Write).unwrap();
-    assert_eq!(line(&mut reader), json!({"version": 1, "ok": {"size_bytes": 1 << 20}}));
+    assert_eq!(
+        line(&mut reader),
+        json!({"version": 1, "ok": {"size_bytes": 1 << 20, "features": []}})
+    );
     assert_eq!(
         line(&mut reader),
         json!({"event": "data", "tag": 7, "offset": 0, "length": 5000, "via": "idle"})

@@ -1,10 +1,13 @@
-//! Cleaning in rotational gaps, on a simulated drive with the real geometry of a volume.
+//! Cleaning in gaps and where blocks end up, on a simulated drive with the real geometry of a volume.
+
+use std::cell::Cell;
+use std::rc::Rc;
 
 use lullfs::device::sim::{DiskSpec, Media, SimDisk};
 use lullfs::drive::Profile;
 use lullfs::engine::rig::Rig;
 use lullfs::engine::{Engine, Request, Saved, Settings};
-use lullfs::units::{Block, Size, Time, VolumeOffset};
+use lullfs::units::{Block, Size, Span, Time, VolumeOffset};
 use lullfs::volume::log::{self, Log, Superblock, Tuning};
 
 use crate::disk::BLOCK;
@@ -73,4 +76,19 @@ fn rewriting_a_little_data_keeps_to_the_start_of_the_disk() {
     (0..12_000).for_each(|round| write(&mut rig, round % 100, 1));
     let (furthest, _) = stored(&rig).last().unwrap();
     assert!(furthest < Size::mib(80).blocks(), "block {furthest} was used");
+}
+
+#[test]
+fn read_of_blocks_that_lie_together_is_one_command() {
+    let mut rig = rig(Size::mib(64), Tuning::default());
+    (0..200).for_each(|file| write(&mut rig, file, 1));
+    rig.rest(Span::secs(5));
+    let commands = Rc::new(Cell::new(0));
+    let counter = commands.clone();
+    rig.poll = Box::new(move |engine, now| {
+        engine.poll_command(now).inspect(|_| counter.set(counter.get() + 1))
+    });
+    // It crosses from one page of the map to the next.
+    rig.call(Request::Read { offset: VolumeOffset(1 << 20), len: Size::mib(1) }).unwrap();
+    assert_eq!(commands.get(), 1);
 }

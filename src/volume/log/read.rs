@@ -47,7 +47,7 @@ pub struct Waiter {
     pub entry: Entry,
 }
 
-/// One command's share of a part.
+/// One command's share of a read. It counts as a part.
 pub struct Fetch {
     reader: Reader,
     span: BlockRange,
@@ -72,13 +72,15 @@ impl Log {
             failure: None,
         };
         assert!(self.readings.insert(reader, reading).is_none(), "{reader:?} is outstanding");
-        let mut start = VolumeBlock(first);
+        // Parts share commands, or a drive that orders its queue could take a stream out of turn.
+        let (mut start, mut fetches) = (VolumeBlock(first), Vec::new());
         while start.0 < end {
             let stop = self.layout.mapped_by(self.layout.page_of(start)).end.min(VolumeBlock(end));
             self.reading(reader).parts_left += 1;
-            self.read_part(Part { reader, blocks: start..stop });
+            self.plan_part(Part { reader, blocks: start..stop }, &mut fetches);
             start = stop;
         }
+        self.fetch(fetches);
         self.end_part(reader, None);
     }
 
@@ -89,6 +91,13 @@ impl Log {
     /// Looks the blocks up and sends for them in one go. A checkpoint waits for earlier commands
     /// before it frees a segment, so what was looked up is still there when it is read.
     pub(super) fn read_part(&mut self, part: Part) {
+        let mut fetches = Vec::new();
+        self.plan_part(part, &mut fetches);
+        self.fetch(fetches);
+    }
+
+    /// Ends a part, having filled in what is in memory and added the rest to `fetches`.
+    fn plan_part(&mut self, part: Part, fetches: &mut Vec<Fetch>) {
         let (reader, page) = (part.reader, self.layout.page_of(part.blocks.start));
         let blocks = (part.blocks.start.0..part.blocks.end.0).map(VolumeBlock);
         let entries = blocks.map(|block| Some((block, self.map.get(block)?)));
@@ -97,7 +106,6 @@ impl Log {
         };
         self.map.touch(page);
         let mut reading = self.readings.remove(&reader).expect("its parts have not ended");
-        let mut fetches = Vec::<Fetch>::new();
         for (block, entry) in entries {
             if entry.is_hole() {
                 reading.slot(block).fill(0);
@@ -111,15 +119,18 @@ impl Log {
                 fetch.wanted.push((block, entry));
             } else {
                 let span = BlockRange::at(entry.block, 1);
+                reading.parts_left += 1;
                 fetches.push(Fetch { reader, span, wanted: vec![(block, entry)] });
             }
         }
-        reading.parts_left += fetches.len();
         self.readings.insert(reader, reading);
+        self.end_part(reader, None);
+    }
+
+    fn fetch(&mut self, fetches: Vec<Fetch>) {
         for fetch in fetches {
             self.send(Operation::Read(fetch.span.extent()), Purpose::Data(fetch));
         }
-        self.end_part(reader, None);
     }
 
     pub(super) fn fail_part(&mut self, part: Part) {

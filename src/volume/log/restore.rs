@@ -165,7 +165,8 @@ impl Log {
                 Proper::NotYetKnown => continue,
                 Proper::Foreign => {}
                 Proper::Anything => {
-                    self.findings.note_holder(block, Holds::Nothing);
+                    // One that the cleaner has just rebuilt and moved keeps its name.
+                    self.findings.note_holder(block, self.holds(block).unwrap_or(Holds::Nothing));
                     self.rewrite(block, Bytes::from_static(&[0; BLOCK_LEN]));
                 }
                 Proper::Bytes(bytes) => self.rewrite(block, bytes.into()),

@@ -66,7 +66,7 @@ impl Gate {
                 |mount: &&Mount| all.iter().rfind(|at| at.point == mount.point) == Some(mount);
             let mut mounts = all.clone();
             mounts.retain(|mount| mount.tag().is_some_and(|tag| tag.to_string() == self.tag));
-            mounts.retain(|mount| is_on_top(&mount));
+            mounts.retain(|mount| is_on_top(&mount) && !mount.is_partial());
             mounts.sort_by_key(|mount| mount.point != self.point);
             self.mounts = Some(mounts);
         }

@@ -77,6 +77,8 @@ impl fmt::Display for Tag {
 pub struct Mount {
     id: u64,
     pub device: rustix::fs::Dev,
+    /// The folder of the file system that is mounted.
+    root: PathBuf,
     pub point: PathBuf,
     pub source: PathBuf,
     fstype: String,
@@ -118,12 +120,18 @@ impl Mount {
         Some(Self {
             id: text(0)?.parse().ok()?,
             device: rustix::fs::makedev(major.parse().ok()?, minor.parse().ok()?),
+            root: unescape(fields[3]),
             point: unescape(fields[4]),
             source: unescape(fields[dash + 2]),
             fstype: text(dash + 1)?.into_owned(),
             upper: upper.map(unescape),
             owner: owner.unwrap_or(0),
         })
+    }
+
+    /// Whether it shows only a folder of its file system. A subvolume of btrfs cannot be told from one.
+    pub fn is_partial(&self) -> bool {
+        self.root != Path::new("/") && self.fstype != "btrfs"
     }
 
     pub fn is_export(&self) -> bool {

@@ -93,6 +93,7 @@ pub struct Engine {
     gaps_off: Option<GapsOff>,
     device_failing: bool,
     asking_power: bool,
+    unanswered: usize,
     /// The scrub has read everything, and the pass ends when the log has judged it.
     concluding: bool,
 }
@@ -121,6 +122,7 @@ impl Engine {
             task_events: VecDeque::new(),
             device_failing: false,
             asking_power: false,
+            unanswered: 0,
             concluding: false,
         }
     }
@@ -131,11 +133,16 @@ impl Engine {
 
     pub fn submit(&mut self, now: Time, id: RequestId, request: Request) {
         self.asking_power = false;
+        self.unanswered += 1;
+        self.scheduler.note_load();
         self.streams.note_request(now, id, &request);
         self.volume.submit(now, id, request, &mut self.scheduler);
     }
 
     pub fn complete(&mut self, now: Time, completion: Completion) {
+        if self.unanswered > 0 {
+            self.scheduler.note_load();
+        }
         self.note_completion(now, &completion);
         self.scheduler.complete(now, completion);
         self.take_events(now);
@@ -163,6 +170,7 @@ impl Engine {
     pub fn poll_output(&mut self) -> Option<Output> {
         while let Some((id, outcome)) = self.volume.poll_reply() {
             if let Some(outcome) = self.streams.note_reply(id, outcome) {
+                self.unanswered -= 1;
                 return Some(Output::Reply { id, outcome });
             }
         }

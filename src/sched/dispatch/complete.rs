@@ -160,6 +160,10 @@ impl Scheduler {
         let requests = job.members.len();
         self.errands.advance(now, self.meter.outstanding());
         let reading = self.meter.foreground_done(now, (job.kind, job.extent), requests, lost);
+        if !self.is_loaded {
+            return;
+        }
+        self.is_loaded = reading.ended.is_none();
         for index in 0..if self.errands.is_alone() { 0 } else { requests } {
             self.budget.record(
                 reading.response,

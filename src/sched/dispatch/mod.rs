@@ -93,6 +93,8 @@ pub struct Scheduler {
     /// The slowdown that a deadline needs.
     raised: Option<f64>,
     had_work: bool,
+    /// Whether the present busy period serves the load.
+    is_loaded: bool,
     suspects: Suspects,
     manners: Manners,
     stopped: bool,
@@ -121,6 +123,7 @@ impl Scheduler {
             errands: Errands::default(),
             raised: None,
             had_work: false,
+            is_loaded: false,
             suspects: Suspects::new(shape.whole().touched_blocks()),
             manners: Manners::default(),
             stopped: false,
@@ -141,6 +144,12 @@ impl Scheduler {
             self.manners.note_awake();
         }
         self.queue.push(Waiting { ticket, operation, arrived: now, alone: false });
+    }
+
+    /// Notes that somebody waits on the foreground. Otherwise its operations are a volume's own, such
+    /// as a repair or a page of its map, and neither end an idle period nor count in the budget.
+    pub fn note_load(&mut self) {
+        self.is_loaded = true;
     }
 
     /// The next command to send. Call until None after any event, and at `next_wake`.

@@ -1,9 +1,8 @@
 use lullfs::engine::stream::{Delivery, Order, StreamId, blocks_of};
-use lullfs::sched::{IdleMode, Policy, Window};
 use lullfs::units::{Size, Span};
 
 use super::{Bed, Kind, bytes_of};
-use crate::{no_scrub, read};
+use crate::read;
 
 fn open_copy(bed: &mut Bed) -> StreamId {
     let everything = blocks_of(&(0..bed.size())).into();
@@ -18,7 +17,7 @@ fn apply(bed: &mut Bed, id: StreamId, image: &mut [u8]) {
 }
 
 fn catch_up(bed: &mut Bed, id: StreamId, image: &mut [u8]) {
-    for _ in 0..10_000 {
+    for _ in 0..100_000 {
         apply(bed, id, image);
         if bed.rig.engine.backlog(id).merged().is_empty() {
             return;
@@ -64,13 +63,6 @@ fn a_copy_under_racing_writes_ends_as_the_volume() {
             outstanding -= std::iter::from_fn(|| bed.rig.poll_reply()).count();
         }
         bed.order(id, Order::Resume);
-        // The promotions have left the budget in debt, and only the contents are in question here.
-        let idle = IdleMode::Fixed(Window {
-            wait: Span::ZERO,
-            length: Span::FOREVER,
-            read: Size::kib(128),
-        });
-        bed.rig.engine.set(bed.rig.now, no_scrub(Policy { idle, ..Policy::default() }));
         catch_up(&mut bed, id, &mut image);
         while bed.rig.poll_reply().is_some() {}
         assert!(bed.rig.call(read(0, bed.size())).unwrap() == image, "{kind:?}, seed {seed}");

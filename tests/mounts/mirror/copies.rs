@@ -26,7 +26,7 @@ fn postmark(site: &Site) -> Running {
 
 /// One mirror is finished in mid-stride, and one with Postmark held so that files can be compared.
 fn mirror_under_postmark(site: &Site) {
-    site.mount("disk m -o scrub=off");
+    site.mount("disk m -o scrub=off,commit=1");
     site.write_files("m", 1);
     let load = postmark(site);
     site.run("lullfs mirror start m busy").ok();

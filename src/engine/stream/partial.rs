@@ -12,10 +12,10 @@ use bytes::Bytes;
 use super::message::{Content, Placement};
 use crate::units::{BLOCK, Size};
 
-const CROWDED: Size = Size::mib(16);
+const CROWDED: Size = Size::mib(24);
 /// Pieces that found no room are wanted again below this.
-const ROOMY: Size = Size::mib(24);
-const FULL: Size = Size::mib(32);
+const ROOMY: Size = Size::mib(32);
+const FULL: Size = Size::mib(40);
 /// For pieces that the foreground has waited for.
 const BRIMFUL: Size = Size::mib(48);
 /// For each byte delivered, this much may be forgotten.

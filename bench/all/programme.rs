@@ -230,7 +230,7 @@ pub const PROGRAMME: &[Item] = &[
         "--seconds 15 --clamscan-seconds 8",
     ),
     Item::new("scan-reads", "What the scan reads", "scan-reads", "--files 256MiB"),
-    Item::new("scan-files", "Scanning many files", "scan-files", "--files 10000"),
+    Item::new("scan-files", "Scanning many files", "scan-files", "--counts 10000"),
     Item::new("faults", "Seeded faults", "faults", "--faults 500"),
     Item::new("parity", "Instant and deferred parity", "parity", "--seconds 60"),
     Item::new("parity-cost", "What integrity data costs", "parity-cost", "--seconds 30"),

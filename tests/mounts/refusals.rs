@@ -47,7 +47,7 @@ fn a_wrong_option() {
     refuses(&site, "a.img m -o slowdwn=5%", 2, &["slowdwn", "did you mean slowdown"]);
     refuses(&site, "a.img m -o slowdown=fast", 2, &["slowdown=fast", "5%"]);
     refuses(&site, "a.img m -o commit=often", 2, &["commit=often"]);
-    refuses(&site, "a.img m -o clamd=socket", 2, &["clamd", "lacks"]);
+    refuses(&site, "a.img m -o scan=often", 2, &["scan=often", "period"]);
     refuses(&site, "a.img m -o on_event=absent", 1, &["on_event", "not a program"]);
     site.run("lullfs export a.img m -o scrbu=1d").fails(2, &["scrbu", "did you mean scrub"]);
     assert!(!site.path("state").exists());

@@ -1,7 +1,5 @@
 //! What each service of a running daemon may use.
 
-#![allow(dead_code, unused_variables)]
-
 use std::path::PathBuf;
 use std::sync::Arc;
 

@@ -20,13 +20,11 @@ use lullfs::units::Size;
 use serde::Serialize;
 
 use super::setting::{self, Signatures, await_passes, bytes_read, check_findings};
-use crate::mounted::fio::{Fio, Measured};
+use crate::mounted::fio::Fio;
 use crate::mounted::live::Load;
 use crate::mounted::{FILE, desktop};
 use crate::report::Report;
 
-/// fio's own ramp, during which it counts nothing.
-const RAMP: Duration = Duration::from_secs(2);
 const LONGEST: u64 = 7200;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
@@ -86,19 +84,6 @@ struct Details {
     gaps_off: Option<String>,
 }
 
-fn under_load<T>(
-    load: Load,
-    dir: &Path,
-    work: impl FnOnce(&Fio) -> Result<T>,
-) -> Result<(Measured, T, Duration)> {
-    let fio = Fio::start(dir, &load.job(), Duration::from_secs(2 * LONGEST))?;
-    fio.pause(RAMP)?;
-    let start = Instant::now();
-    let (result, elapsed) = (work(&fio)?, start.elapsed());
-    fio.interrupt();
-    Ok((fio.finish()?, result, elapsed))
-}
-
 /// Runs the load in `dir` for as long as `work` takes, which returns the bytes that it scanned.
 /// Then it runs the load alone for the same time.
 fn compare(
@@ -107,8 +92,11 @@ fn compare(
     dir: &Path,
     work: impl FnOnce(&Fio) -> Result<u64>,
 ) -> Result<Row> {
-    let (beside, bytes, elapsed) = under_load(options.load, dir, work)?;
-    let (alone, (), _) = under_load(options.load, dir, |fio| fio.pause(elapsed))?;
+    let (beside, (bytes, elapsed)) = options.load.beside(dir, |fio| {
+        let start = Instant::now();
+        Ok((work(fio)?, start.elapsed()))
+    })?;
+    let (alone, ()) = options.load.beside(dir, |fio| fio.pause(elapsed))?;
     let bytes = bytes as f64;
     Ok(Row {
         scanner,

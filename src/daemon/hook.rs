@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
-use crossbeam_channel::{Sender, bounded};
+use crossbeam_channel::{Sender, unbounded};
 use rustix::process::Pid;
 use tracing::warn;
 
@@ -16,10 +16,9 @@ use super::kernel::server::Process;
 use crate::text::shown;
 use crate::units::Extent;
 
-const QUEUE_LIMIT: usize = 4352;
-/// Findings and damage may each take only so much of the queue, so that the others find room.
-const FINDING_LIMIT: usize = 4096;
-const DAMAGE_LIMIT: usize = 200;
+/// How much of each kind may wait, so that none crowds out another: events of damage, ends of
+/// passes, and bytes of findings, which is as much as their list holds.
+const LIMITS: [usize; 3] = [200, 56, 16 << 20];
 const TIME_LIMIT: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Debug)]
@@ -41,19 +40,33 @@ pub struct Found {
 #[derive(Clone)]
 pub struct Hook {
     queue: Sender<Event>,
-    /// How many of the waiting events are of damage.
-    damage: Arc<AtomicUsize>,
+    waiting: Arc<[AtomicUsize; 3]>,
+}
+
+impl Event {
+    /// Which of the `LIMITS` it counts against, and for how much.
+    fn weight(&self) -> (usize, usize) {
+        match self {
+            Self::Damage(_) => (0, 1),
+            Self::PassComplete { .. } | Self::ScanComplete { .. } => (1, 1),
+            Self::Finding(found) => {
+                let texts = found.path.as_os_str().len() + found.rule.len();
+                (2, size_of::<Self>() + size_of::<Found>() + texts)
+            }
+        }
+    }
 }
 
 impl Hook {
     pub fn start(program: PathBuf, device: PathBuf, dir: PathBuf) -> io::Result<Self> {
-        let (queue, events) = bounded(QUEUE_LIMIT);
-        let hook = Self { queue, damage: Arc::default() };
-        let damage = hook.damage.clone();
+        let (queue, events) = unbounded::<Event>();
+        let hook = Self { queue, waiting: Arc::default() };
+        let waiting = hook.waiting.clone();
         std::thread::Builder::new().name("hook".into()).spawn(move || {
             let _ = priority::set_io_flusher(false);
             for event in events {
-                damage.fetch_sub(matches!(event, Event::Damage(_)).into(), Ordering::Relaxed);
+                let (kind, weight) = event.weight();
+                waiting[kind].fetch_sub(weight, Ordering::Relaxed);
                 if let Err(error) = run(command(&program, &device, &dir, event)) {
                     warn!("on_event={} failed: {error}", shown(&program));
                 }
@@ -63,15 +76,11 @@ impl Hook {
     }
 
     pub fn fire(&self, event: Event) {
-        let is_damage = usize::from(matches!(event, Event::Damage(_)));
-        let damage = self.damage.fetch_add(is_damage, Ordering::Relaxed);
-        let crowded = match event {
-            Event::Damage(_) => damage >= DAMAGE_LIMIT,
-            Event::Finding(_) => self.queue.len() >= FINDING_LIMIT,
-            _ => false,
-        };
-        if crowded || self.queue.try_send(event.clone()).is_err() {
-            self.damage.fetch_sub(is_damage, Ordering::Relaxed);
+        let (kind, weight) = event.weight();
+        if self.waiting[kind].fetch_add(weight, Ordering::Relaxed) < LIMITS[kind] {
+            let _ = self.queue.send(event);
+        } else {
+            self.waiting[kind].fetch_sub(weight, Ordering::Relaxed);
             warn!("on_event is too slow, so it misses {event:?}");
         }
     }
@@ -118,4 +127,25 @@ fn run(mut command: Command) -> io::Result<()> {
     }
     let status = child.wait()?;
     if status.success() { Ok(()) } else { Err(io::Error::other(status.to_string())) }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::units::{BLOCK, DeviceOffset};
+
+    #[test]
+    fn a_whole_list_of_findings_can_wait_and_leaves_room_for_other_events() {
+        let (queue, events) = unbounded();
+        let hook = Hook { queue, waiting: Arc::default() };
+        let path = PathBuf::from("/srv/home/someone/a folder/a file");
+        let found = Found { path, rule: "Rule".into(), held_at: None };
+        (0..200_000).for_each(|_| hook.fire(Event::Finding(found.clone().into())));
+        let findings = events.len();
+        assert!((70_000..200_000).contains(&findings), "{findings}");
+        (0..300)
+            .for_each(|_| hook.fire(Event::Damage(Extent { start: DeviceOffset(0), len: BLOCK })));
+        hook.fire(Event::PassComplete { unrepaired: 300 });
+        assert_eq!(events.len(), findings + 201);
+    }
 }

@@ -2,6 +2,7 @@
 
 use anyhow::{Result, anyhow};
 
+use super::kernel::memory;
 use super::probe::Contents;
 use crate::device::DeviceFile;
 use crate::text::shown;
@@ -22,7 +23,15 @@ pub fn open_log(device: &DeviceFile) -> Result<(Log, Recovery), LogError> {
         return Err(LogError::NotALog);
     }
     let perform = &mut |command| device.perform(command);
-    Log::open(perform, device.shape(), Tuning::default(), device.is_writable())
+    let (full, share) = (Tuning::default(), memory::share(memory::limit()));
+    let [cache_pages, dirty_pages] =
+        [full.cache_pages, full.dirty_pages].map(|pages| (pages as f64 * share) as usize);
+    Log::open(
+        perform,
+        device.shape(),
+        Tuning { cache_pages, dirty_pages, ..full },
+        device.is_writable(),
+    )
 }
 
 pub fn refusal(device: &DeviceFile, error: LogError) -> anyhow::Error {

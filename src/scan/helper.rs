@@ -20,7 +20,11 @@ pub fn run_if_helper() -> Option<ExitCode> {
     let role = name.to_str()?.strip_prefix(PREFIX)?;
     // The daemon's privileges in a shortage of memory are inherited, and are not for helpers.
     let _ = crate::daemon::kernel::priority::set_io_flusher(false);
-    crate::daemon::kernel::priority::expose_to_oom_killer(std::process::id());
+    match role {
+        // It may have frozen the file system.
+        "mirror" => crate::daemon::kernel::priority::expose_to_oom_killer(std::process::id()),
+        _ => crate::daemon::kernel::priority::offer_to_oom_killer(),
+    }
     if let Ok(name) = std::ffi::CString::new(format!("lullfs-{role}")) {
         let _ = rustix::thread::set_name(&name);
     }

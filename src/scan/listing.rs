@@ -43,8 +43,9 @@ impl Trouble {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Entry {
-    /// That of the file's stamp.
+    /// Those of the file's stamp.
     pub version: u64,
+    pub contents: u64,
     pub signatures: Signatures,
     pub rules: Vec<String>,
     pub trouble: Option<Trouble>,

@@ -20,6 +20,8 @@ pub struct Stamp {
     pub id: u64,
     /// Changes with every write. It covers the time of the last change, which no user can set.
     pub version: u64,
+    /// The same without that time, so it outlasts a rename.
+    pub contents: u64,
     /// That time, since 1970.
     changed: Duration,
 }
@@ -49,6 +51,13 @@ impl Stamp {
             size: Size(found.stx_size),
             id: found.stx_ino ^ subvolume.wrapping_mul(0x9e37_79b9_7f4a_7c15),
             version: digest(facts.as_flattened().iter().map(|fact| fact.to_le_bytes())),
+            contents: twox_hash::XxHash3_64::oneshot(
+                &facts[..3]
+                    .as_flattened()
+                    .iter()
+                    .flat_map(|fact| fact.to_le_bytes())
+                    .collect::<Vec<_>>(),
+            ),
             changed: Duration::new(changed.tv_sec.max(0) as u64, changed.tv_nsec),
         })
     }

@@ -3,7 +3,6 @@
 //! `LULLFS_FSX_OPERATIONS` and `LULLFS_MOUNTS` lengthen those two tests.
 
 use std::fs;
-
 use std::path::{Path, PathBuf};
 
 use rustix::process::{Pid, Signal, kill_process};
@@ -136,6 +135,13 @@ fn writing_far_more_than_a_cgroup_holds_hangs_nothing() {
         );
         site.unless_it_hangs("m", || Ran::of(site.command("sh").args(["-c", &script]))).ok();
         assert_eq!(site.path("m/file").metadata().unwrap().len(), 800 << 20);
+        site.run("lullfs scan start m").ok();
+        site.run("lullfs scan wait m").ok();
+        let status = site.status("m");
+        assert!(status.warnings.iter().any(|warning| warning.contains("over 64.00 MiB")));
+        let scanner = status.scan.scanner.unwrap().pid.unwrap();
+        let score = fs::read_to_string(format!("/proc/{scanner}/oom_score_adj")).unwrap();
+        assert_eq!(score, "1000\n", "in a shortage the scanner goes first");
         conclude(&site, &image);
         fs::remove_file(site.path(image)).unwrap();
     }

@@ -3,6 +3,7 @@
 pub mod file_system;
 pub mod freeze;
 pub mod loop_device;
+pub mod memory;
 pub mod mount_table;
 pub mod priority;
 pub mod reclaim;

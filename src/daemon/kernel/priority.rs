@@ -69,6 +69,11 @@ pub fn avoid_oom_killer() -> io::Result<()> {
     std::fs::write("/proc/self/oom_score_adj", "-1000")
 }
 
+/// Has the out-of-memory killer end this process and its children before any other.
+pub fn offer_to_oom_killer() {
+    let _ = std::fs::write("/proc/self/oom_score_adj", "1000");
+}
+
 /// Undoes what a child inherited from `avoid_oom_killer`.
 pub fn expose_to_oom_killer(pid: u32) {
     let _ = std::fs::write(format!("/proc/{pid}/oom_score_adj"), "0");

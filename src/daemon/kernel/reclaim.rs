@@ -6,36 +6,21 @@
 
 use std::fs;
 
-use super::priority;
+use super::{memory, priority};
 use crate::device::SysBlock;
 use crate::units::Size;
 
 /// It applies with no limit too, because the daemon may be moved into a cgroup later.
 const MOST_UNWRITTEN: Size = Size::mib(32);
 const SHARE_OF_LIMIT: f64 = 1.0 / 8.0;
-/// No limit is shown as a number beyond this.
-const NO_LIMIT: u64 = 1 << 60;
 
-/// This process's memory cgroup, where the danger exists.
-fn exposed_group() -> Option<String> {
-    let groups = fs::read_to_string("/proc/self/cgroup").ok()?;
-    let mut hierarchies = groups.lines().filter_map(|line| line.split_once(':')?.1.split_once(':'));
-    let (_, group) =
-        hierarchies.find(|(names, _)| names.split(',').any(|name| name == "memory"))?;
-    (!priority::may_be_io_flusher()).then(|| group.to_owned())
-}
-
-fn limit_of(group: &str) -> Option<Size> {
-    // A container may see its own group as the top one.
-    let read = |group| fs::read_to_string(format!("/sys/fs/cgroup/memory{group}/memory.stat"));
-    let figures = read(group).or_else(|_| read("")).ok()?;
-    let limit = figures.lines().find_map(|line| line.strip_prefix("hierarchical_memory_limit "))?;
-    limit.parse().ok().filter(|limit| *limit < NO_LIMIT).map(Size)
+fn is_exposed() -> bool {
+    memory::group("memory").is_some() && !priority::may_be_io_flusher()
 }
 
 /// What to tell the user of a daemon that this process starts.
 pub fn warning() -> Option<&'static str> {
-    limit_of(&exposed_group()?).map(|_| {
+    memory::version_1_limit().filter(|_| is_exposed()).map(|_| {
         "the daemon is under a version 1 memory limit and lacks CAP_SYS_RESOURCE, so reaching the \
          limit could hang the mount; give it that capability, or start it outside the cgroup"
     })
@@ -43,8 +28,9 @@ pub fn warning() -> Option<&'static str> {
 
 /// The bound outlasts the attachment. Setting it takes Linux 6.2.
 pub fn bound_unwritten(loop_device: &SysBlock) {
-    if let Some(group) = exposed_group() {
-        let share = limit_of(&group).map_or(MOST_UNWRITTEN, |limit| limit * SHARE_OF_LIMIT);
+    if is_exposed() {
+        let share =
+            memory::version_1_limit().map_or(MOST_UNWRITTEN, |limit| limit * SHARE_OF_LIMIT);
         let _ = fs::write(
             loop_device.attribute("bdi/max_bytes"),
             share.min(MOST_UNWRITTEN).0.to_string(),

@@ -4,7 +4,7 @@ use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
@@ -26,6 +26,8 @@ const USUAL_LIMIT: u64 = 100 << 20;
 const LOWEST_LIMIT: u64 = 25 << 20;
 /// It scans no more than this, whatever it is told.
 const HIGHEST_LIMIT: u64 = (2 << 30) - 3;
+/// Where an ISO 9660 or UDF image says what it is.
+const DISC_MARK_AT: u64 = 0x8001;
 const CONFIGURATIONS: [&str; 4] = [
     "/etc/clamav/clamd.conf",
     "/etc/clamd.d/scan.conf",
@@ -36,6 +38,13 @@ const CONFIGURATIONS: [&str; 4] = [
 const DATABASES: &str = "cvd cld cud hdb hsb hdu hsu mdb msb mdu msu ndb ndu ldb ldu idb cdb crb cbc \
                          ftm fp sfp ign ign2 pdb gdb wdb pwdb yar yara imp cat db sdb zmd rmd ioc";
 
+const SILENT: &str = "clamd passes what is over its limits inside an archive as clean; put \
+                      `AlertExceedsMax yes` in clamd.conf, and restart it";
+const PRIVILEGED: &str =
+    "clamd parses files as root; put `User clamav` in clamd.conf, and restart it";
+const EXPOSED: &str = "any user could take clamd's socket while it is down, and be sent every file; \
+                       keep it in a folder that others cannot write to";
+
 /// What is known of a running clamd.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Survey {
@@ -45,8 +54,8 @@ pub struct Survey {
     /// A digest of its folder of signatures, and how many bytes that holds.
     pub database: (u64, u64),
     settings: String,
-    /// Whether it is known to pass what it leaves out of an archive without a word.
-    pub is_silent: bool,
+    /// What is unsafe about how it is set up.
+    pub warnings: Vec<&'static str>,
     /// Its process, and the configuration that it had when it was first met.
     configured: (Option<PathBuf>, Option<String>),
 }
@@ -139,14 +148,33 @@ pub fn survey(
     let bytes = files.iter().filter_map(|path| path.metadata().ok()).map(|file| file.len()).sum();
     let bearing =
         |line: &&str| ["Max", "Scan", "Alert", "Detect"].iter().any(|at| line.starts_with(at));
+    let dangers = [
+        (settings.as_deref().is_some_and(|text| !alerts(text)), SILENT),
+        (process.as_deref().is_some_and(runs_as_root), PRIVILEGED),
+        (is_open_to_all(socket), EXPOSED),
+    ];
     Ok(Survey {
         version,
         limit: limit.unwrap_or(found),
         database: (rules::outline(&files), bytes),
         settings: settings.iter().flat_map(|text| text.lines().filter(bearing)).collect(),
-        is_silent: settings.as_deref().is_some_and(|text| !alerts(text)),
+        warnings: dangers
+            .into_iter()
+            .filter_map(|(is_so, warning)| is_so.then_some(warning))
+            .collect(),
         configured: (process, settings.clone()),
     })
+}
+
+/// Where systemd holds the socket, the process behind it is not known.
+fn runs_as_root(process: &Path) -> bool {
+    let status = fs::read_to_string(process.join("status")).unwrap_or_default();
+    process != Path::new("/proc/1") && status.contains("\nUid:\t0\t0\t")
+}
+
+fn is_open_to_all(socket: &Path) -> bool {
+    let folder = fs::canonicalize(socket).and_then(|socket| socket.with_file_name("").metadata());
+    folder.is_ok_and(|folder| folder.mode() & 0o002 != 0)
 }
 
 /// The file that the process was given, or else a usual one that names the same socket.
@@ -222,8 +250,22 @@ pub fn scan(socket: &Path, limit: u64, arena: &File, case: &Case, time: Duration
     if case.size > limit {
         let reason = format!("it is over clamd's size limit of {}", HumanBytes(limit));
         outcome.add(Trouble::new(Obstacle::Limit, reason).into());
+    } else if case.offset == 0 && case.slot.len < case.size && is_container(arena, case) {
+        let reason = "it is too large to be scanned whole, and clamd cannot unpack it in pieces";
+        outcome.add(Trouble::new(Obstacle::Limit, reason).into());
     }
     outcome
+}
+
+/// Whether the file that begins with `case` may hold others: an archive, a program, a disc or mail.
+fn is_container(arena: &File, case: &Case) -> bool {
+    let (mut head, mut disc) = ([0; 512], [0; 5]);
+    let read = |into: &mut [u8], at| arena.read_exact_at(into, case.slot.at + at);
+    read(&mut head, 0).and(read(&mut disc, DISC_MARK_AT)).is_err()
+        || infer::is_archive(&head)
+        || infer::is_app(&head)
+        || head.starts_with(b"From ")
+        || [b"CD001", b"BEA01"].contains(&&disc)
 }
 
 fn send(

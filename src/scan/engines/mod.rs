@@ -30,9 +30,6 @@ const REVIEW: Duration = Duration::from_secs(3);
 /// Stands for the signatures of a clamd that has never answered.
 const UNKNOWN: u64 = 1;
 
-const SILENT_CLAMD: &str = "clamd passes what is over its limits inside an archive as clean; put \
-                            `AlertExceedsMax yes` in clamd.conf, and restart it";
-
 /// A file of `size` bytes, or the piece of it at `offset`.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Case {
@@ -188,9 +185,8 @@ impl Engines {
             signatures.clamd =
                 self.survey.as_ref().map_or(known.clamd.max(UNKNOWN), Survey::digest);
             down.extend(self.clamd_down.clone());
-            if self.survey.as_ref().is_some_and(|survey| survey.is_silent) {
-                warnings.push(SILENT_CLAMD.into());
-            }
+            warnings
+                .extend(self.survey.iter().flat_map(|at| &at.warnings).map(|at| at.to_string()));
         }
         warnings.extend(down.iter().map(|trouble| trouble.reason.clone()));
         let all_down = down.len() == rules.iter().chain(&clamd).count();

@@ -98,7 +98,11 @@ impl Scanner {
         }
         let (walk, reach) = self.agenda(owed).walks.front_mut().expect("it can search");
         let (began, reach) = (Instant::now(), *reach);
-        match walk.next(root) {
+        let step = walk.next(root);
+        if let Some(Step::File(path, stamp)) = &step {
+            self.recognise(path, stamp);
+        }
+        match step {
             Some(Step::File(path, stamp))
                 if !owed && reach == Reach::Sweep && self.is_left_to_a_pass(&path, &stamp) =>
             {
@@ -129,6 +133,16 @@ impl Scanner {
         true
     }
 
+    /// Lists an infected file under a new name at once. It is acted on when it has been scanned.
+    fn recognise(&mut self, path: &Path, stamp: &Stamp) {
+        if let Some(entry) = self.suspects.entry_for(stamp)
+            && self.listing.get(path).is_none_or(|listed| listed.rules.is_empty())
+            && !path.starts_with(quarantine::FOLDER)
+        {
+            self.list(path.into(), Some(entry));
+        }
+    }
+
     fn is_left_to_a_pass(&self, path: &Path, stamp: &Stamp) -> bool {
         let watched = self.plan.watch_since.and_then(|since| since.elapsed().ok());
         self.listing.get(path).is_none()
@@ -151,6 +165,8 @@ impl Scanner {
         match found {
             Ok(stamp) if stamp.is_file() && only_prunes => {}
             Ok(stamp) if stamp.is_file() => {
+                self.recognise(&path, &stamp);
+
                 // A write sets the stamp as it begins, so a slow one may have outlasted a whole scan.
                 if written.zip(stamp.age()).is_some_and(|(end, age)| age > end.elapsed() + SETTLE) {
                     self.verdicts.retract(&stamp);
@@ -230,7 +246,8 @@ impl Scanner {
             (entry.version, entry.signatures) == (stamp.version, self.health.signatures)
         };
         let Some(entry) = self.listing.get(path).filter(is_same) else { return false };
-        let too_large = self.health.limit.is_some_and(|limit| stamp.size.0 > limit);
+        let whole = self.window.room.whole.0;
+        let too_large = self.health.limit.is_some_and(|limit| stamp.size.0 > limit.min(whole));
         let is_final = match entry.trouble.as_ref().map(|trouble| trouble.kind) {
             Some(Obstacle::Changing) => return false,
             _ if entry.round == self.round => return true,

@@ -6,14 +6,11 @@ use std::os::fd::{AsFd, OwnedFd};
 use rustix::fs::{Advice, OFlags, SeekFrom, fadvise, fcntl_getfl, fcntl_setfl, seek};
 use rustix::io::Errno;
 
+use super::room::Room;
 use crate::device::Buffer;
 use crate::scan::engines::OVERLAP;
 use crate::scan::kernel;
 use crate::units::{BLOCK, Size};
-
-/// A file of up to this size is scanned whole, and a larger one in pieces.
-pub const WHOLE: Size = Size::mib(128);
-pub const PIECE: Size = Size::mib(32);
 
 /// The first byte from `offset` on that is not in a hole.
 pub fn data_from(file: &OwnedFd, offset: u64) -> Option<u64> {
@@ -25,9 +22,9 @@ pub fn data_from(file: &OwnedFd, offset: u64) -> Option<u64> {
 
 /// The piece that follows the one that ends at `after`, which is 0 for the first. Holes are left
 /// out but for `OVERLAP` at each end, so that the time that a file takes depends on its data.
-pub fn next_piece(file: &OwnedFd, size: Size, after: u64) -> Option<Range<u64>> {
+pub fn next_piece(file: &OwnedFd, size: Size, after: u64, room: Room) -> Option<Range<u64>> {
     let start = match after {
-        0 if size <= WHOLE => return Some(0..size.0),
+        0 if size <= room.whole => return Some(0..size.0),
         0 => 0,
         _ if after >= size.0 => return None,
         _ => {
@@ -35,7 +32,7 @@ pub fn next_piece(file: &OwnedFd, size: Size, after: u64) -> Option<Range<u64>> 
             (data - data % BLOCK.0).saturating_sub(OVERLAP).max(after - OVERLAP)
         }
     };
-    let (end, mut last_data) = (size.0.min(start + PIECE.0), start);
+    let (end, mut last_data) = (size.0.min(start + room.piece.0), start);
     // A few looks tell a mere island of data from a piece that is worth taking whole.
     for _ in 0..16 {
         match data_from(file, last_data).filter(|data| *data < end) {
@@ -72,6 +69,8 @@ mod tests {
 
     use super::*;
 
+    const PIECE: Size = Room::FULL.piece;
+
     #[test]
     fn every_match_that_touches_data_lies_whole_in_some_piece() {
         let (file, size) = (tempfile::tempfile().unwrap(), Size::gib(64));
@@ -80,7 +79,9 @@ mod tests {
         spots.extend((0..90).map(|index| (1 << 33) + index * 900_001));
         spots.iter().for_each(|spot| file.write_all_at(b"x", *spot).unwrap());
         let (file, mut pieces) = (OwnedFd::from(file), Vec::<Range<u64>>::new());
-        while let Some(piece) = next_piece(&file, size, pieces.last().map_or(0, |last| last.end)) {
+        while let Some(piece) =
+            next_piece(&file, size, pieces.last().map_or(0, |last| last.end), Room::FULL)
+        {
             assert!(piece.end - piece.start <= PIECE.0 && pieces.len() < 16, "{pieces:?}");
             pieces.push(piece);
         }

@@ -8,6 +8,8 @@ mod contents;
 mod pass;
 mod piece;
 mod reading;
+mod room;
+mod suspects;
 mod verdict;
 mod window;
 
@@ -27,6 +29,8 @@ use self::agenda::{Agenda, Settling};
 use self::backlog::Candidate;
 use self::pass::{Pass, RETRY_PAUSE};
 use self::reading::Job;
+use self::room::Room;
+use self::suspects::Suspects;
 use self::window::{PIECE_LIMIT, Window};
 use super::arena::Arena;
 use super::changes::Changes;
@@ -37,6 +41,7 @@ use super::messages::{Plan, Setup, Tally, ToDaemon, ToScanner, receive, send};
 use super::verdicts::Verdicts;
 use crate::client::wire::Orders;
 use crate::client::{self, Client};
+use crate::daemon::kernel::memory;
 use crate::engine::stream::Delivery;
 use crate::text::cause;
 use crate::units::Size;
@@ -75,6 +80,7 @@ struct Scanner {
 
     verdicts: Verdicts,
     listing: Listing,
+    suspects: Suspects,
     /// A listed file is tried once in each round. With it, when the next is due, and the pause.
     round: u64,
     retry: (Instant, Duration),
@@ -163,12 +169,13 @@ impl Scanner {
             }
             events.send(Event::End).ok()
         })?;
+        let room = Room::within(memory::limit());
         let scanner = Self {
             plan: Plan::default(),
             health: Health::default(),
             pass: None,
             tally: Tally::default(),
-            outbox: Vec::new(),
+            outbox: Vec::from_iter(room.warning().map(ToDaemon::Warning)),
             engines: to_engines,
             access: Access::new(Gate::new(setup.tag, setup.dir.0)?),
             volume,
@@ -177,6 +184,7 @@ impl Scanner {
             has_visited: false,
             verdicts,
             listing: Listing::default(),
+            suspects: Suspects::default(),
             round: 1,
             retry: (Instant::now() + RETRY_PAUSE.0, RETRY_PAUSE.0),
             changes,
@@ -190,7 +198,7 @@ impl Scanner {
             retries: Vec::new(),
             jobs: HashMap::new(),
             unfinished: Vec::new(),
-            window: Window::new(arena),
+            window: Window::new(arena, room),
         };
         Ok((scanner, orders))
     }
@@ -240,7 +248,10 @@ impl Scanner {
     fn take(&mut self, event: Event) -> Result<()> {
         match event {
             Event::Daemon(ToScanner::Plan(plan)) => self.take_plan(plan)?,
-            Event::Daemon(ToScanner::Listed(path, entry)) => drop(self.listing.put(path.0, entry)),
+            Event::Daemon(ToScanner::Listed(path, entry)) => {
+                entry.iter().for_each(|entry| self.suspects.note(entry));
+                self.listing.put(path.0, entry);
+            }
             Event::Daemon(ToScanner::Errand(answer)) => self.access.note_answer(answer),
             Event::Stream(delivery) => self.take_delivery(delivery)?,
             Event::Engines(News::Health(health)) => self.take_health(health)?,

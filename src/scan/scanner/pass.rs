@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant, SystemTime};
 
 use super::agenda::{Reach, Subject, WAITING_LIMIT};
-use super::window::ROOM;
+
 use super::{Scanner, engines};
 use crate::engine::stream::Order;
 use crate::scan::engines::Health;
@@ -218,7 +218,7 @@ impl Scanner {
         let pass = self.pass.as_mut().filter(|pass| pass.next_deadline <= now);
         let Some((pass, due)) = pass.zip(self.plan.due) else { return };
         let time = due.duration_since(SystemTime::now()).unwrap_or_default();
-        let time = time.mul_f64((ROOM.0 as f64 / 2.0 / left as f64).min(1.0));
+        let time = time.mul_f64((self.window.room.for_pass.0 as f64 / 2.0 / left as f64).min(1.0));
         let pause = if time.is_zero() { DEADLINE_PAUSE.1 } else { time / 4 };
         pass.next_deadline = now + pause.clamp(DEADLINE_PAUSE.0, DEADLINE_PAUSE.1);
         self.window.order(Order::Deadline { seconds: Some(time.as_secs_f64().max(1.0)) });

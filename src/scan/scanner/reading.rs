@@ -11,7 +11,8 @@ use rustix::io::Errno;
 use super::Scanner;
 use super::agenda::unreadable;
 use super::backlog::Candidate;
-use super::contents::{self, PIECE, WHOLE};
+use super::contents;
+use super::room::Room;
 use super::verdict::{Ending, LAST_TRY};
 use super::window::PIECE_LIMIT;
 use crate::engine::stream::{Content, Delivery};
@@ -72,11 +73,12 @@ impl From<Errno> for Ending {
 impl Scanner {
     /// Whether a piece waits to be opened, and whether there is room for it.
     pub(super) fn next_opening(&mut self, owed: bool) -> Option<bool> {
+        let Room { whole, piece, .. } = self.window.room;
         let len = match self.unfinished_job(owed) {
-            Some(_) => PIECE,
+            Some(_) => piece,
             None => Some(self.agenda(owed).backlog.next_size()?)
-                .filter(|size| *size <= WHOLE)
-                .unwrap_or(PIECE),
+                .filter(|size| *size <= whole)
+                .unwrap_or(piece),
         };
         Some(self.window.has_room(len, owed) && self.retries.len() < PIECE_LIMIT)
     }
@@ -138,7 +140,7 @@ impl Scanner {
         } else if blind_for > Duration::ZERO && file.tries < LAST_TRY {
             file.tries += 1;
             self.retries.push((Instant::now() + blind_for, file));
-        } else if has_grown && !self.window.has_room(stamp.size.min(WHOLE), owed) {
+        } else if has_grown && !self.window.has_room(stamp.size.min(self.window.room.whole), owed) {
             self.agenda(owed).backlog.push_first(file);
         } else {
             let job = Job {
@@ -161,7 +163,9 @@ impl Scanner {
         let job = self.jobs.get_mut(&id).expect("it is being opened");
         let (size, after) = (job.stamp.size, job.reached.take().expect("it has more to come"));
         self.unfinished.retain(|other| *other != id);
-        let Some(range) = contents::next_piece(file, size, after) else { return Ok(()) };
+        let Some(range) = contents::next_piece(file, size, after, self.window.room) else {
+            return Ok(());
+        };
         extents::write_back(file, range.clone())?;
         let is_ordinary = job.file.tries >= LAST_TRY && size <= QUICK
             || *self.journals_data.get_or_insert_with(|| extents::journals_data(file));

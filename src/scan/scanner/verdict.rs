@@ -74,7 +74,7 @@ impl Scanner {
             return Ok(());
         }
         // Passing over the holes at its end took time too.
-        let skipped = job.stamp.size > super::contents::WHOLE;
+        let skipped = job.stamp.size > self.window.room.whole;
         let ending = match skipped.then(|| job.reopen(root)) {
             Some(Err(ending)) => ending,
             _ if job.unsure => Ending::Changed,
@@ -156,6 +156,7 @@ impl Scanner {
     ) {
         if outcome.rules.is_empty() && outcome.trouble.is_none() {
             self.verdicts.add(stamp);
+            self.suspects.forget(stamp);
             return self.list(path, None);
         }
         // A scan that fell short, and will be tried again, clears a file of nothing. But what
@@ -167,8 +168,11 @@ impl Scanner {
             outcome.add(Outcome { rules: listed.rules.clone(), trouble: None });
         }
         let Outcome { rules, trouble } = outcome;
-        let (version, signatures) = (stamp.version, self.health.signatures);
-        let entry = Entry { version, signatures, rules, trouble, ..Entry::default() };
+        if rules.is_empty() {
+            self.suspects.forget(stamp);
+        }
+        let (Stamp { version, contents, .. }, signatures) = (*stamp, self.health.signatures);
+        let entry = Entry { version, contents, signatures, rules, trouble, ..Entry::default() };
         match root {
             Some(root) => self.act_on(root, path, stamp, entry),
             None => self.list(path, Some(entry)),
@@ -210,6 +214,7 @@ impl Scanner {
         if let Some(left_out) = entry.take_if(|entry| !self.listing.has_room_for(&path, entry)) {
             self.tally.unlisted[left_out.class()] += 1;
         }
+        entry.iter().for_each(|entry| self.suspects.note(entry));
         let old = self.listing.put(path.clone(), entry.clone());
         if old.map(|old| Entry { round: self.round, ..old }) != entry {
             self.outbox.push(ToDaemon::Listed(Name(path), entry));

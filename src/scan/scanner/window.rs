@@ -6,15 +6,13 @@ use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use super::piece::Piece;
+use super::room::Room;
 use crate::engine::stream::{Order, Registration};
 use crate::scan::arena::Arena;
 use crate::scan::engines::{Case, Outcome};
 use crate::scan::extents::Run;
 use crate::units::{BLOCK, Size};
 
-/// The memory for pieces, and how many there may be. Changed files have a little more to
-/// themselves, so that they need not wait for a pass.
-pub const ROOM: Size = Size::mib(384);
 /// On a slow disk, pieces spend their time partly filled, and the more that is wanted, the more the
 /// gaps bring. So this many times the room may be registered, with half of what is missing counted.
 const OVERBOOKING: f64 = 1.5;
@@ -22,7 +20,7 @@ const OVERBOOKING: f64 = 1.5;
 const SLOW: (Size, Duration) = (Size::mib(100), Duration::from_secs(2));
 /// Reading narrows when no more than the first can be spared, and widens again at the second.
 const MARGIN: (Size, Size) = (Size::mib(8), Size::mib(24));
-const SPARE: Size = Size::mib(16);
+
 pub const PIECE_LIMIT: usize = 8192;
 const ALL_RUNS_LIMIT: usize = 1 << 17;
 const MARK_LIMIT: u64 = 512;
@@ -35,6 +33,7 @@ const PROMOTION: (Duration, Size) = (Duration::from_secs(1), Size::mib(2));
 
 pub struct Window {
     pub arena: Arena,
+    pub room: Room,
     pub pieces: HashMap<u64, Piece>,
     tags: u64,
     /// How many runs each tag has in the stream.
@@ -60,9 +59,10 @@ pub struct Window {
 }
 
 impl Window {
-    pub fn new(arena: Arena) -> Self {
+    pub fn new(arena: Arena, room: Room) -> Self {
         Self {
             arena,
+            room,
             pieces: HashMap::new(),
             tags: 0,
             registered: HashMap::new(),
@@ -87,8 +87,8 @@ impl Window {
     pub fn has_room(&self, len: Size, owed: bool) -> bool {
         // Ordinary reads go one after another, so nothing is gained by lining up many.
         let (room, pieces, to_read) = match owed {
-            true => (ROOM, PIECE_LIMIT - 256, 2),
-            false => (ROOM + SPARE, PIECE_LIMIT, 4),
+            true => (self.room.for_pass, PIECE_LIMIT - 256, 2),
+            false => (self.room.in_all, PIECE_LIMIT, 4),
         };
         let booked = self.arena.reserved() + len;
         let may_overbook = self.is_slow && !self.is_narrowed && booked <= room * OVERBOOKING;
@@ -153,7 +153,7 @@ impl Window {
             self.is_slow = (1..SLOW.0.0).contains(&lately) && self.to_judge.is_empty();
         }
         self.to_come = Size(self.pieces.values().map(Piece::to_come).sum());
-        let mut spare = (ROOM + SPARE).0 as i64 - self.arena.reserved().0 as i64;
+        let mut spare = self.room.in_all.0 as i64 - self.arena.reserved().0 as i64;
         if spare >= 0 && !self.is_narrowed {
             return;
         }
@@ -303,7 +303,7 @@ mod tests {
     use crate::units::VolumeOffset;
 
     fn window_with(len: Size) -> (Window, u64) {
-        let mut window = Window::new(Arena::new().unwrap());
+        let mut window = Window::new(Arena::new().unwrap(), Room::FULL);
         let run = Run { offset: 0, len, at: VolumeOffset(8192), holds: Holds::Data, shared: false };
         let tag = window.add(7, len, 0..len.0, Some(vec![run]));
         assert!(matches!(window.take_orders()[..], [Order::Mark { mark: 1 }, Order::Read(_)]));
@@ -323,7 +323,7 @@ mod tests {
     #[test]
     fn an_overbooked_window_finishes_every_piece_within_its_memory_and_reads_nothing_twice() {
         let (mut window, mut random) =
-            (Window::new(Arena::new().unwrap()), fastrand::Rng::with_seed(1));
+            (Window::new(Arena::new().unwrap(), Room::FULL), fastrand::Rng::with_seed(1));
         let (mut stream, mut now) = (Vec::<(u64, u64)>::new(), Instant::now());
         let (len, chunk) = (Size::mib(60), Size::kib(256).0);
         let (mut added, mut read, mut judged, mut was_narrowed) = (0, 0, 0, false);
@@ -361,7 +361,7 @@ mod tests {
             now += Duration::from_millis(20);
             window.balance(read, now);
             was_narrowed |= window.is_narrowed;
-            assert!(window.arena.reserved() - window.to_come <= ROOM + SPARE);
+            assert!(window.arena.reserved() - window.to_come <= Room::FULL.in_all);
             assert!(now.duration_since(Instant::now()) < Duration::from_secs(200), "it is stuck");
             while let Some((tag, _)) = window.next_to_judge() {
                 window.note_judged(tag, Outcome::default()).unwrap();

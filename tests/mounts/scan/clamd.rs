@@ -127,3 +127,51 @@ fn a_clamd_that_never_answers_is_a_time_out() {
     let unscanned = site.findings().unscanned;
     assert!(unscanned.len() == 46 && unscanned.iter().all(|file| file.kind == Obstacle::Timeout));
 }
+
+#[test]
+fn an_archive_that_is_too_large_to_go_whole_is_never_clean() {
+    let site = site!("clamd");
+    site.image_with(32, || {
+        for (name, head) in [("m/archive", &b"PK\x03\x04"[..]), ("m/film", b"no archive")] {
+            site.put(name, head);
+            let file = fs::File::options().write(true).open(site.path(name));
+            file.unwrap().set_len(200 << 20).unwrap();
+        }
+    });
+    let _clamd = Clamd::start(&site, "MaxFileSize 1000M\nMaxScanSize 1000M\nStreamMaxLength 1000M");
+    site.mount("d m -o clamd=socket");
+    assert_eq!(site.pass(), 4);
+    let [file] = &site.findings().unscanned[..] else { panic!("{:?}", site.findings()) };
+    assert_eq!((site.inside(&file.path), file.kind), ("archive".into(), Obstacle::Limit));
+}
+
+#[test]
+fn a_finding_follows_a_rename_before_the_file_is_scanned_again() {
+    let site = site!("clamd");
+    site.image_with(16, || site.put("m/a/bad", eicar()));
+    let clamd = Clamd::start(&site, "");
+    site.mount("d m -o clamd=socket");
+    assert_eq!(site.pass(), 3);
+    drop(clamd);
+    for (from, to, found) in [("m/a/bad", "m/a/worse", "a/worse"), ("m/a", "m/b", "b/worse")] {
+        fs::rename(site.path(from), site.path(to)).unwrap();
+        eventually("it has its new name", || site.found() == [found]);
+    }
+    // This is likely to get the same inode.
+    fs::remove_file(site.path("m/b/worse")).unwrap();
+    site.put("m/b/other", vec![b'x'; eicar().len()]);
+    assert_eq!((site.pass(), site.found()), (4, vec![]));
+}
+
+#[test]
+fn an_unsafe_clamd_is_warned_of() {
+    let site = site!("clamd");
+    site.ext4("d", 16);
+    let _clamd = Clamd::start(&site, "");
+    site.mount("d m -o clamd=socket");
+    let warns = |words| site.status("m").warnings.iter().any(|warning| warning.contains(words));
+    eventually("it is surveyed", || warns("AlertExceedsMax"));
+    assert!(warns("as root") && !warns("any user"));
+    site.run("chmod 1777 .").ok();
+    eventually("the folder is noticed", || warns("any user"));
+}

@@ -11,7 +11,7 @@ use lullfs::scan::extents::runs;
 use rustix::process::{Signal, kill_process};
 
 use super::{eicar, infected};
-use crate::harness::{Site, eventually, random_bytes, site};
+use crate::harness::{LULLFS, Ran, Site, eventually, random_bytes, site};
 
 const LEN: usize = 1 << 20;
 
@@ -138,4 +138,21 @@ fn rules_that_change_during_a_pass_are_applied_to_all_of_it() {
         site.run("lullfs set m rules=other.yar").ok();
     });
     assert_eq!((code, site.scan_task().passes), (3, 1));
+}
+
+#[test]
+fn a_mount_of_one_folder_is_not_taken_for_the_whole() {
+    let site = site!();
+    site.image_with(16, || {
+        site.put("m/a/good", "good");
+        site.put("m/b/bad", eicar());
+    });
+    site.put("rules.yar", super::rule("Eicar", &eicar()));
+    site.mount("d m -o scrub=off");
+    site.run("mount --bind m/a n").ok();
+    site.run("umount m").ok();
+    site.run("lullfs set n rules=rules.yar").ok();
+    let waited = Ran::of(site.command_for(3, LULLFS).args(["scan", "wait", "n"]));
+    assert_ne!(waited.code, Some(0), "{}", waited.out);
+    assert_eq!(site.status("n").engine.tasks["scan"].passes, 0);
 }

@@ -6,6 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use anyhow::{Context, Result};
+use lullfs::cli::complain;
 use lullfs::client::Client;
 use lullfs::daemon::kernel::file_system::system_program;
 use lullfs::daemon::kernel::signals::Termination;
@@ -21,8 +22,16 @@ pub const OPERATIONAL_ERROR: u8 = 8;
 /// whose exit code this returns.
 pub fn run(arguments: &[OsString]) -> Result<u8> {
     let (device, flags) = arguments.split_last().context("usage: fsck.lullfs [FLAGS] DEVICE")?;
-    let listed = Options::parse(&[options_in_fstab(device), "scrub=off".into()])?;
-    let mut options = Options::parse(&[])?;
+    let line = options_in_fstab(device);
+    let changes_nothing =
+        flags.iter().any(|flag| has(flag, b"n")) && !flags.iter().any(|flag| has(flag, b"pay"));
+    if line.is_empty() && !changes_nothing {
+        complain(
+            "warning: the device is not in fstab, so any checksums of it will be learnt again",
+        );
+    }
+    let listed = Options::parse(&[line, "scrub=off".into()])?;
+    let mut options = Options::parse(&Vec::from_iter(changes_nothing.then(|| "ro".into())))?;
     (options.settings, options.state, options.integrity) =
         (listed.settings, listed.state, listed.integrity);
     (options.profile, options.io) = (listed.profile, listed.io);
@@ -35,6 +44,12 @@ pub fn run(arguments: &[OsString]) -> Result<u8> {
     let code = check(device.as_ref(), &folder.path().join("disk"), listed.fstype.as_deref(), flags);
     export.unmount()?;
     code
+}
+
+/// Whether `flag` is a group of short flags with one of `letters` in it.
+fn has(flag: &OsStr, letters: &[u8]) -> bool {
+    let group = flag.as_bytes().strip_prefix(b"-").filter(|group| !group.starts_with(b"-"));
+    group.is_some_and(|group| group.iter().any(|letter| letters.contains(letter)))
 }
 
 fn options_in_fstab(device: &OsStr) -> OsString {

@@ -57,7 +57,7 @@ fn run(arguments: Arguments) -> Result<()> {
     options.sloppy = arguments.sloppy;
     let subtype = arguments.kind.as_deref().and_then(|kind| kind.strip_prefix("lullfs."));
     options.fstype = options.fstype.or(subtype.map(String::from));
-    if arguments.fake || (options.nofail && !options.remount && !device.exists()) {
+    if arguments.fake {
         return Ok(());
     }
     ensure!(rustix::process::geteuid().is_root(), Usage("only root may mount lullfs".into()));
@@ -65,7 +65,7 @@ fn run(arguments: Arguments) -> Result<()> {
     if options.remount || !is_mounted(device, dir) {
         lullfs::cli::mount::mount(device, dir, options)?;
     }
-    if arguments.verbose {
+    if arguments.verbose && device.exists() {
         complain(&format!("{} is mounted on {}", shown(device), shown(dir)));
     }
     Ok(())

@@ -2,12 +2,14 @@
 //! keeps the file system from being flushed until a moment after the unmount.
 
 use std::ffi::OsString;
+use std::io::Write;
+use std::process::{Output, Stdio};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use lullfs::cli::complain;
 use lullfs::client::Client;
-use lullfs::daemon::kernel::file_system::system_program;
+use lullfs::daemon::kernel::file_system::{system_program, while_busy};
 use lullfs::daemon::kernel::server::Process;
 use lullfs::text::shown;
 use rustix::process::Pid;
@@ -24,8 +26,11 @@ pub fn run(arguments: &[OsString]) -> Result<u8> {
     let pid = Client::at(dir).ok().as_ref().and_then(daemon_of);
     let daemon = pid.and_then(|pid| Process::open(pid).ok());
     let mut umount = system_program("umount");
-    let status =
-        umount.arg("--internal-only").args(arguments).status().context("cannot run umount")?;
+    umount.arg("--internal-only").args(arguments).env("LC_ALL", "C").stdout(Stdio::inherit());
+    let is_busy = |output: &Output| String::from_utf8_lossy(&output.stderr).contains("is busy");
+    let output = while_busy(|| umount.output(), |output| output.as_ref().is_ok_and(is_busy));
+    let Output { status, stderr, .. } = output.context("cannot run umount")?;
+    std::io::stderr().write_all(&stderr)?;
     let lazy = arguments.iter().any(|flag| flag == "-l");
     let serves_on =
         || Client::all().is_ok_and(|all| all.iter().any(|other| daemon_of(other) == pid));

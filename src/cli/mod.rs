@@ -43,7 +43,7 @@ Options for -o (`lullfs set` changes the first seven, and those of the scan):
   profile=FILE       The drive's geometry, instead of the saved calibration
   state=DIR          Where progress and logs are kept
   fstype=TYPE        The file system, instead of probing for it
-  on_event=PROGRAM   Run for damage and for finished passes
+  on_event=PROGRAM   Run for damage, findings and finished passes
   io=uring|threads   How requests reach the kernel
 ";
 

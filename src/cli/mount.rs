@@ -1,6 +1,8 @@
 //! `mount` and `export`, for the command and for the mount(8) helper.
 
-use std::path::Path;
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
 
@@ -13,16 +15,31 @@ use crate::daemon::kernel::server::Server;
 use crate::daemon::launch::Launch;
 use crate::daemon::options::Options;
 
+const TAGS: [&str; 4] = ["UUID=", "LABEL=", "PARTUUID=", "PARTLABEL="];
+
 pub fn mount(device: &Path, dir: &Path, options: Options) -> Result<()> {
     if options.remount {
         return remount(&Client::at(dir)?, options);
     }
-    settle(&Launch { device, dir, options, profile: None }.mount()?, dir);
-    name_umount_helper(dir);
+    let device = &resolve(device);
+    if !options.nofail || device.exists() {
+        settle(&Launch { device, dir, options, profile: None }.mount()?, dir);
+        Mount::holding(dir).iter().for_each(|(mount, _)| file_system::name_umount_helper(mount));
+    }
     Ok(())
 }
 
+/// The device that a name such as `UUID=...` stands for, as in fstab.
+fn resolve(device: &Path) -> PathBuf {
+    let name = device.as_os_str().as_bytes();
+    let is_tag = TAGS.iter().any(|tag| name.starts_with(tag.as_bytes())) && !device.exists();
+    let found = is_tag.then(|| file_system::system_program("findfs").arg(device).output().ok());
+    let found = found.flatten().filter(|output| output.status.success());
+    found.map_or(device.into(), |output| OsStr::from_bytes(output.stdout.trim_ascii()).into())
+}
+
 pub fn export(device: &Path, dir: &Path, options: Options) -> Result<()> {
+    let device = &resolve(device);
     Launch { device, dir, options, profile: None }.export().map(|server| settle(&server, dir))
 }
 
@@ -32,17 +49,6 @@ fn settle(server: &Server, dir: &Path) {
     });
     let warnings = server.warnings.iter().chain(&mortal).map(String::as_str);
     warnings.chain(reclaim::warning()).for_each(|warning| complain(&format!("warning: {warning}")));
-}
-
-/// umount(8) goes by the type on top, unless its own table of mounts names a helper.
-fn name_umount_helper(dir: &Path) {
-    if let (true, Ok((mounted, _))) =
-        (Path::new("/sbin/umount.lullfs").exists(), Mount::holding(dir))
-    {
-        let mut mount = file_system::system_program("mount");
-        mount.args(["--fake", "--internal-only", "--types=lullfs", "--options=helper=lullfs"]);
-        let _ = mount.arg(mounted.source).arg(mounted.point).output();
-    }
 }
 
 /// Otherwise the daemon would be ended with the session or the unit that started it.
@@ -59,7 +65,12 @@ fn hand_to_systemd(dir: &Path) -> Result<()> {
 
 /// mount(8) repeats all the options from fstab, so those that are fixed are passed over.
 fn remount(client: &Client, mut options: Options) -> Result<()> {
-    if let Some(fstype) = client.status()?.fstype {
+    let status = client.status()?;
+    let has_checksums = status.engine.integrity.is_some_and(|integrity| integrity.checksums);
+    if options.integrity.has_checksums() && !has_checksums {
+        complain("warning: a remount cannot add checksums or parity; unmount, and mount again");
+    }
+    if let Some(fstype) = status.fstype {
         file_system::vet_options(&fstype, &mut options)?;
     }
     file_system::remount(client.dir(), &options)?;

@@ -54,6 +54,8 @@ pub struct Misread {
 pub struct ReadBack {
     pub task: TaskId,
     shape: DeviceShape,
+    /// Blocks written while this much waits are not verified.
+    pub buffer: Size,
     flights: Vec<Flight>,
     copies: BTreeMap<Block, Copy>,
     /// Writes whose blocks have not been asked for yet, oldest first.
@@ -62,14 +64,14 @@ pub struct ReadBack {
 }
 
 impl ReadBack {
-    /// Blocks written while this much waits are not verified.
-    pub const BUFFER: Size = Size::mib(32);
+    pub const FULL_BUFFER: Size = Size::mib(32);
 
-    pub fn new(now: Time, shape: DeviceShape, tasks: &mut Tasks) -> Self {
+    pub fn new(now: Time, shape: DeviceShape, buffer: Size, tasks: &mut Tasks) -> Self {
         Self {
             // The copies are the bound. The task may also hold as much in rewrites.
-            task: tasks.open(now, TaskSpec::blocks(Work::Buffered(Self::BUFFER + Self::BUFFER))),
+            task: tasks.open(now, TaskSpec::blocks(Work::Buffered(buffer + buffer))),
             shape,
+            buffer,
             flights: Vec::new(),
             copies: BTreeMap::new(),
             resting: VecDeque::new(),
@@ -87,7 +89,7 @@ impl ReadBack {
 
     /// Asks for the blocks that were written by `now` less the delay, or sooner if room is short.
     pub fn tend(&mut self, now: Time, tasks: &mut Tasks) {
-        let half = Self::BUFFER.blocks() as usize / 2;
+        let half = self.buffer.blocks() as usize / 2;
         while self
             .next_wake()
             .is_some_and(|due| due <= now || self.copies.len().max(self.resting.len()) > half)
@@ -151,7 +153,7 @@ impl ReadBack {
             ));
             let own = sectors.by_ref().take(part.len() / SECTOR);
             let is_known = self.copies.contains_key(&block);
-            if !is_known && self.copies.len() as u64 >= Self::BUFFER.blocks() {
+            if !is_known && self.copies.len() as u64 >= self.buffer.blocks() {
                 self.counts.dropped += u64::from(own.count() > 0);
                 continue;
             }

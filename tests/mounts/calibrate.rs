@@ -18,7 +18,7 @@ fn is_calibrated(site: &Site) -> bool {
 
 #[test]
 fn an_interrupted_calibration_is_resumed_and_then_found_by_mounts() {
-    let site = site!();
+    let site = site!(alone);
     let disk = site.disk("--size 1GiB");
     let (device, writes) = (&disk.path, disk.statistic(WRITES));
     let mut command = Command::new(LULLFS);

@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use crate::harness::{LULLFS, NOBODY, Ran, site};
+use crate::harness::{LULLFS, NOBODY, Ran, site, take_turn};
 
 #[test]
 fn with_root_it_measures_a_real_mount_and_cleans_up() {
@@ -16,7 +16,7 @@ fn with_root_it_measures_a_real_mount_and_cleans_up() {
 
 #[test]
 fn without_root_it_says_so_and_runs_in_virtual_time() {
-    let mut command = Command::new(LULLFS);
+    let (_turn, mut command) = (take_turn(false), Command::new(LULLFS));
     if rustix::process::geteuid().is_root() {
         // Unlike `Command::uid`, this can still start a binary in a folder of root's.
         command = Command::new("setpriv");

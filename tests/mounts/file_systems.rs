@@ -129,6 +129,7 @@ fn mount_8_works_from_fstab_and_remounts() {
     // Only this test's namespace sees the helper installed.
     std::os::unix::fs::symlink(env!("CARGO_BIN_EXE_mount-lullfs"), site.path("n/mount.lullfs"))
         .unwrap();
+    site.run("mount --no-mtab -t tmpfs tmpfs /run").ok();
     site.run("mount --bind n /sbin").ok();
     let root = site.root.display();
     let options = format!(

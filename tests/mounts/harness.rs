@@ -7,6 +7,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
+use std::sync::{PoisonError, RwLock};
 use std::time::{Duration, Instant};
 
 use lullfs::client::{Client, Status, TaskStatus};
@@ -17,18 +18,28 @@ use lullfs::daemon::kernel::server::Process;
 use lullfs::device::SysBlock;
 use rustix::mount::{MountPropagationFlags, UnmountFlags, mount_change, unmount};
 use rustix::process::{Pid, Signal, kill_process};
+use rustix::thread::{UnshareFlags, unshare_unsafe};
 
 pub const LULLFS: &str = env!("CARGO_BIN_EXE_lullfs");
 pub const PATIENCE: Duration = Duration::from_secs(90);
 pub const NOBODY: u32 = 65534;
 
+static MACHINE: RwLock<()> = RwLock::new(());
+
 /// Makes a `Site`, or leaves the test if the machine lacks what it takes or one of the tools.
+/// With `alone`, no other site is in use at the same time.
 macro_rules! site {
-    ($($tool:expr),*) => {
-        match $crate::harness::Site::new(&["mkfs.ext4", $($tool),*]) {
+    (alone) => {
+        $crate::harness::site!(@ true,)
+    };
+    (@ $alone:expr, $($tool:expr),*) => {
+        match $crate::harness::Site::new($alone, &["mkfs.ext4", $($tool),*]) {
             Ok(site) => site,
             Err(lack) => return $crate::harness::skip(&lack),
         }
+    };
+    ($($tool:expr),*) => {
+        $crate::harness::site!(@ false, $($tool),*)
     };
 }
 pub(crate) use site;
@@ -38,6 +49,14 @@ pub fn skip(reason: &str) {
     // Writing directly gets past the capture of a passing test's output.
     let test = std::thread::current();
     let _ = writeln!(std::io::stderr(), "skipped {}: {reason}", test.name().unwrap_or("a test"));
+}
+
+/// The turn lasts until the result is dropped.
+pub fn take_turn(alone: bool) -> Box<dyn Sync> {
+    match alone {
+        true => Box::new(MACHINE.write().unwrap_or_else(PoisonError::into_inner)),
+        false => Box::new(MACHINE.read().unwrap_or_else(PoisonError::into_inner)),
+    }
 }
 
 /// How a command ended.
@@ -71,16 +90,21 @@ impl Ran {
 pub struct Site {
     pub root: PathBuf,
     _folder: tempfile::TempDir,
+    _turn: Box<dyn Sync>,
 }
 
 impl Site {
-    pub fn new(tools: &[&str]) -> Result<Self, String> {
+    pub fn new(alone: bool, tools: &[&str]) -> Result<Self, String> {
+        let turn = take_turn(alone);
+        // SAFETY: no descriptor passes between tests. Otherwise a fork in one would hold the files of
+        // all the others for a moment, and make their mounts busy.
+        unsafe { unshare_unsafe(UnshareFlags::FILES) }.unwrap();
         HiddenMount::new().map_err(|error| error.to_string())?;
         for tool in tools {
             system_program(tool).arg("-V").output().map_err(|_| format!("{tool} is missing"))?;
         }
-        // SAFETY: descriptors stay shared; only this thread's view of the mounts becomes its own.
-        unsafe { rustix::thread::unshare_unsafe(rustix::thread::UnshareFlags::NEWNS) }
+        // SAFETY: only this thread's view of the mounts becomes its own.
+        unsafe { unshare_unsafe(UnshareFlags::NEWNS) }
             .map_err(|errno| format!("no mount namespace: {errno}"))?;
         mount_change("/", MountPropagationFlags::PRIVATE | MountPropagationFlags::REC).unwrap();
         let folder = tempfile::tempdir().unwrap();
@@ -93,7 +117,7 @@ impl Site {
         }
         fs::set_permissions(&root, fs::Permissions::from_mode(0o755)).unwrap();
         ["m", "n"].into_iter().for_each(|dir| fs::create_dir(root.join(dir)).unwrap());
-        Ok(Self { root, _folder: folder })
+        Ok(Self { root, _folder: folder, _turn: turn })
     }
 
     pub fn path(&self, name: impl AsRef<Path>) -> PathBuf {
@@ -205,6 +229,14 @@ impl Site {
                 fs::write(self.path("n").join(number.trim()).join("abort"), "1").unwrap();
             }
         }
+    }
+
+    /// Runs `lullfs setup` under `root`, and lays its sbin over the machine's, for this test alone.
+    pub fn install(&self) {
+        self.run("lullfs setup --root root").ok();
+        self.run("mount --no-mtab -t tmpfs tmpfs /run").ok();
+        let layers = format!("lowerdir={}:/sbin", self.path("root/sbin").display());
+        self.run(&format!("mount -t overlay -o {layers} overlay /sbin")).ok();
     }
 
     pub fn is_mounted(&self, dir: &str) -> bool {

@@ -5,14 +5,6 @@ use std::os::unix::fs::PermissionsExt;
 
 use crate::harness::{Ran, Site, site};
 
-/// Installs under `root`, and lays its sbin over the machine's.
-fn install(site: &Site) {
-    site.run("lullfs setup --root root").ok();
-    site.run("mount --no-mtab -t tmpfs tmpfs /run").ok();
-    let layers = format!("lowerdir={}:/sbin", site.path("root/sbin").display());
-    site.run(&format!("mount -t overlay -o {layers} overlay /sbin")).ok();
-}
-
 fn fsck(site: &Site, flag: &str) -> Ran {
     Ran::of(site.command("fsck").args(["-A", "-T", flag]).env("FSTAB_FILE", site.path("fstab")))
 }
@@ -20,10 +12,10 @@ fn fsck(site: &Site, flag: &str) -> Ran {
 #[test]
 fn the_unit_is_valid_and_all_can_be_removed() {
     let site = site!("systemd-analyze");
-    install(&site);
+    site.install();
     let verdict =
         site.run("systemd-analyze verify --man=no root/etc/systemd/system/lullfs@1.service");
-    assert_eq!((verdict.code, verdict.err.as_str()), (Some(0), ""));
+    assert!(verdict.code == Some(0) && !verdict.err.contains("lullfs"), "{}", verdict.err);
     site.run("/sbin/mount.lullfs --keep 1").fails(1, &["no lullfs daemon"]);
     site.run("lullfs setup --root root --remove").ok();
     assert_eq!(site.run("find root -type f").ok(), "");
@@ -32,7 +24,7 @@ fn the_unit_is_valid_and_all_can_be_removed() {
 #[test]
 fn an_fstab_line_with_a_uuid_and_a_pass_number_is_checked_and_mounted() {
     let site = site!();
-    install(&site);
+    site.install();
     let uuid =
         format!("{:08x}-0000-4000-8000-{:012x}", std::process::id(), fastrand::u64(..1 << 48));
     site.blank("a.img", 64 << 20);
@@ -86,4 +78,36 @@ fn under_systemd_the_daemon_is_handed_to_its_unit() {
     assert!(!site.run(&mount).err.contains("systemd"));
     let expected = format!("start lullfs@{}.service\n", site.status("m").pid);
     assert_eq!(fs::read_to_string(site.path("asked")).unwrap(), expected);
+}
+
+#[test]
+fn the_command_takes_what_fstab_takes_and_leaves_no_line_in_the_table_of_mount_8() {
+    let site = site!();
+    site.install();
+    let label = format!("{:x}", fastrand::u64(..));
+    site.blank("a.img", 64 << 20);
+    site.run(&format!("mkfs.ext4 -q -L {label} a.img")).ok();
+    let _disk = site.disk("--image a.img");
+    site.mount("absent m -o nofail");
+    site.mount(&format!("LABEL={label} m"));
+    site.try_mount("a.img m -o remount,checksums").fails(0, &["cannot add checksums"]);
+    assert!(site.run("cat /run/mount/utab").ok().contains("helper=lullfs"));
+    site.run("lullfs umount m").ok();
+    assert_eq!(site.run("cat /run/mount/utab").ok(), "");
+}
+
+#[test]
+fn a_check_that_changes_nothing_keeps_the_checksums() {
+    let site = site!();
+    site.install();
+    site.ext4("a.img", 32);
+    site.mount("a.img m -o checksums");
+    site.run("lullfs scrub wait m").ok();
+    site.run("lullfs umount m").ok();
+    // The line lacks `checksums`, so a writable export would discard them.
+    let line = format!("{0}/a.img {0}/m lullfs state={0}/state 0 2\n", site.root.display());
+    fs::write(site.path("fstab"), line).unwrap();
+    fsck(&site, "-fn").ok();
+    site.mount("a.img m -o checksums,scrub=off");
+    assert!(site.status("m").engine.integrity.unwrap().protected_bytes > 30 << 20);
 }

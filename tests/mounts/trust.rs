@@ -99,6 +99,35 @@ fn fsx_finds_nothing() {
     });
 }
 
+/// One line for each case, with how it ended.
+fn pjdfstest(site: &Site) -> Vec<String> {
+    let ran = site.run("pjdfstest -c pjdfstest.toml -p m");
+    let mut cases: Vec<_> = ran
+        .out
+        .lines()
+        .filter(|line| line.contains("::") && !line.starts_with('\t'))
+        .map(String::from)
+        .collect();
+    cases.sort();
+    cases
+}
+
+#[test]
+fn pjdfstest_ends_as_on_the_bare_file_system() {
+    let site = site!("pjdfstest");
+    let features = "posix_fallocate = {}\nrename_ctime = {}\nutime_now = {}\nutimensat = {}";
+    let users = r#"entries = [["daemon", "daemon"], ["bin", "bin"]]"#;
+    let settings =
+        format!("[features]\n{features}\n[settings]\nnaptime = 0.02\n[dummy_auth]\n{users}\n");
+    fs::write(site.path("pjdfstest.toml"), settings).unwrap();
+    site.ext4("bare.img", 128);
+    site.run("mount bare.img m").ok();
+    let bare = pjdfstest(&site);
+    site.run("umount m").ok();
+    assert!(bare.iter().filter(|case| case.ends_with(" ok")).count() > 300, "{bare:#?}");
+    with_every_task(&site, 128, || assert_eq!(pjdfstest(&site), bare));
+}
+
 /// A memory cgroup of the test's own.
 struct Cgroup(PathBuf);
 
@@ -125,7 +154,7 @@ impl Drop for Cgroup {
 fn writing_far_more_than_a_cgroup_holds_hangs_nothing() {
     // It is dropped after the site, when the last of its processes has ended.
     let Some(group) = Cgroup::new(256 << 20) else { return skip("there is no memory cgroup") };
-    let site = site!();
+    let site = site!(alone);
     for volume in ["plain", "log"] {
         let image = make(&site, volume, 1280);
         let script = format!(
@@ -165,6 +194,7 @@ fn strays() -> usize {
 #[test]
 fn many_mounts_and_unmounts_leak_nothing() {
     let site = site!();
+    site.install();
     let images = ["plain", "log"].map(|volume| make(&site, volume, 96));
     let (mounts, mut stored) = (site.run("findmnt -rn").ok(), Vec::new());
     for round in 0..setting("LULLFS_MOUNTS", 12) {

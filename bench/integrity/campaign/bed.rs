@@ -151,6 +151,7 @@ impl Bed {
         });
         let Mode { repairs_mismatches, verifies_writes } = self.mode;
         let settings = GuardSettings { repairs_mismatches, ..GuardSettings::default() };
+        let verifies_writes = verifies_writes.then_some(lullfs::task::ReadBack::FULL_BUFFER);
         let protect = Protect { checksums: None, verifies_writes, settings };
         let warnings;
         (self.rig, warnings) =

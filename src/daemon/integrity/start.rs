@@ -12,11 +12,13 @@ use rustix::io::Errno;
 use super::IntegrityOptions;
 use super::files::{self, CHECKSUMS, Files, PARITY, VOID};
 use crate::daemon::event_loop::{EngineHandle, Shared};
+use crate::daemon::kernel::memory;
 use crate::daemon::options::Options;
 use crate::daemon::probe::Contents;
 use crate::daemon::state::{NewerFormat, VolumeFolder};
 use crate::device::{DeviceFile, Operation};
 use crate::engine::integrity::Protect;
+use crate::task::ReadBack;
 use crate::text::{cause, shown};
 use crate::units::{BlockRange, Size};
 use crate::volume::checksums::{
@@ -69,7 +71,8 @@ pub fn prepare(
                 .open_in_time()?
         }
     };
-    prepared.protect.verifies_writes = options.verifies_writes;
+    let buffer = ReadBack::FULL_BUFFER * memory::share(memory::limit());
+    prepared.protect.verifies_writes = options.verifies_writes.then_some(buffer);
     prepared.protect.settings = GuardSettings {
         repairs_mismatches: options.repairs_mismatches,
         writing,

@@ -4,6 +4,7 @@ use std::ffi::{CString, OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::process::{Command, Stdio};
+use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
 use rustix::io::Errno;
@@ -17,6 +18,7 @@ use crate::text::{cause, shown};
 
 /// The longest name or value that the kernel takes singly.
 const PARAMETER_LIMIT: usize = 255;
+const UMOUNT_HELPER: &str = "/sbin/umount.lullfs";
 
 /// Asks the driver about each of its options, so that a refusal can name the one at fault.
 /// With `sloppy`, those that it does not know are dropped instead.
@@ -89,10 +91,45 @@ pub fn remount(dir: &Path, options: &Options) -> Result<()> {
     })
 }
 
+/// The scanner makes a mount busy for an instant as it enters, so an unmount is tried a few times.
+pub fn while_busy<Outcome>(
+    mut unmount: impl FnMut() -> Outcome,
+    is_busy: impl Fn(&Outcome) -> bool,
+) -> Outcome {
+    for pause in [5, 20, 80, 200].map(Duration::from_millis) {
+        match unmount() {
+            outcome if is_busy(&outcome) => std::thread::sleep(pause),
+            outcome => return outcome,
+        }
+    }
+    unmount()
+}
+
+/// umount(8) goes by the type on top, unless its own table of mounts names a helper.
+pub fn name_umount_helper(mount: &Mount) {
+    if Path::new(UMOUNT_HELPER).exists() {
+        let mut note = system_program("mount");
+        note.args(["--fake", "--internal-only", "--types=lullfs", "--options=helper=lullfs"]);
+        let _ = note.arg(&mount.source).arg(&mount.point).output();
+    }
+}
+
+/// The system call leaves that table alone.
+fn forget_umount_helper(mount: &Mount) {
+    if Path::new(UMOUNT_HELPER).exists() {
+        let flags = ["--fake", "--internal-only", "--no-canonicalize"];
+        let _ = system_program("umount").args(flags).arg(&mount.point).output();
+    }
+}
+
 /// Unmounts from this process, which must not be the daemon of `mount`.
 pub fn unmount(mount: &Mount) -> Result<()> {
-    match rustix::mount::unmount(&mount.point, UnmountFlags::NOFOLLOW) {
-        Ok(()) => Ok(()),
+    let unmount = || rustix::mount::unmount(&mount.point, UnmountFlags::NOFOLLOW);
+    match while_busy(unmount, |outcome| *outcome == Err(Errno::BUSY)) {
+        Ok(()) => {
+            forget_umount_helper(mount);
+            Ok(())
+        }
         Err(Errno::PERM) if mount.is_export() => unmount_by_program(mount),
         Err(Errno::BUSY) => {
             bail!("{} is busy; close its files and leave its folders first", shown(&mount.point))

@@ -98,8 +98,9 @@ impl Mount {
     /// nothing about a mount point, so it works on one whose daemon has died.
     pub fn holding(path: &Path) -> io::Result<(Self, PathBuf)> {
         let handle = rustix::fs::open(path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty())?;
-        let plain = fs::read_link(format!("/proc/self/fd/{}", handle.as_raw_fd()))?;
-        let details = fs::read_to_string(format!("/proc/self/fdinfo/{}", handle.as_raw_fd()))?;
+        let plain = fs::read_link(format!("/proc/thread-self/fd/{}", handle.as_raw_fd()))?;
+        let details =
+            fs::read_to_string(format!("/proc/thread-self/fdinfo/{}", handle.as_raw_fd()))?;
         // While it is open, the mount is busy.
         drop(handle);
         let id = details.lines().find_map(|line| line.strip_prefix("mnt_id:")?.trim().parse().ok());

@@ -305,6 +305,16 @@ mod tests {
     }
 
     #[test]
+    fn a_pass_that_is_too_slow_for_its_period_says_so_in_advance() {
+        let mut ledger = running();
+        ledger.record.tally.total_bytes = 1 << 40;
+        for (bytes_a_second, is_late) in [(1e6, true), (3e6, false)] {
+            ledger.rate = (bytes_a_second, 1.0);
+            assert_eq!(ledger.task(START + DAY, None).late, is_late);
+        }
+    }
+
+    #[test]
     fn an_overdue_pass_that_is_cancelled_waits_for_its_period_or_for_new_rules() {
         let mut ledger = running();
         ledger.control(START + 10 * DAY, Action::Cancel);

@@ -10,6 +10,7 @@ use crate::scan::listing::Obstacle;
 use crate::text::unicode;
 
 /// A running pass that has done nothing for this long is stalled.
+const SETTLED_AFTER: Duration = Duration::from_secs(60);
 const STALLED_AFTER: Duration = Duration::from_secs(30);
 
 /// The scan's part of the status, whose fields stand at its top level.
@@ -110,6 +111,9 @@ impl Ledger {
         let until =
             |end| between(now, end).as_secs_f64().ceil() - between(end, now).as_secs_f64().floor();
         let end = self.period_end().map(until);
+        // The rate at the very start of a pass says little.
+        let needed = eta_seconds
+            .filter(|_| record.started.is_some_and(|at| between(at, now) > SETTLED_AFTER));
         let is_stuck = self.progress_at.is_some_and(|at| between(at, now) > STALLED_AFTER);
         let stuck = "the engines are slow, or the foreground leaves no room within the slowdown";
         TaskStatus {
@@ -125,7 +129,7 @@ impl Ledger {
             bytes_per_second: rate as u64,
             bytes_from: record.tally.bytes_from,
             stalled: failure.or(is_stuck.then(|| stuck.into())).filter(|_| is_running),
-            late: is_under_way && end.is_some_and(|end| end < 0.0),
+            late: is_under_way && end.is_some_and(|end| end < needed.unwrap_or(0) as f64),
             due_seconds: end.filter(|_| is_under_way).map(|end| end as i64),
             next_pass_seconds: end
                 .filter(|_| !is_under_way && !record.paused)

@@ -18,7 +18,8 @@ use crate::volume::checksums::{
 pub struct Protect {
     /// Only for a plain volume.
     pub checksums: Option<Opened>,
-    pub verifies_writes: bool,
+    /// The buffer of `verify_writes`, if it is on.
+    pub verifies_writes: Option<Size>,
     pub settings: GuardSettings,
 }
 
@@ -50,9 +51,9 @@ impl Engine {
         let Protect { checksums, verifies_writes, settings } = protect;
         let (shape, has_checksums) = (self.scheduler.shape(), checksums.is_some());
         self.integrity.settings = settings;
-        self.integrity.read_back =
-            verifies_writes.then(|| ReadBack::new(now, shape, &mut self.scheduler.tasks));
-        if self.volume.log().is_some() || !(has_checksums || verifies_writes) {
+        self.integrity.read_back = verifies_writes
+            .map(|buffer| ReadBack::new(now, shape, buffer, &mut self.scheduler.tasks));
+        if self.volume.log().is_some() || !(has_checksums || verifies_writes.is_some()) {
             return self;
         }
         let mut guard = Guard::new(now, checksums, settings, &mut self.scheduler);

@@ -3,8 +3,8 @@
 use serde::{Deserialize, Serialize};
 
 use crate::engine::Engine;
-use crate::task::ReadBack;
-use crate::units::{BLOCK, Size, Time};
+
+use crate::units::{Size, Time};
 
 /// On a log volume only the live data counts, and the counts since the mount are zero.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -62,14 +62,16 @@ impl Engine {
     /// None for a plain volume with no protection.
     pub(in crate::engine) fn integrity_status(&self, now: Time) -> Option<IntegrityStatus> {
         let verify_writes =
-            self.integrity.read_back.as_ref().map(ReadBack::counts).map(|counts| ReadBackStatus {
-                verified_blocks: counts.verified,
-                failed_blocks: counts.failed,
-                dropped_blocks: counts.dropped,
-                overwritten_blocks: counts.overwritten,
-                waiting_blocks: counts.waiting,
-                buffer_blocks: ReadBack::BUFFER.0 / BLOCK.0,
-            });
+            self.integrity.read_back.as_ref().map(|task| (task.counts(), task.buffer)).map(
+                |(counts, buffer)| ReadBackStatus {
+                    verified_blocks: counts.verified,
+                    failed_blocks: counts.failed,
+                    dropped_blocks: counts.dropped,
+                    overwritten_blocks: counts.overwritten,
+                    waiting_blocks: counts.waiting,
+                    buffer_blocks: buffer.blocks(),
+                },
+            );
         if let Some(log) = self.volume.log() {
             let protection = log.protection(now);
             let parity = ParityStatus {

@@ -13,6 +13,7 @@ use crate::scan::gate::{Gate, Root};
 const LEAST_WAIT: Duration = Duration::from_millis(1);
 /// Copying a mount makes it busy for some microseconds, and one `umount` often follows another.
 const AFTER_A_CHANGE: Duration = Duration::from_millis(200);
+const BETWEEN_VISITS: Duration = Duration::from_millis(60);
 const WHILE_UNMOUNTED: Duration = Duration::from_millis(50);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -73,7 +74,13 @@ impl Access {
     }
 
     pub fn next_ask(&self) -> Option<Instant> {
-        if let Grant::NotBefore(time) = self.grant { Some(time) } else { None }
+        let Grant::NotBefore(time) = self.grant else { return None };
+        Some(time.max(self.stays_out_until))
+    }
+
+    /// Whether an errand has been asked for, and not refused.
+    pub fn expects_errand(&self) -> bool {
+        self.next_ask().is_none()
     }
 
     pub fn note_answer(&mut self, answer: Result<Duration, Duration>) {
@@ -117,6 +124,8 @@ impl Access {
     }
 
     pub fn leave(&mut self) {
-        self.root = None;
+        if self.root.take().is_some() {
+            self.stays_out_until = self.stays_out_until.max(Instant::now() + BETWEEN_VISITS);
+        }
     }
 }

@@ -289,15 +289,16 @@ impl Scanner {
             }
             self.outbox.push(ToDaemon::EndErrand { waited: errand.waited() });
         }
-        // An unmount cannot flush the file system while anyone is inside. So staying between
-        // errands, which spares the mount the instant of being busy, is for when nothing is dirty.
-        let is_quiet = self.changes.latest.is_none_or(|latest| latest.elapsed() > WRITE_BACK);
-        let may_stay = is_quiet && self.changes.is_watching() && !self.access.keeps_busy();
-        if !(may_stay && self.pass.is_some() && self.is_active()) {
-            self.leave();
-        }
         if self.has_chores() && self.access.ask(Instant::now()) {
             self.outbox.push(ToDaemon::BeginErrand);
+        }
+        // An unmount cannot flush the file system while anyone is inside. So waiting there for the
+        // next errand, which spares the mount the instant of being busy, is for when nothing is dirty.
+        let is_quiet = self.changes.latest.is_none_or(|latest| latest.elapsed() > WRITE_BACK);
+        let may_wait =
+            is_quiet && self.changes.is_watching() && self.pass.is_some() && self.is_active();
+        if self.access.keeps_busy() || !(may_wait || self.access.expects_errand()) {
+            self.leave();
         }
         if self.is_active()
             && [false, true].iter().any(|owed| self.next_opening(*owed) == Some(false))

@@ -30,6 +30,7 @@ fn noise(seed: u64, len: u64) -> Vec<u8> {
 
 fn protect(repairs_mismatches: bool, verifies_writes: bool) -> Protect {
     let settings = GuardSettings { repairs_mismatches, ..GuardSettings::default() };
+    let verifies_writes = verifies_writes.then_some(lullfs::task::ReadBack::FULL_BUFFER);
     Protect { checksums: None, verifies_writes, settings }
 }
 

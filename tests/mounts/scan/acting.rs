@@ -93,7 +93,12 @@ fn a_plain_umount_works_at_any_moment_and_the_pass_goes_on_afterwards() {
         }
         std::thread::sleep(Duration::from_millis(round * 47));
         interrupted += u32::from(site.scan_task().state == TaskState::Running);
-        unmount(site.path("m"), UnmountFlags::empty()).unwrap();
+        // Entering makes the mount busy for an instant, but a scanner that held it would fail both.
+        let umount = || unmount(site.path("m"), UnmountFlags::empty());
+        if umount().is_err() {
+            std::thread::sleep(Duration::from_millis(30));
+            umount().unwrap();
+        }
         daemon.await_end();
     }
     assert!(interrupted >= 5, "{interrupted}");

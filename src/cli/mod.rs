@@ -222,6 +222,7 @@ fn conclude(client: &Client, task: Task, verdict: Verdict) -> ExitCode {
         Verdict::Incomplete => (UNSCANNED, "left files unscanned; `lullfs scan findings` says why"),
         Verdict::Paused => (INTERRUPTED, "is paused"),
         Verdict::Cancelled => (INTERRUPTED, "was cancelled"),
+        Verdict::Unknown => (FAILURE, "ended in a way that only the lullfs that mounted it knows"),
     };
     let task = format!("{task:?}").to_lowercase();
     complain(&format!("the {task} of {} {ending}", shown(client.dir())));

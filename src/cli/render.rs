@@ -56,6 +56,9 @@ fn headline(task: &TaskStatus) -> String {
         (TaskState::Idle, _, Some(PassEnd::Cancelled)) => {
             "idle; the last pass was cancelled".into()
         }
+        (TaskState::Unknown, ..) | (_, _, Some(PassEnd::Unknown)) => {
+            format!("at {done}, in a state that only a later lullfs knows")
+        }
     }
 }
 
@@ -77,6 +80,7 @@ fn damage(report: &DamageReport) -> String {
     let kind = match report.kind {
         DamageKind::Unreadable => "unreadable",
         DamageKind::Mismatch => "checksum mismatch",
+        DamageKind::Unknown => "damaged",
     };
     let holder = match (&report.path, report.file_offset, &report.no_path) {
         (Some(path), Some(offset), _) => format!(": in {} at byte {offset}", shown(path)),

@@ -197,7 +197,7 @@ impl Controller {
         let has_pass = self.site.engine.call(move |core, now| {
             let scrub = core.engine.scrub_status(now);
             match (scrub.state, scrub.last_pass) {
-                (TaskState::Running, _) => core.add_waiter(registered),
+                (TaskState::Running | TaskState::Unknown, _) => core.add_waiter(registered),
                 (TaskState::Paused, _) => drop(registered.send(Verdict::Paused)),
                 (TaskState::Idle, Some(end)) => drop(registered.send(core.verdict(end))),
                 (TaskState::Idle, None) => return false,

@@ -91,7 +91,7 @@ impl Core {
 
     pub fn verdict(&self, end: PassEnd) -> Verdict {
         match end {
-            PassEnd::Cancelled => Verdict::Cancelled,
+            PassEnd::Cancelled | PassEnd::Unknown => Verdict::Cancelled,
             PassEnd::Complete if self.unrepaired() > 0 => Verdict::Damaged,
             PassEnd::Complete => Verdict::Clean,
         }

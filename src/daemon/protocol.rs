@@ -125,6 +125,9 @@ pub enum Verdict {
     Incomplete,
     Paused,
     Cancelled,
+    /// One that a later release has added. It is not clean.
+    #[serde(other)]
+    Unknown,
 }
 
 /// What `lullfs status --json` prints. In paths, a byte that is not UTF-8 is written `\xNN`.
@@ -155,4 +158,56 @@ pub struct Status {
     #[serde(default)]
     pub mirror: Option<MirrorStatus>,
     pub warnings: Vec<String>,
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{Value, json};
+
+    use super::*;
+    use crate::daemon::mirror::MirrorPhase;
+    use crate::engine::status::{DamageKind, PassEnd, TaskState, TaskStatus};
+
+    /// Adds a key to every object but the two whose keys are names.
+    fn extend(value: &mut Value, takes_keys: bool) {
+        match value {
+            Value::Array(items) => items.iter_mut().for_each(|item| extend(item, true)),
+            Value::Object(fields) => {
+                for (key, field) in fields.iter_mut() {
+                    extend(field, key != "tasks" && key != "options");
+                }
+                fields.extend(takes_keys.then(|| ("added".into(), json!({"later": [1.5]}))));
+            }
+            _ => {}
+        }
+    }
+
+    fn heard<Answer: serde::de::DeserializeOwned>(answer: Value) -> Answer {
+        let mut message = json!({"version": 1, "ok": answer});
+        extend(&mut message, true);
+        match decode(message.to_string().as_bytes()).unwrap() {
+            Response::Ok(answer) => answer,
+            Response::Error { message, .. } => panic!("{message}"),
+        }
+    }
+
+    #[test]
+    fn what_a_later_daemon_adds_is_understood_and_is_never_clean() {
+        let mut status = json!(Status::default());
+        status["tasks"]["trim"] = json!(TaskStatus::default());
+        status["tasks"]["trim"]["state"] = "new".into();
+        status["tasks"]["trim"]["last_pass"] = "new".into();
+        status["errors"] = json!([{"offset": 1, "length": 2, "kind": "new", "repaired": false}]);
+        status["unscanned"] = json!([{"path": "/srv/a", "kind": "new", "reason": "why"}]);
+        status["mirror"] = json!({"target": "/srv/b", "phase": "new", "behind_bytes": 0,
+            "unreadable": [{"offset": 1, "length": 2}], "unreadable_count": 1});
+        let Status { engine, scan, mirror, .. } = heard(status);
+        let task = &engine.tasks["trim"];
+        assert_eq!((task.state, task.last_pass), (TaskState::Unknown, Some(PassEnd::Unknown)));
+        assert_eq!((engine.errors[0].kind, engine.errors[0].length), (DamageKind::Unknown, 2));
+        assert_eq!(scan.unscanned[0].reason, "why");
+        assert_eq!(mirror.unwrap().phase, MirrorPhase::Unknown);
+        assert_eq!(heard::<Verdict>("new".into()), Verdict::Unknown);
+        assert_eq!(heard::<Verdict>("clean".into()), Verdict::Clean);
+    }
 }

@@ -119,6 +119,9 @@ pub enum TaskState {
     Idle,
     Running,
     Paused,
+    /// One that a later release has added.
+    #[serde(other)]
+    Unknown,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -167,6 +170,9 @@ pub enum DamageKind {
     Unreadable,
     /// It reads, but not as it was written.
     Mismatch,
+    /// One that a later release has added. It is damage all the same.
+    #[serde(other)]
+    Unknown,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

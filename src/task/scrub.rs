@@ -24,6 +24,9 @@ pub enum Control {
 pub enum PassEnd {
     Complete,
     Cancelled,
+    /// One that a later release has added. The pass is not known to be complete.
+    #[serde(other)]
+    Unknown,
 }
 
 /// What a pass has done.

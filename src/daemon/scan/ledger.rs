@@ -179,7 +179,7 @@ impl Ledger {
     /// How the last pass ended, in the light of what has been found and mended since.
     pub fn verdict(&self) -> Option<Verdict> {
         Some(match (self.record.last_end?, self.counts()) {
-            (PassEnd::Cancelled, _) => Verdict::Cancelled,
+            (PassEnd::Cancelled | PassEnd::Unknown, _) => Verdict::Cancelled,
             (_, [0, 0]) => Verdict::Clean,
             (_, [0, _]) => Verdict::Incomplete,
             _ => Verdict::Infected,

@@ -2,15 +2,15 @@
 
 mod arena;
 mod changes;
-pub(crate) mod engines;
+pub mod engines;
 pub mod extents;
 pub mod gate;
 pub mod helper;
 mod kernel;
 pub(crate) mod listing;
 pub(crate) mod messages;
-pub(crate) mod quarantine;
+pub mod quarantine;
 mod scanner;
 pub mod stamp;
-mod verdicts;
+pub mod verdicts;
 pub mod walk;

@@ -108,7 +108,7 @@ impl Mount {
         Ok((mount.ok_or_else(|| io::Error::other("it is in no mount"))?, plain))
     }
 
-    fn parse(line: &[u8]) -> Option<Self> {
+    pub fn parse(line: &[u8]) -> Option<Self> {
         let fields: Vec<&[u8]> = line.split(|byte| *byte == b' ').collect();
         let dash = 6 + fields.get(6..)?.iter().position(|field| *field == b"-")?;
         let text = |index: usize| fields.get(index).map(|field| String::from_utf8_lossy(field));

@@ -1,10 +1,10 @@
 //! The daemon's side of the virus scan. It keeps the schedule and the list, and touches no file of
 //! the volume: that is left to the scanner process.
 
-mod ledger;
+pub mod ledger;
 mod options;
 mod report;
-mod store;
+pub mod store;
 mod supervisor;
 
 use std::io;

@@ -214,7 +214,7 @@ fn setting<'a>(text: &'a str, name: &str) -> Option<&'a str> {
     pairs.find(|(key, _)| *key == name).map(|(_, value)| value.trim().trim_matches('"'))
 }
 
-fn limit_in(text: &str, version: &str) -> u64 {
+pub fn limit_in(text: &str, version: &str) -> u64 {
     let usual = if version.starts_with("ClamAV 0.") { LOWEST_LIMIT } else { USUAL_LIMIT };
     let limits = [("MaxFileSize", usual), ("MaxScanSize", 4 * usual), ("StreamMaxLength", usual)];
     let value = |(name, usual)| match setting(text, name) {
@@ -292,7 +292,7 @@ fn send(
     }
 }
 
-fn understand(reply: &str) -> Outcome {
+pub fn understand(reply: &str) -> Outcome {
     let said = reply.strip_prefix("stream: ").unwrap_or(reply);
     let is_limit = said.starts_with("Heuristics.Limits.Exceeded") || said.contains("size limit");
     match said.strip_suffix(" FOUND") {

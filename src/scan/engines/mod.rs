@@ -1,6 +1,6 @@
 //! The thread that has files judged, one at a time, and notices when the engines change.
 
-mod clamd;
+pub mod clamd;
 mod rules;
 pub mod yara;
 

@@ -101,8 +101,7 @@ pub fn serve(plan: Plan, connection: Option<OwnedFd>, starter: &Starter) -> Resu
     }
     let (size, shared) = (engine.size(), Arc::new(Shared::default()));
     first_warning.iter().for_each(|warning| drop(shared.first_warning.set(warning.clone())));
-    let mirror = folder.as_ref().map(|folder| Legacy::find(folder, &device, size));
-    let mirror = mirror.transpose()?.flatten();
+    let mirror = folder.as_ref().and_then(|folder| Legacy::find(folder, &device, size));
     let ((handle, inbox), (changes, changed)) = (EngineHandle::new(waker), bounded(1));
     let name = if connection.is_some() { tag.to_string() } else { "disk".to_owned() };
     let sink = handle.clone();
@@ -193,6 +192,9 @@ fn load_state(plan: &Plan) -> Result<Stored> {
     let disk = plan.device.shape().whole().touched_blocks();
     let load = move || -> Result<Stored> {
         let (folder, mut warnings) = (Arc::new(VolumeFolder::open(&root, &identity)?), Vec::new());
+        // A mount that will be refused must not first change the other files.
+        Legacy::refuse_newer(&folder)?;
+        super::scan::store::load(&folder)?;
         let (journal, saved) = Journal::load(folder.clone(), disk, &mut warnings)?;
         if let Err(error) = folder.adopt(&identity) {
             warnings.push(format!("cannot write in {}: {error}", shown(folder.path())));

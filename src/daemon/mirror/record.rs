@@ -18,7 +18,8 @@ use crate::units::Size;
 const FILE: &str = "mirror";
 /// The copier's own.
 pub const SEAL_FILE: &str = "mirror.target";
-const VERSION: u32 = 1;
+/// Of all three of the mirror's files, each of which begins with a line of JSON that holds it.
+pub const VERSION: u32 = 1;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Record {
@@ -68,6 +69,13 @@ impl Record {
     }
 }
 
+/// The line of JSON with which the file `name` begins, and the rest.
+pub fn first_line(folder: &VolumeFolder, name: &str) -> Option<(Vec<u8>, BufReader<File>)> {
+    let (mut reader, mut line) = (BufReader::new(File::open(folder.file(name)).ok()?), Vec::new());
+    let _ = reader.by_ref().take(1 << 16).read_until(b'\n', &mut line);
+    Some((line, reader))
+}
+
 /// The mirror that an earlier mount left.
 pub struct Legacy {
     pub(super) record: Record,
@@ -77,23 +85,20 @@ pub struct Legacy {
 }
 
 impl Legacy {
-    /// It must come before anything is written to `device`.
-    pub fn find(
-        folder: &VolumeFolder,
-        device: &DeviceFile,
-        size: Size,
-    ) -> Result<Option<Self>, NewerFormat> {
-        let volume = blocks_of(&(0..size.0));
-        let Ok(file) = File::open(folder.file(FILE)) else { return Ok(None) };
-        let (mut reader, mut line) = (BufReader::new(file), Vec::new());
-        let _ = reader.by_ref().take(1 << 16).read_until(b'\n', &mut line);
-        let head: serde_json::Value = serde_json::from_slice(&line).unwrap_or_default();
-        if let Some(version) = head["version"].as_u64().filter(|own| *own > VERSION.into()) {
-            return Err(NewerFormat { path: folder.path().join(FILE), version: version as u32 });
-        }
-        let Ok(record) = serde_json::from_value::<Record>(head) else {
+    /// Fails if any of the mirror's files is of a later release.
+    pub fn refuse_newer(folder: &VolumeFolder) -> Result<(), NewerFormat> {
+        [FILE, SEAL_FILE, witness::FILE].into_iter().try_for_each(|name| {
+            let line = first_line(folder, name).map(|(line, _)| line).unwrap_or_default();
+            NewerFormat::refuse_json(folder.path().join(name), &line, VERSION)
+        })
+    }
+
+    /// It must come after `refuse_newer`, and before anything is written to `device`.
+    pub fn find(folder: &VolumeFolder, device: &DeviceFile, size: Size) -> Option<Self> {
+        let (volume, (line, reader)) = (blocks_of(&(0..size.0)), first_line(folder, FILE)?);
+        let Ok(record) = serde_json::from_slice::<Record>(&line) else {
             tracing::warn!("the record of a mirror is damaged, so the mirror is forgotten");
-            return Ok(None);
+            return None;
         };
         let (mut reader, mut sum) =
             (Crc32cReader::new_with_seed(reader, crc32c::crc32c(&line)), [0; 4]);
@@ -101,7 +106,7 @@ impl Legacy {
         let expected = reader.crc32c().to_le_bytes();
         let blocks = blocks.filter(|_| reader.read_exact(&mut sum).is_ok() && sum == expected);
         if record.phase.is_over() {
-            return Ok(blocks.map(|blocks| Self { record, blocks, doubt: None }));
+            return blocks.map(|blocks| Self { record, blocks, doubt: None });
         }
         let left = record.stamp.clone().map(|stamp| (stamp, BlockSet::default()));
         let known =
@@ -120,6 +125,6 @@ impl Legacy {
                 }
             };
         let doubt = known.as_ref().err().copied();
-        Ok(Some(Self { record, blocks: known.unwrap_or_else(|_| volume.into()), doubt }))
+        Some(Self { record, blocks: known.unwrap_or_else(|_| volume.into()), doubt })
     }
 }

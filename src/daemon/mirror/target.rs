@@ -19,6 +19,7 @@ use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 use twox_hash::XxHash3_64;
 
+use super::record::VERSION;
 use super::stamp::{Likeness, Stamp};
 use super::vet::{self, Node, Source, is_zeros};
 use crate::daemon::probe::Contents;
@@ -95,7 +96,7 @@ impl Target {
             ensure!(!taken.contains(&Err(Errno::WOULDBLOCK)), OpenProblem::Busy);
         }
         let seal = Seal {
-            version: 1,
+            version: VERSION,
             identity: vet::identity(&metadata).unwrap_or_default(),
             ..Seal::default()
         };
@@ -203,7 +204,8 @@ impl Target {
         let mut text = Vec::new();
         let _ = (&seal_file).take(1 << 16).read_to_end(&mut text);
         let mut target = Self::open(path, source.size, Some(seal_file))?;
-        let seal = serde_json::from_slice::<Seal>(&text).ok().filter(|seal| seal.version == 1);
+        let seal =
+            serde_json::from_slice::<Seal>(&text).ok().filter(|seal| seal.version == VERSION);
         let seal = seal
             .ok_or_else(|| anyhow!("is not known any more, as its record is lost; {START_OVER}"))?;
         ensure!(

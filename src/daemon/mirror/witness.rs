@@ -5,7 +5,7 @@
 //! the daemon's claim on the source. A crash of the machine leaves no such testimony.
 
 use std::fs::File;
-use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
+use std::io::{self, BufWriter, Write};
 use std::os::fd::{AsFd, AsRawFd};
 use std::process::Child;
 use std::sync::Arc;
@@ -15,6 +15,7 @@ use std::time::{Duration, SystemTime};
 use serde::{Deserialize, Serialize};
 
 use super::helper::{self, Line};
+use super::record::{VERSION, first_line};
 use super::stamp::{Stamp, boot_id};
 use crate::daemon::kernel::priority;
 use crate::daemon::kernel::shared_words::SharedWords;
@@ -35,6 +36,7 @@ const LONGEST_CLAIM: Duration = Duration::from_millis(700);
 
 #[derive(Serialize, Deserialize)]
 struct Testimony {
+    version: u32,
     /// Names one daemon's time with the mirror.
     session: u64,
     boot: Option<String>,
@@ -94,8 +96,7 @@ pub fn testimony(
     session: u64,
     volume: BlockRange,
 ) -> Option<(Stamp, BlockSet)> {
-    let (mut reader, mut line) = (BufReader::new(File::open(folder.file(FILE)).ok()?), Vec::new());
-    reader.by_ref().take(1 << 16).read_until(b'\n', &mut line).ok()?;
+    let (line, mut reader) = first_line(folder, FILE)?;
     let said: Testimony = serde_json::from_slice(&line).ok()?;
     // After a restart, neither this file nor the source's last writes need be whole.
     let is_valid = said.session == session && said.boot.is_some() && said.boot == boot_id();
@@ -123,7 +124,10 @@ pub fn run(mut line: Line, files: Vec<File>) -> io::Result<()> {
     }
     let (mut writer, mut touched) = (BufWriter::new(file), BlockSet::default());
     Touched::new(words, volume).regions().for_each(|region| _ = touched.insert(region));
-    frame::write_line(&mut writer, &Testimony { session, boot: boot_id(), stamp })?;
+    frame::write_line(
+        &mut writer,
+        &Testimony { version: VERSION, session, boot: boot_id(), stamp },
+    )?;
     touched.write_to(&mut writer)?;
     writer.flush()
 }

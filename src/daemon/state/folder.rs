@@ -214,11 +214,8 @@ fn with_checksums_of(root: &Path, identity: &Identity) -> Option<PathBuf> {
 fn read_origin(folder: &Path) -> Result<Option<Origin>, NewerFormat> {
     let (path, mut text) = (folder.join(ORIGIN), Vec::new());
     let _ = File::open(&path).and_then(|file| file.take(1 << 16).read_to_end(&mut text));
-    let value: serde_json::Value = serde_json::from_slice(&text).unwrap_or_default();
-    match value["version"].as_u64().and_then(|version| u32::try_from(version).ok()) {
-        Some(version) if version > VERSION => Err(NewerFormat { path, version }),
-        _ => Ok(serde_json::from_value(value).ok()),
-    }
+    NewerFormat::refuse_json(path, &text, VERSION)?;
+    Ok(serde_json::from_slice(&text).ok())
 }
 
 #[cfg(test)]

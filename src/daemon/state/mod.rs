@@ -24,6 +24,17 @@ pub struct NewerFormat {
     pub version: u32,
 }
 
+impl NewerFormat {
+    /// Looks only at the `version` of the JSON object `text`, since the rest may have any shape.
+    pub fn refuse_json(path: PathBuf, text: &[u8], known: u32) -> Result<(), Self> {
+        let value: serde_json::Value = serde_json::from_slice(text).unwrap_or_default();
+        match value["version"].as_u64().map(|own| u32::try_from(own).unwrap_or(u32::MAX)) {
+            Some(version) if version > known => Err(Self { path, version }),
+            _ => Ok(()),
+        }
+    }
+}
+
 /// The state folder without the option `state`.
 pub fn default_root() -> PathBuf {
     let variable =

@@ -5,6 +5,7 @@ mod control;
 mod demo;
 mod export;
 mod file_systems;
+mod fixtures;
 mod harness;
 mod install;
 mod integrity;

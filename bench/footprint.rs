@@ -181,7 +181,13 @@ impl Memory {
 }
 
 pub fn peak_memory() -> anyhow::Result<Size> {
-    let status = std::fs::read_to_string("/proc/self/status")?;
-    let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).context("no VmHWM")?;
-    Ok(Size::kib(line.trim().trim_end_matches(" kB").parse()?))
+    memory_of(std::process::id(), "VmHWM")
+}
+
+/// A `field` of the kernel's account of a process's memory.
+pub fn memory_of(pid: u32, field: &str) -> anyhow::Result<Size> {
+    let status = std::fs::read_to_string(format!("/proc/{pid}/status"))?;
+    let line = status.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':'));
+    let amount = line.with_context(|| format!("process {pid} has no {field}"))?;
+    Ok(Size::kib(amount.trim().trim_end_matches(" kB").parse()?))
 }

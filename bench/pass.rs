@@ -38,6 +38,10 @@ pub fn desktop(size: Size) -> DiskSpec {
     DiskSpec::desktop(DeviceShape { size, sector: Size(512) })
 }
 
+pub fn gaps_alone(order: Order) -> Policy {
+    Policy { order, slowdown: 0.02, idle: IdleMode::Off, force: false, ..Policy::default() }
+}
+
 pub fn megabytes_per_second(bytes: u64, time: Span) -> f64 {
     bytes as f64 / 1e6 / time.as_secs_f64()
 }
@@ -147,14 +151,7 @@ pub struct Gaps {
 impl Gaps {
     pub fn run(self) -> anyhow::Result<Report> {
         let rows = self.order.iter().map(|&order| {
-            let policy = Policy {
-                order,
-                slowdown: 0.02,
-                idle: IdleMode::Off,
-                force: false,
-                ..Policy::default()
-            };
-            measure(&DiskSpec::atlas(), MadeLoad::Oltp, policy, true, self.seed)
+            measure(&DiskSpec::atlas(), MadeLoad::Oltp, gaps_alone(order), true, self.seed)
         });
         let method = "One whole pass in rotational gaps alone, under the transaction load of Lumb et al., \
             on a simulated Atlas with noise, in virtual time. The slowdown is against the same order with no scrub. \

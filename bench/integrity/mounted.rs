@@ -185,16 +185,12 @@ impl Memory {
             places().try_for_each(|place| disk.write_all_at(&block, place))?;
             places().try_for_each(|place| disk.read_exact_at(&mut block, place))?;
             let status = client.status()?;
-            let process = fs::read_to_string(format!("/proc/{}/status", status.pid))?;
-            let peak =
-                process.lines().find_map(|line| line.strip_prefix("VmHWM:")).context("no VmHWM")?;
             Ok(MemoryRow {
                 blocks_written: step * self.blocks,
                 protected_tib: Size(
                     status.engine.integrity.context("no checksums")?.protected_bytes,
                 ) / Size::gib(1024),
-                daemon_peak_mib: Size::kib(peak.trim().trim_end_matches(" kB").parse()?)
-                    / Size::mib(1),
+                daemon_peak_mib: crate::footprint::memory_of(status.pid, "VmHWM")? / Size::mib(1),
             })
         };
         (1..=4).map(step).collect()

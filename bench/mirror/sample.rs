@@ -4,7 +4,7 @@ use lullfs::device::sim::DiskSpec;
 use lullfs::engine::Settings;
 use lullfs::engine::rig::Rig;
 use lullfs::engine::stream::{Delivery, Order, Registration};
-use lullfs::sched::{self, IdleMode, Policy};
+use lullfs::sched;
 use lullfs::text::parse_size;
 use lullfs::units::Size;
 use serde::Serialize;
@@ -47,13 +47,7 @@ struct Row {
 impl Options {
     fn measure(&self, percent: u8) -> anyhow::Result<Row> {
         let (spec, order, seed) = (DiskSpec::atlas(), self.order, self.seed);
-        let policy = Policy {
-            order,
-            slowdown: 0.02,
-            idle: IdleMode::Off,
-            force: false,
-            ..Policy::default()
-        };
+        let policy = crate::pass::gaps_alone(order);
         let new_rig = || Rig::new(spec.clone(), Settings { policy, scrub: None }, true, seed);
         let (mut rig, size) = (new_rig(), spec.shape.size);
         let id = rig.engine.open_stream(rig.now, false);

@@ -1,7 +1,6 @@
 //! `live`: the scrub's rate behind a load, and the slowdown that fio measures from outside.
 
-use std::ffi::OsString;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
@@ -9,17 +8,18 @@ use clap::{Args, ValueEnum};
 use lullfs::client::{Action, Client, Status, Task};
 use lullfs::daemon::scratch::ScratchMount;
 use lullfs::daemon::simulated::SimulatedDisk;
-use lullfs::drive::Profile;
+
 use lullfs::text::parse_size;
 use lullfs::units::Size;
 use serde::Serialize;
 
+use super::Mounting;
 use super::fio::{Fio, Measured};
 use crate::report::Report;
 
 /// fio's jobs all start at once, so their first seconds are not counted.
 const RAMP: Duration = Duration::from_secs(2);
-const LONGEST: u64 = 7200;
+pub const LONGEST: u64 = 7200;
 /// The bare disk is compared by its requests a second, which settle quickly.
 const LONGEST_BARE: Duration = Duration::from_secs(60);
 
@@ -67,18 +67,11 @@ pub struct Options {
     /// The size of the disk, which is held in memory.
     #[arg(long, default_value = "4GiB", value_parser = parse_size)]
     size: Size,
-    /// A calibration of `lullfs-bench disk` at the same size.
-    #[arg(long)]
-    profile: Option<PathBuf>,
-    /// Give the mount the disk's exact geometry.
-    #[arg(long, conflicts_with = "profile")]
-    exact_profile: bool,
+    #[command(flatten)]
+    mounting: Mounting,
     /// Also run the load on the disk without lullfs.
     #[arg(long)]
     bare: bool,
-    /// Options for the mount, such as slowdown=10%.
-    #[arg(short, long, default_value = "")]
-    options: String,
 }
 
 #[derive(Serialize)]
@@ -151,12 +144,7 @@ pub fn run(options: &Options) -> Result<Report> {
         load.beside(dir, |fio| fio.pause(length)).map(|(measured, ())| measured)
     };
     let disk = SimulatedDisk::start(spec.clone(), super::filled_image(spec.shape.size)?.0, &[], 1)?;
-    let mut list = OsString::from(format!("scrub=off,{}", options.options));
-    if let Some(profile) = &options.profile {
-        list.extend([",profile=\"".as_ref(), profile.as_os_str(), "\"".as_ref()]);
-    }
-    let exact = options.exact_profile.then(|| Profile::of_simulated(&spec));
-    let mount = ScratchMount::through_lullfs(disk.path(), &list, exact)?;
+    let mount = options.mounting.mount(disk.path(), &spec, "scrub=off")?;
     let client = Client::at(&mount.dir)?;
 
     let limit = Duration::from_secs(options.seconds);
@@ -177,11 +165,7 @@ pub fn run(options: &Options) -> Result<Report> {
         measured_percent: 100.0 * (running.mean_ms / paused.mean_ms - 1.0),
         estimated_percent: 100.0 * status.engine.foreground.slowdown_since_mount,
     };
-    let profile = match (&options.profile, options.exact_profile) {
-        (Some(_), _) => "a calibrated profile",
-        (None, true) => "the disk's exact geometry",
-        (None, false) => "no profile",
-    };
+    let profile = options.mounting.profile_in_words();
     let method = format!(
         "{:?} by fio, with one seed and for the same time with the scrub running and paused, in a file that covers an ext4 \
          on a simulated {} Desktop in real time, mounted through lullfs with {profile}.",

@@ -7,15 +7,19 @@ pub mod overhead;
 pub mod peers;
 pub mod sequential;
 
+use std::ffi::OsString;
 use std::fs::File;
 use std::io::Write;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::Result;
-use lullfs::daemon::scratch::Image;
-use lullfs::device::DeviceShape;
+use clap::Args;
+use lullfs::daemon::scratch::{Image, ScratchMount};
 use lullfs::device::sim::DiskSpec;
+use lullfs::drive::Profile;
 use lullfs::units::Size;
+
+pub use crate::pass::desktop;
 
 /// The file in which fio works.
 pub const FILE: &str = "load";
@@ -33,6 +37,36 @@ pub fn filled_image(size: Size) -> Result<Image> {
     })
 }
 
-pub fn desktop(size: Size) -> DiskSpec {
-    DiskSpec::desktop(DeviceShape { size, sector: Size(512) })
+/// How a simulated disk is mounted.
+#[derive(Args)]
+pub struct Mounting {
+    /// A calibration of `lullfs-bench disk` at the same size.
+    #[arg(long)]
+    profile: Option<PathBuf>,
+    /// Give the mount the disk's exact geometry.
+    #[arg(long, conflicts_with = "profile")]
+    exact_profile: bool,
+    /// Options for the mount, such as slowdown=10%.
+    #[arg(short, long, default_value = "")]
+    options: String,
+}
+
+impl Mounting {
+    /// The experiment's `own` options come before the user's.
+    pub fn mount(&self, disk: &Path, spec: &DiskSpec, own: &str) -> Result<ScratchMount> {
+        let mut list = OsString::from(format!("{own},{}", self.options));
+        if let Some(profile) = &self.profile {
+            list.extend([",profile=\"".as_ref(), profile.as_os_str(), "\"".as_ref()]);
+        }
+        let exact = self.exact_profile.then(|| Profile::of_simulated(spec));
+        ScratchMount::through_lullfs(disk, &list, exact)
+    }
+
+    pub fn profile_in_words(&self) -> &'static str {
+        match (&self.profile, self.exact_profile) {
+            (Some(_), _) => "a calibrated profile",
+            (None, true) => "the disk's exact geometry",
+            (None, false) => "no profile",
+        }
+    }
 }

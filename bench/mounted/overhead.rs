@@ -57,9 +57,9 @@ fn bare_loop(image: &Image) -> Result<ScratchMount> {
     mount
 }
 
-fn idle(process: &Path) -> Result<Idle> {
+fn idle(pid: u32) -> Result<Idle> {
     let cpu_ns = || -> Result<u64> {
-        let threads = std::fs::read_dir(process.join("task"))?.flatten();
+        let threads = std::fs::read_dir(format!("/proc/{pid}/task"))?.flatten();
         let lines = threads
             .filter_map(|thread| std::fs::read_to_string(thread.path().join("schedstat")).ok());
         let times = lines.filter_map(|line| line.split(' ').next()?.parse::<u64>().ok());
@@ -69,14 +69,8 @@ fn idle(process: &Path) -> Result<Idle> {
     let before = cpu_ns()?;
     std::thread::sleep(IDLE);
     let cpu_ms = cpu_ns()?.saturating_sub(before) as f64 / 1e6;
-    let status = std::fs::read_to_string(process.join("status"))?;
-    let mib = |name: &str| {
-        let kib =
-            status.lines().find_map(|line| line.strip_prefix(name)?.split_whitespace().next());
-        Some(kib?.parse::<f64>().ok()? / 1024.0)
-    };
-    let (resident_mib, peak_resident_mib) =
-        mib("VmRSS:").zip(mib("VmHWM:")).context("no memory figures")?;
+    let mib = |field| crate::footprint::memory_of(pid, field).map(|size| size / Size::mib(1));
+    let (resident_mib, peak_resident_mib) = (mib("VmRSS")?, mib("VmHWM")?);
     Ok(Idle { seconds: IDLE.as_secs(), cpu_ms, resident_mib, peak_resident_mib })
 }
 
@@ -90,7 +84,7 @@ pub fn run(options: &Options) -> Result<Report> {
     let client = Client::at(&mount.dir)?;
     client.wait(Task::Scrub)?;
     let lullfs = both(&mount.dir)?;
-    let idle = idle(format!("/proc/{}", client.status()?.pid).as_ref())?;
+    let idle = idle(client.status()?.pid)?;
 
     let runs = SMALL.iter().zip(bare.0.iter().zip(&lullfs.0));
     let latency: Vec<_> = runs

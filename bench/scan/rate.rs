@@ -1,9 +1,8 @@
 //! `scan`: the rate of a pass behind a load, and the slowdown that fio measures from outside.
 
-use std::ffi::OsString;
 use std::fs::{self, File};
 use std::os::fd::AsRawFd;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::Stdio;
 use std::time::{Duration, Instant};
 
@@ -14,18 +13,16 @@ use lullfs::daemon::kernel::file_system::system_program;
 use lullfs::daemon::scratch::ScratchMount;
 use lullfs::daemon::simulated::SimulatedDisk;
 use lullfs::device::SysBlock;
-use lullfs::drive::Profile;
+
 use lullfs::text::parse_size;
 use lullfs::units::Size;
 use serde::Serialize;
 
 use super::setting::{self, Signatures, await_passes, bytes_read, check_findings};
 use crate::mounted::fio::Fio;
-use crate::mounted::live::Load;
-use crate::mounted::{FILE, desktop};
+use crate::mounted::live::{LONGEST, Load};
+use crate::mounted::{FILE, Mounting, desktop};
 use crate::report::Report;
-
-const LONGEST: u64 = 7200;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 enum Engine {
@@ -48,15 +45,8 @@ pub struct Options {
     /// How long clamscan runs at most, and its baseline again. With 0 it is left out.
     #[arg(long, default_value_t = 30, value_parser = clap::value_parser!(u64).range(0..=LONGEST))]
     clamscan_seconds: u64,
-    /// A calibration of `lullfs-bench disk` at the same size.
-    #[arg(long)]
-    profile: Option<PathBuf>,
-    /// Give the mount the disk's exact geometry.
-    #[arg(long, conflicts_with = "profile")]
-    exact_profile: bool,
-    /// Options for the mount, such as slowdown=10%.
-    #[arg(short, long, default_value = "")]
-    options: String,
+    #[command(flatten)]
+    mounting: Mounting,
 }
 
 #[derive(Serialize)]
@@ -146,12 +136,8 @@ pub fn run(options: &Options) -> Result<Report> {
 
     let engine =
         if options.engine == Engine::Yara { signatures.rules() } else { signatures.clamd()? };
-    let mut list = OsString::from(format!("scrub=off,scan=off,{engine},{}", options.options));
-    if let Some(profile) = &options.profile {
-        list.extend([",profile=\"".as_ref(), profile.as_os_str(), "\"".as_ref()]);
-    }
-    let exact = options.exact_profile.then(|| Profile::of_simulated(&spec));
-    let mount = ScratchMount::through_lullfs(disk.path(), &list, exact)?;
+    let mount =
+        options.mounting.mount(disk.path(), &spec, &format!("scrub=off,scan=off,{engine}"))?;
     // The load's file loses its name, so that both scanners have the same work.
     let (load, elsewhere) = (File::open(mount.dir.join(FILE))?, tempfile::tempdir()?);
     fs::remove_file(mount.dir.join(FILE))?;
@@ -188,11 +174,7 @@ pub fn run(options: &Options) -> Result<Report> {
         gaps_missed: gaps.missed,
         gaps_off: gaps.reason,
     };
-    let profile = match (&options.profile, options.exact_profile) {
-        (Some(_), _) => "a calibrated profile",
-        (None, true) => "the disk's exact geometry",
-        (None, false) => "no profile",
-    };
+    let profile = options.mounting.profile_in_words();
     let method = format!(
         "{} of files from 4 KiB to 100 MiB on a simulated Desktop of twice that, in real time, behind \
          {:?} by fio in a file that lies between them. lullfs has {:?} and {profile}; clamscan has \

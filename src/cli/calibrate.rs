@@ -224,7 +224,9 @@ impl Report {
         saved: Size,
     ) -> Self {
         let (profile, runs) = (&found.profile, found.profile.layout.runs());
-        let sizes = || runs.iter().filter(|run| run.tracks > 1).map(|run| run.turn_size);
+        // A lone track may be cut short, so it counts only where there are no others.
+        let least = if runs.iter().any(|run| run.tracks > 1) { 2 } else { 1 };
+        let sizes = || runs.iter().filter(|run| run.tracks >= least).map(|run| run.turn_size);
         Self {
             version: 1,
             device: unicode(&arguments.device),

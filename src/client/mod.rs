@@ -60,7 +60,7 @@ pub use crate::engine::status::{
 };
 use crate::text::{cause, shown};
 
-/// For any answer but that to `wait`.
+/// For any answer that needs no long work.
 const PATIENCE: Duration = Duration::from_secs(10);
 /// For a daemon to flush the disk and save its state.
 const ENDING: Duration = Duration::from_secs(45);
@@ -130,7 +130,7 @@ impl Client {
         self.ask(Request::Errors)
     }
 
-    /// Applies all of `options`, each `NAME=VALUE`, or none.
+    /// Applies all of `options`, each `NAME=VALUE`, or none. It waits while new rules are compiled.
     pub fn set(&self, options: &[impl AsRef<str>]) -> Result<(), Error> {
         self.ask(Request::Set {
             options: options.iter().map(|text| text.as_ref().into()).collect(),
@@ -202,6 +202,7 @@ impl Client {
         let is_prompt = !matches!(
             request,
             Request::Wait { .. }
+                | Request::Set { .. }
                 | Request::Integrity(_)
                 | Request::Mirror(_)
                 | Request::Control { task: Task::Mirror, .. }

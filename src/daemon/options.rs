@@ -22,8 +22,9 @@ const FIXED: [&str; 5] = ["profile", "state", "fstype", "on_event", "io"];
 /// The changeable options whose values are paths.
 const PATHS: [&str; 3] = ["rules", "clamd", "quarantine"];
 /// What only mount(8) and fstab care about.
-const IGNORED: [&str; 14] = [
+const IGNORED: [&str; 15] = [
     "defaults",
+    "loop",
     "auto",
     "noauto",
     "_netdev",
@@ -223,14 +224,13 @@ pub fn changed(mut settings: Settings, changes: &[String]) -> Result<Settings, U
             limit_given |= split_option(option).0 == "max_slowdown";
         }
     }
-    let policy = &mut settings.policy;
+    let policy = &settings.policy;
     if limit_given && policy.max_slowdown < policy.slowdown {
         let (limit, target) = (percent(policy.max_slowdown), percent(policy.slowdown));
         return Err(Usage(format!(
             "max_slowdown={limit} is below slowdown={target}; change either"
         )));
     }
-    policy.max_slowdown = policy.max_slowdown.max(policy.slowdown);
     Ok(settings)
 }
 
@@ -335,7 +335,8 @@ pub fn describe(settings: &Settings) -> impl Iterator<Item = (String, String)> {
     };
     let values = [
         percent(policy.slowdown),
-        percent(policy.max_slowdown),
+        // A limit only holds back a raise, so one below the target is as good as the target.
+        percent(policy.max_slowdown.max(policy.slowdown)),
         settings.scrub.map_or(switch(false), period),
         if let Depth::Fixed(depth) = policy.depth { depth.to_string() } else { "auto".into() },
         policy.order.to_string(),
@@ -358,7 +359,7 @@ mod tests {
     #[test]
     fn each_option_goes_to_its_owner() {
         let list =
-            "defaults,ro,noatime,rw,x-systemd.automount,slowdown=2.5%,,state=\"/a,b\",commit=9";
+            "defaults,loop,ro,noatime,rw,x-systemd.automount,slowdown=2.5%,,state=\"/a,b\",commit=9";
         let options = parse(list).unwrap();
         assert_eq!(options.flags, MountFlags::NOATIME);
         assert_eq!(options.settings.policy.slowdown, 0.025);
@@ -386,8 +387,11 @@ mod tests {
     }
 
     #[test]
-    fn a_high_target_lifts_the_limit_that_was_not_given() {
-        assert_eq!(parse("slowdown=40%").unwrap().settings.policy.max_slowdown, 0.4);
+    fn a_high_target_lifts_the_limit_only_while_it_lasts() {
+        let limit = |settings| describe(&settings).nth(1).unwrap().1;
+        let high = parse("slowdown=40%").unwrap().settings;
+        assert_eq!(limit(high), "40%");
+        assert_eq!(limit(changed(high, &["slowdown=5%".into()]).unwrap()), "25%");
     }
 
     #[test]
@@ -404,7 +408,8 @@ mod tests {
         #[test]
         fn no_text_panics(list in "((slowdown|scrub|depth|order|state|ro)?=?[\"%,0-9.a-zé-]{0,24},?){0,4}") {
             if let Ok(options) = parse(&list) {
-                prop_assert!(options.settings.policy.slowdown <= options.settings.policy.max_slowdown);
+                let described = describe(&options.settings).map(|(name, value)| name + "=" + &value);
+                prop_assert!(changed(Settings::default(), &Vec::from_iter(described)).is_ok());
             }
         }
     }

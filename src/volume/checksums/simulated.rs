@@ -112,7 +112,8 @@ impl SimFolder {
         Some((chore.lane(), self.perform(chore)))
     }
 
-    fn perform(&mut self, chore: Chore) -> Outcome {
+    /// Does `chore` at once.
+    pub fn perform(&mut self, chore: Chore) -> Outcome {
         if let (Chore::Load(File::Parity, ..), Some(errno)) = (&chore, self.parity_failure) {
             return Err(errno);
         }

@@ -101,7 +101,7 @@ impl Log {
                 Some(entry) => {
                     let found = read(device, BlockRange::at(entry.block, 1)).ok();
                     if let Some(bytes) = found.filter(|bytes| entry.matches(bytes)) {
-                        data.extend(bytes);
+                        data.extend_from_slice(&bytes);
                         continue;
                     }
                     let (segment, _) = self.layout.locate(entry.block).ok_or(Errno::IO)?;

@@ -7,11 +7,11 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use clap::{Args, ValueEnum};
-use lullfs::daemon::kernel::signals::Termination;
 use lullfs::daemon::scratch::Image;
 use lullfs::daemon::simulated::SimulatedDisk;
 use lullfs::device::DeviceShape;
 use lullfs::device::sim::{DiskSpec, Noise};
+use lullfs::kernel::signals::Termination;
 use lullfs::text::{parse_size, shown};
 use lullfs::units::{DeviceOffset, Extent, Size};
 

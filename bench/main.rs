@@ -117,7 +117,7 @@ impl Experiment {
 }
 
 fn main() -> std::process::ExitCode {
-    if let Some(code) = lullfs::scan::helper::run_if_helper() {
+    if let Some(code) = lullfs::cli::run_if_helper() {
         return code;
     }
 

@@ -12,8 +12,8 @@ use anyhow::{Result, ensure};
 use clap::Parser;
 use lullfs::cli::{complain, is_usage};
 use lullfs::client::Client;
-use lullfs::daemon::kernel::mount_table::{Mount, Tag};
 use lullfs::daemon::options::{Options, Usage};
+use lullfs::kernel::mount_table::{Mount, Tag};
 use lullfs::text::shown;
 
 /// mount(8)'s codes for bad usage or permission, and for a mount that failed.
@@ -79,7 +79,7 @@ fn is_mounted(device: &Path, dir: &Path) -> bool {
 }
 
 fn main() -> ExitCode {
-    if let Some(code) = lullfs::scan::helper::run_if_helper() {
+    if let Some(code) = lullfs::cli::run_if_helper() {
         return code;
     }
 

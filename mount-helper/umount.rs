@@ -9,8 +9,8 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use lullfs::cli::complain;
 use lullfs::client::Client;
-use lullfs::daemon::kernel::file_system::{system_program, while_busy};
-use lullfs::daemon::kernel::server::Process;
+use lullfs::daemon::file_system::{system_program, while_busy};
+use lullfs::kernel::server::Process;
 use lullfs::text::shown;
 use rustix::process::Pid;
 

@@ -15,7 +15,11 @@ pub mod drive;
 #[doc(hidden)]
 pub mod engine;
 #[doc(hidden)]
+pub mod kernel;
+#[doc(hidden)]
 pub mod scan;
+#[doc(hidden)]
+pub mod scanner;
 #[doc(hidden)]
 pub mod sched;
 #[doc(hidden)]

@@ -1,8 +1,11 @@
-//! File names and amounts as text that is safe to print.
+//! File names and amounts as text that is safe to print or store.
 
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::fmt::Write;
-use std::os::unix::ffi::OsStrExt;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::PathBuf;
+
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::units::Size;
 
@@ -52,6 +55,34 @@ pub fn parse_size(text: &str) -> Result<Size, String> {
     };
     let count: u64 = digits.parse().map_err(|_| refusal())?;
     count.checked_mul(scale).map(Size).ok_or_else(refusal)
+}
+
+/// A path that loses nothing in JSON: it is a string if it is UTF-8, and otherwise its bytes.
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Name(pub PathBuf);
+
+impl Serialize for Name {
+    fn serialize<To: Serializer>(&self, to: To) -> Result<To::Ok, To::Error> {
+        match self.0.to_str() {
+            Some(text) => to.serialize_str(text),
+            None => to.collect_seq(self.0.as_os_str().as_bytes()),
+        }
+    }
+}
+
+impl<'de> Deserialize<'de> for Name {
+    fn deserialize<From: Deserializer<'de>>(from: From) -> Result<Self, From::Error> {
+        #[derive(Deserialize)]
+        #[serde(untagged)]
+        enum Spelling {
+            Text(String),
+            Bytes(Vec<u8>),
+        }
+        Ok(Self(match Spelling::deserialize(from)? {
+            Spelling::Text(text) => text.into(),
+            Spelling::Bytes(bytes) => OsString::from_vec(bytes).into(),
+        }))
+    }
 }
 
 #[cfg(test)]

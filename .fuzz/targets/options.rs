@@ -6,10 +6,10 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
 use libfuzzer_sys::fuzz_target;
-use lullfs::daemon::kernel::mount_table::Mount;
 use lullfs::daemon::options::{self, Options};
 use lullfs::device::sim::Media;
 use lullfs::engine::{Settings, load};
+use lullfs::kernel::mount_table::Mount;
 use lullfs::scan::engines::clamd;
 use lullfs::text::{parse_size, shown};
 use lullfs::units::Size;

@@ -9,7 +9,7 @@ use std::time::{Duration, SystemTime};
 
 use libfuzzer_sys::fuzz_target;
 use lullfs::client::Action;
-use lullfs::daemon::mirror::Legacy;
+use lullfs::daemon::mirror::Interrupted;
 use lullfs::daemon::probe::Contents;
 use lullfs::daemon::scan::ledger::Ledger;
 use lullfs::daemon::scan::{ScanOptions, store};
@@ -18,7 +18,7 @@ use lullfs::device::sim::Media;
 use lullfs::device::{Access, DeviceFile};
 use lullfs::engine::Settings;
 use lullfs::engine::integrity::Protect;
-use lullfs::scan::verdicts::Verdicts;
+use lullfs::scanner::verdicts::Verdicts;
 use lullfs::units::{Block, DeviceOffset, Size};
 use lullfs::volume::checksums::{Fingerprint, SimFolder, Stripes};
 use lullfs_fuzz::*;
@@ -73,7 +73,7 @@ fn mirror(input: &[u8]) {
     let testimony = String::from_utf8_lossy(&with_extremes(testimony))
         .replace("00000000-0000-4000-8000-000000000000", boot.trim());
     put("mirror.crash", [testimony.as_bytes(), b"\n", touched].concat());
-    let _ = Legacy::refuse_newer(&FOLDER).map(|()| Legacy::find(&FOLDER, &DEVICE, SIZE));
+    let _ = Interrupted::refuse_newer(&FOLDER).map(|()| Interrupted::find(&FOLDER, &DEVICE, SIZE));
 }
 
 fn scan(input: &[u8]) {

@@ -6,7 +6,7 @@ use lullfs::engine::Settings;
 use lullfs::engine::load::{self, Load};
 use lullfs::engine::rig::{Measured, Rig};
 use lullfs::engine::stream::blocks_of;
-use lullfs::sched::{IdleMode, Order, Policy, TaskSpec, Window, Work};
+use lullfs::sched::{IdleMode, Order, Policy, Window, Work};
 use lullfs::units::{BLOCK, Block, BlockRange, Size, Span, Time};
 use serde::Serialize;
 
@@ -91,7 +91,7 @@ fn in_order(rig: &mut Rig, load: &mut dyn Load) -> Measured {
     let IdleMode::Fixed(Window { read, .. }) = rig.engine.settings().policy.idle else {
         unreachable!()
     };
-    let task = rig.engine.scheduler.tasks.open(rig.now, TaskSpec::blocks(Work::Endless));
+    let task = rig.engine.scheduler.tasks.open(rig.now, Work::Endless);
     let mut next = Block(0);
     rig.run(load, |rig, _| {
         while rig.engine.poll_task_event().is_some() {}

@@ -8,7 +8,7 @@ use std::time::Instant;
 use anyhow::{Context, Result};
 use clap::{Args, value_parser};
 use lullfs::cli::format::{self, FileSystem};
-use lullfs::daemon::kernel::file_system::system_program;
+use lullfs::daemon::file_system::system_program;
 use lullfs::daemon::scratch::{Image, ScratchMount, output_of};
 use lullfs::daemon::simulated::SimulatedDisk;
 use lullfs::units::Size;

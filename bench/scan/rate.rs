@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use clap::{Args, ValueEnum};
 use lullfs::client::{Action, Client, Task};
-use lullfs::daemon::kernel::file_system::system_program;
+use lullfs::daemon::file_system::system_program;
 use lullfs::daemon::scratch::ScratchMount;
 use lullfs::daemon::simulated::SimulatedDisk;
 use lullfs::device::SysBlock;

@@ -9,10 +9,10 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use lullfs::client::{Client, Status, TaskState};
-use lullfs::daemon::kernel::file_system::system_program;
-use lullfs::daemon::kernel::signals::Termination;
+use lullfs::daemon::file_system::system_program;
 use lullfs::daemon::scratch::Image;
 use lullfs::device::SysBlock;
+use lullfs::kernel::signals::Termination;
 use lullfs::units::Size;
 use tempfile::TempDir;
 

@@ -11,13 +11,13 @@ use rustix::io::Errno;
 use super::complain;
 use crate::daemon::claim::claim;
 use crate::daemon::clock::Clock;
-use crate::daemon::kernel::priority;
-use crate::daemon::kernel::signals::Termination;
 use crate::daemon::state;
 use crate::device::geometry::{Cylinders, Layout};
 use crate::device::{Access, DeviceFile, DeviceShape};
 use crate::drive::calibrate::{Calibration, Plan, Probe, Progress, Stage, Timing, calibrate};
 use crate::drive::profile_file::{self, Identity, Problem};
+use crate::kernel::priority;
+use crate::kernel::signals::Termination;
 use crate::text::{cause, shown, unicode};
 use crate::units::{Extent, Size, Span, Time};
 

@@ -9,14 +9,14 @@ use indicatif::HumanBytes;
 
 use crate::client::Client;
 use crate::daemon::claim::claim;
-use crate::daemon::kernel::file_system::system_program;
-use crate::daemon::kernel::signals::Termination;
+use crate::daemon::file_system::system_program;
 use crate::daemon::launch::Launch;
 use crate::daemon::options::Options;
 use crate::daemon::probe::Contents;
 use crate::daemon::scratch::output_of;
 use crate::daemon::volume::{holds_log, refusal};
 use crate::device::{Access, DeviceFile};
+use crate::kernel::signals::Termination;
 use crate::text::shown;
 use crate::units::{BLOCK, DeviceOffset, Extent, Size};
 use crate::volume::log::{self, Superblock};

@@ -4,6 +4,7 @@ mod calibrate;
 mod check;
 mod demo;
 pub mod format;
+mod helper;
 mod metrics;
 mod mirror;
 pub mod mount;
@@ -21,6 +22,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::{Args, CommandFactory, Parser, Subcommand, ValueEnum};
 
+pub use self::helper::run_if_helper;
 use crate::client::{self, Action, Client, Refusal, Task, Verdict};
 use crate::daemon::options::{Options, Usage, anchored};
 use crate::text::shown;
@@ -138,7 +140,7 @@ enum TaskAction {
 }
 
 pub fn main() -> ExitCode {
-    if let Some(code) = crate::scan::helper::run_if_helper() {
+    if let Some(code) = run_if_helper() {
         return code;
     }
 

@@ -8,12 +8,12 @@ use anyhow::{Result, ensure};
 
 use super::complain;
 use crate::client::Client;
-use crate::daemon::kernel::file_system;
-use crate::daemon::kernel::mount_table::Mount;
-use crate::daemon::kernel::reclaim;
-use crate::daemon::kernel::server::Server;
+use crate::daemon::file_system;
 use crate::daemon::launch::Launch;
 use crate::daemon::options::Options;
+use crate::kernel::mount_table::Mount;
+use crate::kernel::reclaim;
+use crate::kernel::server::Server;
 
 const TAGS: [&str; 4] = ["UUID=", "LABEL=", "PARTUUID=", "PARTLABEL="];
 

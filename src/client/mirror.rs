@@ -6,6 +6,7 @@ use super::{Client, Error, Verdict};
 use crate::daemon::mirror::MirrorRequest;
 pub use crate::daemon::mirror::{MirrorPhase, MirrorStatus, Unreadable};
 use crate::daemon::protocol::Request;
+use crate::text::Name;
 use crate::text::{cause, shown};
 
 impl Client {
@@ -15,7 +16,7 @@ impl Client {
         let target = std::path::absolute(target.as_ref()).map_err(|error| {
             Error::Other(format!("the target {}: {}", shown(target.as_ref()), cause(error)))
         })?;
-        self.ask(Request::Mirror(MirrorRequest::Start { target: target.into(), force }))
+        self.ask(Request::Mirror(MirrorRequest::Start { target: Name(target), force }))
     }
 
     /// Copies the rest whatever the slowdown, and returns when the target holds the volume as it

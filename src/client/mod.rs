@@ -48,9 +48,7 @@ pub use self::repair::*;
 pub use self::scan::*;
 pub use self::stream::Stream;
 pub use self::units::{ReadId, Unit, Units, Via};
-use crate::daemon::kernel::file_system;
-use crate::daemon::kernel::mount_table::{Mount, Tag};
-use crate::daemon::kernel::server::Process;
+use crate::daemon::file_system;
 pub use crate::daemon::protocol::{Action, Refusal, Status, Task, Verdict};
 use crate::daemon::protocol::{RESPONSE_LIMIT, Request, Response, decode, encode};
 pub use crate::engine::status::{
@@ -58,6 +56,8 @@ pub use crate::engine::status::{
     IdleStatus, IntegrityStatus, LogStatus, ParityStatus, PassEnd, ReadBackStatus, TaskState,
     TaskStatus,
 };
+use crate::kernel::mount_table::{Mount, Tag};
+use crate::kernel::server::Process;
 use crate::text::{cause, shown};
 
 /// For any answer that needs no long work.

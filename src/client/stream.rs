@@ -15,11 +15,11 @@ use super::reading::Reading;
 use super::units::{ReadId, Unit, Units, Via};
 use super::wire::{Deliveries, Orders};
 use super::{Client, Error, Refusal};
-use crate::daemon::kernel::mount_table::Mount;
 use crate::daemon::protocol::Request;
 use crate::engine::stream::{
     Content, Delivery, EXTENTS_PER_STREAM, Order, Placement, Refused, Registration, UNIT_LIMITS,
 };
+use crate::kernel::mount_table::Mount;
 use crate::scan::extents;
 use crate::text::{cause, shown};
 

@@ -13,7 +13,7 @@ use serde_json::{Value, json};
 use tracing::info;
 
 use super::integrity::IntegrityService;
-use super::mirror::{Legacy, MirrorService};
+use super::mirror::{Interrupted, MirrorService};
 use super::options;
 use super::protocol::{
     Action, REQUEST_LIMIT, Refusal, Request, Response, Status, Task, Verdict, decode, encode,
@@ -47,7 +47,7 @@ impl Controller {
     pub fn start(
         site: Site,
         fixed: Status,
-        mirror: Option<Legacy>,
+        mirror: Option<Interrupted>,
         listener: UnixListener,
     ) -> io::Result<Arc<Self>> {
         let started = Arc::new(Self {

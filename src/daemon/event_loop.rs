@@ -14,12 +14,12 @@ use super::disk_file::Replier;
 use super::foreign::ForeignWatch;
 use super::hook::{Event, Hook};
 use super::integrity::Workers;
-use super::kernel::priority;
 use super::protocol::Verdict;
 use super::stream::Outlets;
 use crate::device::{DeviceFile, Outcome, Queue, Waker};
 use crate::engine::status::PassEnd;
 use crate::engine::{Engine, Notice, Output, Request, RequestId};
+use crate::kernel::priority;
 use crate::text::cause;
 use crate::units::{Size, Span, Time};
 

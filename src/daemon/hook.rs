@@ -11,8 +11,8 @@ use crossbeam_channel::{Sender, unbounded};
 use rustix::process::Pid;
 use tracing::warn;
 
-use super::kernel::priority;
-use super::kernel::server::Process;
+use crate::kernel::priority;
+use crate::kernel::server::Process;
 use crate::text::shown;
 use crate::units::Extent;
 

@@ -10,10 +10,7 @@ use rustix::fs::Access as Permission;
 use super::calibration::profile_for;
 use super::claim::claim;
 use super::disk_file::LOOP_REQUESTS;
-use super::kernel::file_system;
-use super::kernel::loop_device::{HiddenMount, LoopKind, limit_requests};
-use super::kernel::mount_table::Tag;
-use super::kernel::server::Server;
+use super::file_system;
 use super::options::{Options, Usage, unknown_option};
 use super::probe::Contents;
 use super::serve::{Plan, serve};
@@ -21,6 +18,9 @@ use super::state::{self, Identity};
 use super::volume;
 use crate::device::Access;
 use crate::drive::Profile;
+use crate::kernel::loop_device::{HiddenMount, LoopKind, limit_requests};
+use crate::kernel::mount_table::Tag;
+use crate::kernel::server::Server;
 use crate::text::{cause, shown};
 
 /// What is to be served, and where. The calling process must have no other thread.

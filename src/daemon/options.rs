@@ -358,8 +358,7 @@ mod tests {
 
     #[test]
     fn each_option_goes_to_its_owner() {
-        let list =
-            "defaults,loop,ro,noatime,rw,x-systemd.automount,slowdown=2.5%,,state=\"/a,b\",commit=9";
+        let list = "defaults,loop,ro,noatime,rw,x-systemd.automount,slowdown=2.5%,,state=\"/a,b\",commit=9";
         let options = parse(list).unwrap();
         assert_eq!(options.flags, MountFlags::NOATIME);
         assert_eq!(options.settings.policy.slowdown, 0.025);

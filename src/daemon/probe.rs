@@ -5,7 +5,7 @@ use std::path::Path;
 use anyhow::{Result, anyhow, bail};
 use bytes::Bytes;
 
-use super::kernel::file_system::system_program;
+use super::file_system::system_program;
 use crate::device::{DeviceFile, Outcome};
 use crate::text::{cause, shown};
 use crate::units::{BLOCK, DeviceOffset, Extent};

@@ -10,11 +10,11 @@ use anyhow::{Context, Result, ensure};
 use rustix::mount::{MountFlags, UnmountFlags};
 use tempfile::TempDir;
 
-use super::kernel::file_system::system_program;
-use super::kernel::server::Server;
+use super::file_system::system_program;
 use super::launch::Launch;
 use super::options::Options;
 use crate::drive::Profile;
+use crate::kernel::server::Server;
 use crate::text::shown;
 use crate::units::Size;
 

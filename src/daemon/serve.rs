@@ -15,14 +15,11 @@ use super::clock::Clock;
 use super::control::Controller;
 use super::disk_file::DiskFile;
 use super::event_loop::{self, EngineHandle, Parts, Shared};
+use super::file_system;
 use super::hook::Hook;
 use super::integrity::{self, Prepared, Workers};
-use super::kernel::mount_table::{Mount, Tag};
-use super::kernel::server::Starter;
-use super::kernel::signals::Termination;
-use super::kernel::{file_system, loop_device, priority};
 use super::log::Log;
-use super::mirror::Legacy;
+use super::mirror::Interrupted;
 use super::options::Options;
 use super::protocol::{self, Status};
 use super::site::Site;
@@ -30,6 +27,10 @@ use super::state::{Identity, Journal, NewerFormat, Saver, VolumeFolder};
 use crate::device::{DeviceFile, IoMethod, Operation, Queue, Waker};
 use crate::drive::Profile;
 use crate::engine::{Engine, Saved};
+use crate::kernel::mount_table::{Mount, Tag};
+use crate::kernel::server::Starter;
+use crate::kernel::signals::Termination;
+use crate::kernel::{loop_device, priority};
 use crate::text::{cause, shown, unicode};
 
 /// How long the state folder may take when mounting and when ending.
@@ -101,7 +102,7 @@ pub fn serve(plan: Plan, connection: Option<OwnedFd>, starter: &Starter) -> Resu
     }
     let (size, shared) = (engine.size(), Arc::new(Shared::default()));
     first_warning.iter().for_each(|warning| drop(shared.first_warning.set(warning.clone())));
-    let mirror = folder.as_ref().and_then(|folder| Legacy::find(folder, &device, size));
+    let mirror = folder.as_ref().and_then(|folder| Interrupted::find(folder, &device, size));
     let ((handle, inbox), (changes, changed)) = (EngineHandle::new(waker), bounded(1));
     let name = if connection.is_some() { tag.to_string() } else { "disk".to_owned() };
     let sink = handle.clone();
@@ -193,7 +194,7 @@ fn load_state(plan: &Plan) -> Result<Stored> {
     let load = move || -> Result<Stored> {
         let (folder, mut warnings) = (Arc::new(VolumeFolder::open(&root, &identity)?), Vec::new());
         // A mount that will be refused must not first change the other files.
-        Legacy::refuse_newer(&folder)?;
+        Interrupted::refuse_newer(&folder)?;
         super::scan::store::load(&folder)?;
         let (journal, saved) = Journal::load(folder.clone(), disk, &mut warnings)?;
         if let Err(error) = folder.adopt(&identity) {

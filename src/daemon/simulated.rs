@@ -12,13 +12,13 @@ use fuser::{Config, Session, SessionACL};
 
 use super::clock::Clock;
 use super::disk_file::{DiskFile, Replier};
-use super::kernel::loop_device::{HiddenMount, LoopDevice, LoopKind};
-use super::kernel::priority;
-use super::kernel::server::Server;
-use super::kernel::signals::Termination;
 use crate::device::sim::{DiskSpec, Media, SimDisk};
 use crate::device::{Command, CommandId, Operation};
 use crate::engine::Request;
+use crate::kernel::loop_device::{HiddenMount, LoopDevice, LoopKind};
+use crate::kernel::priority;
+use crate::kernel::server::Server;
+use crate::kernel::signals::Termination;
 use crate::units::{DeviceOffset, Extent, Span, Time};
 
 const NAME: &str = "simulated-disk";

@@ -5,10 +5,10 @@ use std::sync::Arc;
 
 use super::event_loop::{EngineHandle, Shared};
 use super::hook::Hook;
-use super::kernel::mount_table::Tag;
 use super::options::Options;
 use super::state::{Saver, VolumeFolder};
 use crate::device::DeviceFile;
+use crate::kernel::mount_table::Tag;
 
 #[derive(Clone)]
 pub struct Site {

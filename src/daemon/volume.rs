@@ -2,9 +2,9 @@
 
 use anyhow::{Result, anyhow};
 
-use super::kernel::memory;
 use super::probe::Contents;
 use crate::device::DeviceFile;
+use crate::kernel::memory;
 use crate::text::shown;
 use crate::units::{BLOCK, DeviceOffset, VolumeOffset};
 use crate::volume::log::{self, Log, LogError, Recovery, Tuning};

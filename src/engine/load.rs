@@ -102,10 +102,6 @@ impl<Accesses: Iterator<Item = Access>> Load for Closed<Accesses> {
     }
 }
 
-pub fn none() -> impl Load {
-    Open::new(std::iter::empty())
-}
-
 /// 4 KiB reads, Poisson, 45 a second: about half of what a desktop drive can do.
 pub fn half(start: Time, span: Size, seed: u64) -> impl Load {
     paced(start, poisson(45.0, seed), uniform(span, BLOCK, 0.0, seed))

@@ -7,8 +7,8 @@ use std::os::fd::AsFd;
 use rustix::fs::{fstat, fstatfs, ioctl_getflags};
 use rustix::io::Errno;
 
-use super::kernel;
 use crate::device::SysBlock;
+use crate::kernel::files;
 use crate::units::{Size, VolumeOffset};
 
 const LAST: u32 = 0x1;
@@ -50,7 +50,7 @@ pub struct Run {
 pub fn runs(file: impl AsFd, range: Range<u64>) -> Result<Vec<Run>, Errno> {
     let (mut runs, mut next) = (Vec::<Run>::new(), range.start);
     while next < range.end {
-        let (extents, before) = (kernel::fiemap(file.as_fd(), next..range.end)?, next);
+        let (extents, before) = (files::fiemap(file.as_fd(), next..range.end)?, next);
         for extent in &extents {
             let start = extent.logical.max(next);
             let end = extent.logical.saturating_add(extent.length).min(range.end);
@@ -92,7 +92,7 @@ pub fn has_volume_addresses(file: impl AsFd) -> bool {
     match fstatfs(&file).map(|found| found.f_type as u32) {
         Ok(kind) if kind == libc::EXT4_SUPER_MAGIC as u32 => true,
         Ok(kind) if kind == libc::XFS_SUPER_MAGIC as u32 => {
-            kernel::is_real_time(file.as_fd()) == Ok(false)
+            files::is_real_time(file.as_fd()) == Ok(false)
         }
         _ => false,
     }
@@ -128,11 +128,11 @@ pub fn write_back(file: impl AsFd, range: Range<u64>) -> Result<(), Errno> {
     // Needless waits are left out, because a wait uses up the news of an earlier write's failure.
     match is_written_back(&file, range.clone()) {
         Some(true) => Ok(()),
-        _ => kernel::write_back(file.as_fd(), range),
+        _ => files::write_back(file.as_fd(), range),
     }
 }
 
 /// Whether the volume has all that the page cache holds of `range`, if the kernel can tell.
 pub fn is_written_back(file: impl AsFd, range: Range<u64>) -> Option<bool> {
-    Some(range.is_empty() || kernel::cached(file.as_fd(), range)?.unwritten == 0)
+    Some(range.is_empty() || files::cached(file.as_fd(), range)?.unwritten == 0)
 }

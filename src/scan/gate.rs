@@ -14,7 +14,7 @@ use rustix::fs::{CWD, Mode, OFlags, ResolveFlags, fstat, fstatfs, openat2};
 use rustix::io::Errno;
 use rustix::mount::{OpenTreeFlags, open_tree};
 
-use crate::daemon::kernel::mount_table::Mount;
+use crate::kernel::mount_table::Mount;
 
 /// Below the kernel's limit on a path, by more than any name.
 const PATH_PART: usize = 3800;

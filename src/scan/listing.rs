@@ -5,7 +5,8 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-use super::messages::{Name, Signatures};
+use super::messages::Signatures;
+use crate::text::Name;
 
 /// About how much memory the infected files may take, and the unscanned ones again.
 const ROOM: usize = 16 << 20;

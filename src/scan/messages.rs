@@ -1,16 +1,17 @@
 //! What a daemon and its helpers tell each other, in lines of JSON. Both ends are one program.
+//!
+//! `Signatures` and `Tally` are also stored in the state folder, so their fields are a format.
 
-use std::ffi::OsString;
 use std::io::{self, BufRead, Read, Write};
-use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
 use serde::de::DeserializeOwned;
-use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use serde::{Deserialize, Serialize};
 
 use super::listing::Entry;
 use crate::engine::status::BytesFrom;
+use crate::text::Name;
+use crate::units::MOST_COUNTED;
 
 const LINE_LIMIT: u64 = 4 << 20;
 
@@ -24,34 +25,6 @@ pub fn receive<Message: DeserializeOwned>(from: &mut impl BufRead) -> io::Result
     let mut line = Vec::new();
     from.take(LINE_LIMIT).read_until(b'\n', &mut line)?;
     Ok(serde_json::from_slice(&line)?)
-}
-
-/// A path that loses nothing in JSON: it is a string if it is UTF-8, and otherwise its bytes.
-#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Name(pub PathBuf);
-
-impl Serialize for Name {
-    fn serialize<To: Serializer>(&self, to: To) -> Result<To::Ok, To::Error> {
-        match self.0.to_str() {
-            Some(text) => to.serialize_str(text),
-            None => to.collect_seq(self.0.as_os_str().as_bytes()),
-        }
-    }
-}
-
-impl<'de> Deserialize<'de> for Name {
-    fn deserialize<From: Deserializer<'de>>(from: From) -> Result<Self, From::Error> {
-        #[derive(Deserialize)]
-        #[serde(untagged)]
-        enum Spelling {
-            Text(String),
-            Bytes(Vec<u8>),
-        }
-        Ok(Self(match Spelling::deserialize(from)? {
-            Spelling::Text(text) => text.into(),
-            Spelling::Bytes(bytes) => OsString::from_vec(bytes).into(),
-        }))
-    }
 }
 
 /// A digest of what each engine knows. It is 0 for an engine that is not used.
@@ -142,4 +115,26 @@ pub struct Tally {
     pub unchanged_bytes: u64,
     /// The infected files and the unscanned ones for which the listing had no room.
     pub unlisted: [u64; 2],
+}
+
+impl Tally {
+    /// Makes one that was stored safe to add to.
+    pub fn bound(&mut self) {
+        let BytesFrom { gap, idle, shared, forced } = &mut self.bytes_from;
+        let bytes = [
+            &mut self.done_bytes,
+            &mut self.total_bytes,
+            &mut self.ordinary_bytes,
+            &mut self.unchanged_bytes,
+        ];
+        let files = [&mut self.scanned_files, &mut self.unchanged_files];
+        for count in [gap, idle, shared, forced]
+            .into_iter()
+            .chain(bytes)
+            .chain(files)
+            .chain(&mut self.unlisted)
+        {
+            *count = MOST_COUNTED.min(*count);
+        }
+    }
 }

@@ -1,16 +1,11 @@
-//! The virus scan, which runs in processes of its own: one walks and reads, one applies YARA rules.
+//! What the daemon and its scanner share: messages, the engines, and ways to walk and map files.
 
-mod arena;
-mod changes;
+pub(crate) mod arena;
 pub mod engines;
 pub mod extents;
 pub mod gate;
-pub mod helper;
-mod kernel;
 pub(crate) mod listing;
 pub(crate) mod messages;
 pub mod quarantine;
-mod scanner;
 pub mod stamp;
-pub mod verdicts;
 pub mod walk;

@@ -19,9 +19,9 @@ use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
 use super::gate::Root;
-use super::messages::{Name, send};
+use super::messages::send;
 use super::stamp::Stamp;
-use crate::text::{cause, shown};
+use crate::text::{Name, cause, shown};
 
 pub const FOLDER: &str = ".lullfs-quarantine";
 const VERSION: u32 = 1;

@@ -36,14 +36,14 @@ pub enum Event {
         ticket: Ticket,
         outcome: Outcome,
     },
-    /// Whole units that `task` wanted. `data` may pin a far larger buffer: copy it to keep it.
+    /// Blocks that `task` wanted. `data` may pin a far larger buffer: copy it to keep it.
     Delivered {
         task: TaskId,
         blocks: BlockRange,
         data: Bytes,
         source: Source,
     },
-    /// A unit that `task` wanted holds a block that cannot be read. It is no longer wanted.
+    /// A block that `task` wanted cannot be read. It is no longer wanted.
     Unreadable {
         task: TaskId,
         blocks: BlockRange,
@@ -53,7 +53,7 @@ pub enum Event {
         blocks: BlockRange,
         outcome: Result<(), WriteFailure>,
     },
-    /// `task` has received all that it registered, or its sample.
+    /// `task` has received all that it registered.
     Finished {
         task: TaskId,
     },
@@ -63,4 +63,10 @@ pub enum Event {
     Rewritten(BlockRange),
     /// Blocks that had failed to read were read.
     Recovered(BlockRange),
+}
+
+impl Event {
+    pub(super) fn is_for(&self, own: TaskId) -> bool {
+        matches!(self, Self::Delivered { task, .. } | Self::Unreadable { task, .. } | Self::Written { task, .. } | Self::Finished { task } if *task == own)
+    }
 }

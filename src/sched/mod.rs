@@ -17,4 +17,4 @@ pub use dispatch::{GapsOff, Hold, Overview, Scheduler};
 pub use event::{Event, Source, Ticket, WriteFailure};
 pub use idle::{IdleBehaviour, IdleOverview};
 pub use policy::{Depth, IdleMode, Order, Policy, UnknownOrder, Window};
-pub use tasks::{Outlook, TaskId, TaskSpec, Tasks, Work};
+pub use tasks::{Outlook, TaskId, Tasks, Work};

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::sched::{BlockSet, Scheduler, TaskId, TaskSpec, Work};
+use crate::sched::{BlockSet, Scheduler, TaskId, Work};
 use crate::units::{BlockRange, Time};
 
 /// How many repaired ranges are remembered.
@@ -29,7 +29,7 @@ pub struct DamageLog {
 
 impl DamageLog {
     pub fn new(now: Time, saved: &[Damage], scheduler: &mut Scheduler) -> Self {
-        let probe = scheduler.tasks.open(now, TaskSpec::blocks(Work::Finite));
+        let probe = scheduler.tasks.open(now, Work::Finite);
         let (bad, repaired, mismatched, cured) = Default::default();
         let mut log = Self { probe, bad, repaired, mismatched, cured };
         for damage in saved {

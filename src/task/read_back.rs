@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, VecDeque};
 use bytes::Bytes;
 
 use crate::device::{Command, CommandId, DeviceShape, Operation};
-use crate::sched::{TaskId, TaskSpec, Tasks, Work};
+use crate::sched::{TaskId, Tasks, Work};
 use crate::units::{BLOCK, Block, BlockRange, Extent, Size, Span, Time};
 
 /// Gives the drive time to empty its cache, and a hot block time to be written again.
@@ -69,7 +69,7 @@ impl ReadBack {
     pub fn new(now: Time, shape: DeviceShape, buffer: Size, tasks: &mut Tasks) -> Self {
         Self {
             // The copies are the bound. The task may also hold as much in rewrites.
-            task: tasks.open(now, TaskSpec::blocks(Work::Buffered(buffer + buffer))),
+            task: tasks.open(now, Work::Buffered(buffer + buffer)),
             shape,
             buffer,
             flights: Vec::new(),

@@ -2,8 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::sched::{BlockSet, Source, TaskId, TaskSpec, Tasks, Work};
-use crate::units::{Size, Span, Time};
+use crate::sched::{BlockSet, Source, TaskId, Tasks, Work};
+use crate::units::{MOST_COUNTED, Size, Span, Time};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -80,10 +80,16 @@ impl Scrub {
         tasks: &mut Tasks,
     ) -> Self {
         let (mut record, remaining) = saved;
-        // A clock that was set back must not put the next pass off.
-        record.latest.iter_mut().for_each(|pass| pass.started = pass.started.clamp(Time(0), now));
-        let mut scrub =
-            Self { id: tasks.open(now, TaskSpec::blocks(Work::Endless)), record, period };
+        record.passes = record.passes.min(MOST_COUNTED);
+        if let Some(Pass { started, tally, .. }) = &mut record.latest {
+            // A clock that was set back must not put the next pass off.
+            *started = Time(0).max(now.min(*started));
+            let Tally { gap, idle, shared, forced, unreadable } = tally;
+            for bytes in [gap, idle, shared, forced, unreadable] {
+                *bytes = Size(MOST_COUNTED).min(*bytes);
+            }
+        }
+        let mut scrub = Self { id: tasks.open(now, Work::Endless), record, period };
         if scrub.is_under_way() {
             // A set that does not fit this disk proves nothing about it, so the pass starts over.
             let fits =
@@ -158,5 +164,26 @@ impl Scrub {
             pass.started = now - Span((now - pass.started).0 % period.0.max(1));
         }
         tasks.read_set(self.id, BlockSet::default());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::device::DeviceShape;
+    use crate::sched::{Policy, Scheduler};
+
+    #[test]
+    fn absurd_stored_counts_do_not_overflow() {
+        let shape = DeviceShape { size: Size::mib(1), sector: Size(512) };
+        let tasks = &mut Scheduler::new(Time(0), shape, Policy::default(), None).tasks;
+        let tally = Tally { gap: Size(u64::MAX), idle: Size(u64::MAX), ..Tally::default() };
+        let latest = Some(Pass { started: Time(0), end: Some(PassEnd::Cancelled), tally });
+        let record = ScrubRecord { passes: u64::MAX, latest, ..ScrubRecord::default() };
+        let mut scrub = Scrub::new(Time(0), None, (record, BlockSet::default()), tasks);
+        scrub.count(Size(1), Some(Source::Gap));
+        scrub.end(Time(1), PassEnd::Complete, tasks);
+        assert_eq!(scrub.record.passes, MOST_COUNTED + 1);
+        assert_eq!(scrub.record.latest.unwrap().tally.total(), Size(2 * MOST_COUNTED + 1));
     }
 }

@@ -80,3 +80,6 @@ mod time;
 
 pub use space::{BLOCK, Block, BlockRange, DeviceOffset, Extent, Size, VolumeOffset};
 pub use time::{Span, Time, Turns};
+
+/// A stored count is cut to this, which no true one reaches, so that sums of them cannot overflow.
+pub const MOST_COUNTED: u64 = 1 << 60;

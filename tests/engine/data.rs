@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use lullfs::device::DeviceShape;
-use lullfs::sched::{Depth, Event, Order, TaskSpec, Work};
+use lullfs::sched::{Depth, Event, Order, Work};
 use lullfs::units::{Block, BlockRange, DeviceOffset, Extent};
 use rustix::io::Errno;
 
@@ -28,8 +28,7 @@ fn check_against_array(seed: u64) {
     let mut rig = rig_with_data(spec, scrubbing(policy), random.u8(0..4) > 0, seed);
     let tasks = &mut rig.engine.scheduler.tasks;
     let disk = tasks.disk();
-    let reader =
-        tasks.open(Time(0), TaskSpec { work: Work::Endless, unit_blocks: random.u64(1..40) });
+    let reader = tasks.open(Time(0), Work::Endless);
     tasks.read(reader, disk);
 
     let mut model = vec![0; size as usize];
@@ -108,7 +107,7 @@ fn random_requests_and_deliveries_agree_with_a_byte_array() {
 fn write_during_a_background_read_discards_the_stale_copy() {
     let mut rig = rig_with_data(desktop(Size::mib(64)), no_scrub(Policy::default()), false, 1);
     let tasks = &mut rig.engine.scheduler.tasks;
-    let task = tasks.open(Time(0), TaskSpec::blocks(Work::Endless));
+    let task = tasks.open(Time(0), Work::Endless);
     tasks.read(task, BlockRange::at(Block(1000), 4));
     while rig.disk.tally.read == Size::ZERO {
         rig.step(None);

@@ -2,7 +2,7 @@
 
 use lullfs::engine::load::{self, Access, Closed, Load};
 use lullfs::engine::status::EngineStatus;
-use lullfs::sched::{TaskSpec, Work};
+use lullfs::sched::Work;
 use lullfs::task::Control;
 
 use super::*;
@@ -193,7 +193,7 @@ fn an_idle_disk_is_scrubbed_within_minutes_however_long_its_pauses_have_been() {
     rig.rest(HOUR);
     rig.call(read(0, 4096)).unwrap();
     let tasks = &mut rig.engine.scheduler.tasks;
-    let (task, disk) = (tasks.open(rig.now, TaskSpec::blocks(Work::Finite)), tasks.disk());
+    let (task, disk) = (tasks.open(rig.now, Work::Finite), tasks.disk());
     tasks.read(task, disk);
     tasks.promote(task, disk);
     rig.run_for(&mut load::busy(rig.now, Size::gib(1), 1), Span::secs(10));

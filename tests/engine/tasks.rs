@@ -2,7 +2,7 @@
 
 use lullfs::device::Operation;
 use lullfs::engine::load;
-use lullfs::sched::{Event, IdleMode, Source, TaskId, TaskSpec, Work, WriteFailure};
+use lullfs::sched::{Event, IdleMode, Source, TaskId, Work, WriteFailure};
 use lullfs::units::{Block, BlockRange, Extent};
 
 use super::*;
@@ -11,9 +11,9 @@ fn range(start: u64, count: u64) -> BlockRange {
     BlockRange::at(Block(start), count)
 }
 
-fn open(rig: &mut Rig, work: Work, unit_blocks: u64, blocks: BlockRange) -> TaskId {
+fn open(rig: &mut Rig, work: Work, blocks: BlockRange) -> TaskId {
     let tasks = &mut rig.engine.scheduler.tasks;
-    let task = tasks.open(rig.now, TaskSpec { work, unit_blocks });
+    let task = tasks.open(rig.now, work);
     assert!(tasks.read(task, blocks));
     task
 }
@@ -30,6 +30,11 @@ fn delivered(events: &[Event], to: TaskId) -> Vec<BlockRange> {
     ranges.collect()
 }
 
+fn joined(ranges: Vec<BlockRange>) -> Vec<BlockRange> {
+    let runs = ranges.chunk_by(|one, next| one.end == next.start);
+    runs.map(|run| run[0].hull(run[run.len() - 1])).collect()
+}
+
 fn count(ranges: &[BlockRange]) -> u64 {
     ranges.iter().map(|range| range.count()).sum()
 }
@@ -39,25 +44,23 @@ fn quiet_rig(size: Size) -> Rig {
 }
 
 #[test]
-fn every_unit_arrives_whole_and_once_under_load() {
+fn every_block_arrives_once_under_load() {
     let size = Size::gib(1);
     let mut rig = Rig::new(desktop(size), no_scrub(Policy::default()), true, 1);
-    let task = open(&mut rig, Work::Endless, 300, range(7, 200_000));
+    let task = open(&mut rig, Work::Endless, range(7, 200_000));
     rig.run(&mut load::busy(Time(0), size, 1), |rig, _| !rig.engine.has_background_work());
     let events = events(&mut rig);
-    let mut units = delivered(&events, task);
-    assert!(!units.is_sorted_by_key(|unit| unit.start), "the order is the scheduler's");
-    units.sort_by_key(|unit| unit.start);
-    let expected: Vec<_> =
-        (7..200_007).step_by(300).map(|start| range(start, 300.min(200_007 - start))).collect();
-    assert_eq!(units, expected);
+    let mut blocks: Vec<_> = delivered(&events, task).iter().flat_map(|run| run.blocks()).collect();
+    assert!(!blocks.is_sorted(), "the order is the scheduler's");
+    blocks.sort();
+    assert!(blocks.into_iter().eq(range(7, 200_000).blocks()));
     assert_eq!(events.last(), Some(&Event::Finished { task }));
 }
 
 #[test]
 fn one_read_serves_every_task_that_wants_it() {
     let mut rig = quiet_rig(Size::mib(64));
-    let tasks = [1, 16].map(|unit| open(&mut rig, Work::Endless, unit, range(0, 4096)));
+    let tasks = [(); 2].map(|()| open(&mut rig, Work::Endless, range(0, 4096)));
     rig.rest(Span::secs(5));
     let events = events(&mut rig);
     assert_eq!(tasks.map(|task| count(&delivered(&events, task))), [4096, 4096]);
@@ -67,7 +70,7 @@ fn one_read_serves_every_task_that_wants_it() {
 #[test]
 fn foreground_reads_count() {
     let mut rig = quiet_rig(Size::mib(64));
-    let task = open(&mut rig, Work::Endless, 1, range(10, 2));
+    let task = open(&mut rig, Work::Endless, range(10, 2));
     rig.call(read(9 * 4096 + 512, 3 * 4096)).unwrap();
     rig.rest(Span::secs(1));
     assert!(matches!(
@@ -79,24 +82,12 @@ fn foreground_reads_count() {
 }
 
 #[test]
-fn aborting_part_of_a_unit_withdraws_that_unit_alone() {
+fn an_aborted_block_is_not_delivered() {
     let mut rig = quiet_rig(Size::mib(64));
-    let task = open(&mut rig, Work::Endless, 10, range(3, 30));
+    let task = open(&mut rig, Work::Endless, range(3, 30));
     rig.engine.scheduler.tasks.abort(task, range(15, 1));
     rig.rest(Span::secs(1));
-    assert_eq!(delivered(&events(&mut rig), task), [range(3, 10), range(23, 10)]);
-}
-
-#[test]
-fn a_sample_ends_at_its_share() {
-    let mut rig = quiet_rig(Size::mib(64));
-    let task = open(&mut rig, Work::Endless, 1, range(0, 10_000));
-    rig.engine.scheduler.tasks.settle_for(task, 0.8);
-    rig.rest(Span::secs(5));
-    let events = events(&mut rig);
-    assert_eq!(count(&delivered(&events, task)), 8000);
-    assert_eq!(events.last(), Some(&Event::Finished { task }));
-    assert!(!rig.engine.has_background_work());
+    assert_eq!(joined(delivered(&events(&mut rig), task)), [range(3, 12), range(16, 17)]);
 }
 
 #[test]
@@ -104,7 +95,7 @@ fn promoted_blocks_are_read_with_no_budget_at_all() {
     let size = Size::gib(1);
     let policy = Policy { slowdown: 0.0, idle: IdleMode::Off, ..Policy::default() };
     let mut rig = Rig::new(desktop(size), no_scrub(policy), false, 1);
-    let task = open(&mut rig, Work::Finite, 1, range(200_000, 5000));
+    let task = open(&mut rig, Work::Finite, range(200_000, 5000));
     rig.engine.scheduler.tasks.promote(task, range(201_000, 1000));
     rig.run_for(&mut load::busy(Time(0), size * 0.5, 1), Span::secs(5));
     let ranges = delivered(&events(&mut rig), task);
@@ -121,12 +112,9 @@ fn blocks_past_16_tib_are_found() {
     let run = lullfs::device::geometry::TrackRun { tracks: 20_000_000, ..spec.layout.runs()[0] };
     spec.layout = vec![run].try_into().unwrap();
     let mut rig = Rig::new(spec, no_scrub(Policy::default()), true, 1);
-    let task = open(&mut rig, Work::Endless, 8, range((1 << 32) - 4, 16));
+    let task = open(&mut rig, Work::Endless, range((1 << 32) - 4, 16));
     rig.rest(Span::secs(1));
-    assert_eq!(
-        delivered(&events(&mut rig), task),
-        [range((1 << 32) - 4, 8), range((1 << 32) + 4, 8)]
-    );
+    assert_eq!(joined(delivered(&events(&mut rig), task)), [range((1 << 32) - 4, 16)]);
 }
 
 #[test]
@@ -134,7 +122,7 @@ fn background_writes_land_in_gaps_and_never_over_newer_foreground_data() {
     let size = Size::gib(1);
     let policy = Policy { idle: IdleMode::Off, force: false, ..Policy::default() };
     let mut rig = rig_with_data(desktop(size), no_scrub(policy), true, 1);
-    let task = rig.engine.scheduler.tasks.open(Time(0), TaskSpec::blocks(Work::Finite));
+    let task = rig.engine.scheduler.tasks.open(Time(0), Work::Finite);
     let starts = (100_000..160_000).step_by(200).map(Block);
     for start in starts.clone() {
         assert!(rig.engine.scheduler.tasks.write(task, start, vec![1; 8192].into()));
@@ -163,7 +151,7 @@ fn background_writes_land_in_gaps_and_never_over_newer_foreground_data() {
 #[test]
 fn buffered_work_beyond_its_buffer_is_dropped() {
     let mut rig = quiet_rig(Size::mib(64));
-    let task = open(&mut rig, Work::Buffered(Size::kib(64)), 1, range(0, 16));
+    let task = open(&mut rig, Work::Buffered(Size::kib(64)), range(0, 16));
     assert!(!rig.engine.scheduler.tasks.read(task, range(100, 1)));
     rig.rest(Span::secs(1));
     assert!(rig.engine.scheduler.tasks.read(task, range(100, 1)));
@@ -176,8 +164,8 @@ fn finite_work_goes_first_and_endless_tasks_share_evenly() {
         let mut rig = Rig::new(desktop(size), no_scrub(Policy::default()), calibrated, 1);
         let quarter = size.blocks() / 4;
         let endless =
-            [1, 2].map(|part| open(&mut rig, Work::Endless, 1, range(part * quarter, quarter)));
-        let finite = open(&mut rig, Work::Finite, 1, range(0, 2000));
+            [1, 2].map(|part| open(&mut rig, Work::Endless, range(part * quarter, quarter)));
+        let finite = open(&mut rig, Work::Finite, range(0, 2000));
         rig.run_for(&mut load::half(Time(0), size, 1), Span::secs(60));
         let events = events(&mut rig);
         let finished =
@@ -193,7 +181,7 @@ fn finite_work_goes_first_and_endless_tasks_share_evenly() {
 fn finite_work_alone_spends_only_what_it_needs() {
     let size = Size::gib(4);
     let mut rig = Rig::new(desktop(size), no_scrub(Policy::default()), false, 1);
-    let task = open(&mut rig, Work::Finite, 1, range(0, 1));
+    let task = open(&mut rig, Work::Finite, range(0, 1));
     let mut registered = 1;
     rig.run(&mut load::half(Time(0), size, 1), |rig, sent| {
         if sent > registered * 50 {

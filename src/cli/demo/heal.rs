@@ -8,8 +8,8 @@ use indicatif::HumanBytes;
 
 use super::{render, say};
 use crate::client::{Client, Task, Verdict};
-use crate::daemon::kernel::signals::Termination;
 use crate::daemon::scratch::{Image, ScratchMount};
+use crate::kernel::signals::Termination;
 use crate::text::cause;
 use crate::units::{BLOCK, Size};
 

@@ -13,9 +13,9 @@ use indicatif::{DecimalBytes, HumanBytes};
 
 use super::render;
 use crate::client::EngineStatus;
-use crate::daemon::kernel::signals::Termination;
 use crate::device::DeviceShape;
 use crate::device::sim::DiskSpec;
+use crate::kernel::signals::Termination;
 use crate::units::{Size, Span};
 
 const DISK: DeviceShape = DeviceShape { size: Size::gib(4), sector: Size(512) };

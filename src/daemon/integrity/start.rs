@@ -12,12 +12,12 @@ use rustix::io::Errno;
 use super::IntegrityOptions;
 use super::files::{self, CHECKSUMS, Files, PARITY, VOID};
 use crate::daemon::event_loop::{EngineHandle, Shared};
-use crate::daemon::kernel::memory;
 use crate::daemon::options::Options;
 use crate::daemon::probe::Contents;
 use crate::daemon::state::{NewerFormat, VolumeFolder};
 use crate::device::{DeviceFile, Operation};
 use crate::engine::integrity::Protect;
+use crate::kernel::{boot_id, memory};
 use crate::task::ReadBack;
 use crate::text::{cause, shown};
 use crate::units::{BlockRange, Size};
@@ -29,7 +29,6 @@ use crate::volume::checksums::{
 /// How long a mount waits for its checksums, and how much longer for each TiB of the disk.
 const PATIENCE: (Duration, Duration) = (Duration::from_secs(10), Duration::from_secs(1));
 const TICK: Duration = Duration::from_millis(100);
-const BOOT: &str = "/proc/sys/kernel/random/boot_id";
 
 /// What is known of a plain volume's file system without lullfs's help. It reads the device.
 pub fn fingerprint(device: &DeviceFile) -> Fingerprint {
@@ -158,7 +157,7 @@ impl Opener {
                 shape,
                 stripes: Some(options.stripes())
                     .filter(|_| has_parity || self.writing == Writing::Freely),
-                boot: fs::read_to_string(BOOT).unwrap_or_default().trim().to_owned(),
+                boot: boot_id().unwrap_or_default(),
                 void: folder.file(VOID).exists(),
                 nonce: fastrand::u64(..),
                 perform,

@@ -5,7 +5,6 @@ use std::io::{self, BufWriter, Write};
 use std::net::Shutdown;
 use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
-use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::anyhow;
@@ -13,14 +12,14 @@ use crossbeam_channel::{Receiver, Sender, bounded};
 use rustix::process::Pid;
 use serde::{Deserialize, Serialize};
 
-use super::RawPath;
 use super::helper::{self, Line};
 use super::target::Target;
 use super::vet::Source;
 use crate::daemon::control::has_hung_up;
-use crate::daemon::kernel::server::Process;
 use crate::daemon::stream::frame;
 use crate::engine::stream::Delivery;
+use crate::kernel::server::Process;
+use crate::text::Name;
 
 pub const ROLE: &str = "copier";
 
@@ -32,7 +31,7 @@ pub enum Opening {
 
 #[derive(Serialize, Deserialize)]
 struct Brief {
-    target: RawPath,
+    target: Name,
     source: Source,
     opening: Opening,
 }
@@ -60,7 +59,7 @@ pub struct Copier {
 
 impl Copier {
     pub fn start(
-        target: RawPath,
+        target: Name,
         source: Source,
         opening: Opening,
         seal: Option<File>,
@@ -114,7 +113,7 @@ fn pass(line: &Line, batch: Vec<Delivery>, then: Then) -> io::Result<()> {
 
 pub fn run(mut line: Line, mut files: Vec<File>) -> io::Result<()> {
     let Brief { target, source, opening } = line.hear()?;
-    let path = PathBuf::from(target);
+    let path = target.0;
     let opened = match (opening, files.pop()) {
         (Opening::New { force }, seal) => Target::begin(&path, &source, force, seal),
         (Opening::Again, Some(seal)) => Target::reopen(&path, &source, seal),

@@ -12,7 +12,7 @@ use super::freezer::{self, Freezer, LONGEST_FREEZE, Step};
 use super::job::{Job, Owed, about};
 use super::{Asker, MirrorPhase};
 use crate::engine::stream::{Content, Delivery, Order};
-use crate::text::cause;
+use crate::text::{Name, cause};
 use crate::units::Size;
 
 /// How much is promoted at a time, and so still goes ahead if the command is given up.
@@ -60,7 +60,7 @@ pub struct Finish {
 impl Finish {
     pub fn begin(job: &mut Job, asker: Asker) -> Result<Self, String> {
         job.retry_unreadable();
-        let start = |_| Freezer::start((job.site.tag.to_string(), job.site.dir.clone().into()));
+        let start = |_| Freezer::start((job.site.tag.to_string(), Name(job.site.dir.clone())));
         let freezer = job.site.fstype.as_ref().map(start).transpose();
         let freezer =
             freezer.map_err(|error| format!("cannot start a process: {}", cause(error)))?;

@@ -18,13 +18,12 @@ use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 use tracing::error;
 
-use super::RawPath;
 use super::helper::{self, Line};
-use crate::daemon::kernel::freeze::{freeze, thaw};
-use crate::daemon::kernel::mount_table::Mount;
-use crate::daemon::kernel::priority;
+use crate::kernel::freeze::{freeze, thaw};
+use crate::kernel::mount_table::Mount;
+use crate::kernel::priority;
 use crate::scan::gate::Gate;
-use crate::text::cause;
+use crate::text::{Name, cause};
 
 pub const ROLE: &str = "freezer";
 pub const LONGEST_FREEZE: Duration = Duration::from_secs(10);
@@ -41,7 +40,7 @@ pub enum Step {
 pub type Reply = Result<(), String>;
 
 /// The daemon's tag, and where it was mounted.
-type Place = (String, RawPath);
+type Place = (String, Name);
 
 /// Dropping it thaws.
 pub struct Freezer {
@@ -109,7 +108,7 @@ fn enter(gate: &mut Gate, tag: &str) -> Result<OwnedFd> {
 pub fn run(mut line: Line) -> io::Result<()> {
     let _ = priority::avoid_oom_killer();
     let (tag, dir): Place = line.hear()?;
-    let mut gate = Gate::new(tag.clone(), dir.into())?;
+    let mut gate = Gate::new(tag.clone(), dir.0)?;
     let (mut frozen, mut has_frozen) = (None, false);
     while let Ok(step) = line.hear() {
         let failed =

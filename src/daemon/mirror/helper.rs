@@ -20,8 +20,8 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::{copier, freezer, witness};
-use crate::daemon::kernel::signals::Termination;
 use crate::daemon::stream::frame;
+use crate::kernel::signals::Termination;
 
 const FILES_SPACE: usize = rustix::cmsg_space!(ScmRights(3));
 
@@ -59,7 +59,7 @@ pub fn start(role: &str, files: &[BorrowedFd<'_>]) -> io::Result<(Child, Line)> 
     let mut rights = SendAncillaryBuffer::new(&mut space);
     assert!(files.is_empty() || rights.push(SendAncillaryMessage::ScmRights(files)));
     sendmsg(&near, &[IoSlice::new(b"\n")], &mut rights, SendFlags::NOSIGNAL)?;
-    let mut command = crate::scan::helper::command("mirror");
+    let mut command = crate::kernel::helper::command("mirror");
     let child = command.arg(role).stdin(OwnedFd::from(far)).process_group(0).spawn()?;
     Ok((child, Line::new(near)))
 }

@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 use crossbeam_channel::Receiver;
 use tracing::{info, warn};
 
+use super::MirrorPhase;
 use super::copier::{Copier, Opening, Reply, Then};
 use super::record::{Record, SEAL_FILE};
 use super::stamp::Stamp;
@@ -18,12 +19,11 @@ use super::status::{View, sum};
 use super::target::HEADS;
 use super::vet::{Node, Source};
 use super::witness::{self, Witness};
-use super::{MirrorPhase, RawPath};
 use crate::daemon::site::Site;
 use crate::engine::Engine;
 use crate::engine::stream::{Backlog, Content, Delivery, Order, StreamId, StreamReport, blocks_of};
 use crate::sched::BlockSet;
-use crate::text::{cause, shown};
+use crate::text::{Name, cause, shown};
 use crate::units::{BlockRange, Size};
 
 const SYNC_EVERY: Duration = Duration::from_secs(2);
@@ -68,7 +68,7 @@ pub struct Job {
 pub fn open_target(
     site: &Site,
     size: Size,
-    target: &RawPath,
+    target: &Name,
     opening: Opening,
     seal: Option<File>,
 ) -> Result<Copier, String> {
@@ -79,8 +79,8 @@ pub fn open_target(
 }
 
 /// `failure` is the rest of a sentence about `target`.
-pub fn about(target: &RawPath, failure: &str) -> String {
-    format!("the target {} {failure}", shown(std::path::PathBuf::from(target.clone())))
+pub fn about(target: &Name, failure: &str) -> String {
+    format!("the target {} {failure}", shown(&target.0))
 }
 
 /// Where a new mirror's copier keeps its seal. Returns it, and whether it is in the state folder.

@@ -14,11 +14,8 @@ mod vet;
 mod witness;
 mod worker;
 
-use std::ffi::OsString;
 use std::io;
-use std::os::unix::ffi::OsStringExt;
 use std::os::unix::net::UnixStream;
-use std::path::PathBuf;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
@@ -27,7 +24,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 pub use self::helper::run_helper;
-pub use self::record::Legacy;
+pub use self::record::Interrupted;
 use self::status::View;
 pub use self::status::{MirrorPhase, MirrorStatus, Unreadable};
 pub(super) use self::witness::Pulse;
@@ -36,6 +33,7 @@ use super::control::{Answer, has_hung_up};
 use super::protocol::{Action, Refusal, Status};
 use super::site::Site;
 use crate::engine::status::TaskStatus;
+use crate::text::Name;
 
 const LOOK_EVERY: Duration = Duration::from_millis(20);
 /// For the worker to let go of the target and save its record.
@@ -44,35 +42,11 @@ const CLOSING: Duration = Duration::from_secs(15);
 const LISTED: usize = 1 << 20;
 const NO_MIRROR: &str = "no mirror is under way; run `lullfs mirror start` first";
 
-/// A path in JSON: a string, or its bytes if it is not UTF-8.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(untagged)]
-pub enum RawPath {
-    Text(String),
-    Bytes(Vec<u8>),
-}
-
-impl From<PathBuf> for RawPath {
-    fn from(path: PathBuf) -> Self {
-        let text = path.into_os_string().into_string();
-        text.map_or_else(|raw| Self::Bytes(raw.into_vec()), Self::Text)
-    }
-}
-
-impl From<RawPath> for PathBuf {
-    fn from(path: RawPath) -> Self {
-        match path {
-            RawPath::Text(text) => text.into(),
-            RawPath::Bytes(bytes) => OsString::from_vec(bytes).into(),
-        }
-    }
-}
-
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(tag = "action", rename_all = "lowercase")]
 pub enum MirrorRequest {
     Start {
-        target: RawPath,
+        target: Name,
         #[serde(default)]
         force: bool,
     },
@@ -105,9 +79,9 @@ fn failed(message: impl Into<String>) -> (Refusal, String) {
 
 impl MirrorService {
     /// Runs before any request is served, so that a mirror misses no write.
-    pub fn start(site: Site, legacy: Option<Legacy>) -> io::Result<Self> {
+    pub fn start(site: Site, interrupted: Option<Interrupted>) -> io::Result<Self> {
         let ((commands, inbox), window) = (bounded(16), Window::default());
-        let worker = Worker::new(site.clone(), window.clone(), legacy);
+        let worker = Worker::new(site.clone(), window.clone(), interrupted);
         std::thread::Builder::new().name("mirror".into()).spawn(move || worker.run(&inbox))?;
         Ok(Self { site, commands, window })
     }
@@ -127,11 +101,10 @@ impl MirrorService {
 
     pub fn answer(&self, request: MirrorRequest, client: &UnixStream) -> Answer {
         match request {
-            MirrorRequest::Start { target, .. } if !PathBuf::from(target.clone()).is_absolute() => {
+            MirrorRequest::Start { target, .. } if !target.0.is_absolute() => {
                 Err((Refusal::Usage, "the target of a mirror must be an absolute path".into()))
             }
             MirrorRequest::Start { target, force } => {
-                let target = PathBuf::from(target).into();
                 self.command(Command::Start { target, force }, client).map(|()| Value::Null)
             }
             MirrorRequest::Finish => {

@@ -7,12 +7,13 @@ use crc32c::{Crc32cReader, Crc32cWriter};
 use serde::{Deserialize, Serialize};
 
 use super::stamp::{Likeness, Stamp};
-use super::{MirrorPhase, RawPath, witness};
+use super::{MirrorPhase, witness};
 use crate::daemon::state::{NewerFormat, VolumeFolder};
 use crate::device::DeviceFile;
 use crate::engine::stream::blocks_of;
 use crate::sched::BlockSet;
 use crate::task::Tally;
+use crate::text::Name;
 use crate::units::Size;
 
 const FILE: &str = "mirror";
@@ -24,7 +25,7 @@ pub const VERSION: u32 = 1;
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Record {
     pub version: u32,
-    pub target: RawPath,
+    pub target: Name,
     pub phase: MirrorPhase,
     /// Whether the target has at some time held a whole copy.
     pub was_whole: bool,
@@ -37,7 +38,7 @@ pub struct Record {
 }
 
 impl Record {
-    pub fn new(target: RawPath, passes: u64) -> Self {
+    pub fn new(target: Name, passes: u64) -> Self {
         let (phase, tally) = (MirrorPhase::Copying, Tally::default());
         Self {
             version: VERSION,
@@ -77,14 +78,14 @@ pub fn first_line(folder: &VolumeFolder, name: &str) -> Option<(Vec<u8>, BufRead
 }
 
 /// The mirror that an earlier mount left.
-pub struct Legacy {
+pub struct Interrupted {
     pub(super) record: Record,
     pub(super) blocks: BlockSet,
     /// Why all of it must be copied again, if it must.
     pub(super) doubt: Option<&'static str>,
 }
 
-impl Legacy {
+impl Interrupted {
     /// Fails if any of the mirror's files is of a later release.
     pub fn refuse_newer(folder: &VolumeFolder) -> Result<(), NewerFormat> {
         [FILE, SEAL_FILE, witness::FILE].into_iter().try_for_each(|name| {

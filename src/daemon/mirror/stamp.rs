@@ -9,6 +9,7 @@ use twox_hash::XxHash3_64;
 use crate::daemon::integrity::fingerprint;
 use crate::daemon::volume::holds_log;
 use crate::device::{DeviceFile, SysBlock};
+use crate::kernel::boot_id;
 use crate::units::BlockRange;
 use crate::volume::log::{self, Layout};
 
@@ -29,10 +30,6 @@ pub struct Stamp {
     traffic: Option<(String, [u64; 2])>,
     /// A digest of the parts that any mount or fsck changes.
     contents: Option<u64>,
-}
-
-pub fn boot_id() -> Option<String> {
-    Some(fs::read_to_string("/proc/sys/kernel/random/boot_id").ok()?.trim().to_owned())
 }
 
 fn modified(metadata: &Metadata) -> i64 {

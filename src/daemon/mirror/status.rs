@@ -128,7 +128,7 @@ impl View {
 
     pub fn status(&self, report: &StreamReport) -> MirrorStatus {
         MirrorStatus {
-            target: unicode(std::path::PathBuf::from(self.record.target.clone())),
+            target: unicode(&self.record.target.0),
             phase: self.record.phase,
             behind_bytes: (report.left + report.next_round).min(self.size).0,
             failure: self.failure.clone(),

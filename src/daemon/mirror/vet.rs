@@ -13,9 +13,9 @@ use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
 use super::stamp::Stamp;
-use crate::daemon::kernel::mount_table::Mount;
 use crate::daemon::probe::Contents;
 use crate::device::{Access, DeviceFile, OpenProblem, SysBlock};
+use crate::kernel::mount_table::Mount;
 use crate::text::{cause, shown};
 
 /// How many devices and images deep a stack is followed.

@@ -16,12 +16,12 @@ use serde::{Deserialize, Serialize};
 
 use super::helper::{self, Line};
 use super::record::{VERSION, first_line};
-use super::stamp::{Stamp, boot_id};
-use crate::daemon::kernel::priority;
-use crate::daemon::kernel::shared_words::SharedWords;
+use super::stamp::Stamp;
 use crate::daemon::state::VolumeFolder;
 use crate::daemon::stream::frame;
 use crate::device::{Access, DeviceFile};
+use crate::kernel::shared_words::SharedWords;
+use crate::kernel::{boot_id, priority};
 use crate::sched::BlockSet;
 use crate::task::mirror::Touched;
 use crate::units::BlockRange;

@@ -9,12 +9,12 @@ use tracing::info;
 use super::copier::{Copier, Opening, Reply};
 use super::finish::{Finish, TICK};
 use super::job::{Job, Owed, about, new_seal, open_target};
-use super::record::{Legacy, Record, SEAL_FILE};
+use super::record::{Interrupted, Record, SEAL_FILE};
 use super::status::View;
-use super::{Asker, MirrorPhase, NO_MIRROR, RawPath, Window};
+use super::{Asker, MirrorPhase, NO_MIRROR, Window};
 use crate::daemon::site::Site;
 use crate::engine::stream::{Order, blocks_of};
-use crate::text::{cause, shown};
+use crate::text::{Name, cause, shown};
 use crate::units::Size;
 
 /// For a target to be examined and opened.
@@ -22,7 +22,7 @@ const OPENING: Duration = Duration::from_secs(60);
 
 pub enum Command {
     Start {
-        target: RawPath,
+        target: Name,
         force: bool,
     },
     Pause,
@@ -35,7 +35,7 @@ pub enum Command {
 
 /// A new mirror whose target has yet to be accepted.
 struct Candidate {
-    target: RawPath,
+    target: Name,
     copier: Copier,
     /// None if it is in the state folder.
     spare_seal: Option<File>,
@@ -59,10 +59,10 @@ fn tell(asker: &Asker, answer: Result<(), String>) {
 }
 
 impl Worker {
-    pub(super) fn new(site: Site, window: Window, legacy: Option<Legacy>) -> Self {
+    pub(super) fn new(site: Site, window: Window, interrupted: Option<Interrupted>) -> Self {
         let size = site.engine.call(|core, _| core.engine.size());
         let mut job = None;
-        if let Some(Legacy { record, blocks, doubt }) = legacy {
+        if let Some(Interrupted { record, blocks, doubt }) = interrupted {
             let mut view = View { restarted: doubt, ..View::new(record, size) };
             doubt.inspect(|doubt| info!("the mirror copies everything again: {doubt}"));
             if view.record.phase.is_over() {
@@ -189,7 +189,7 @@ impl Worker {
                 return self.propose(target, true, asker);
             }
             (Command::Start { target, .. }, Some(job)) if target != job.view.record.target => {
-                let present = shown(std::path::PathBuf::from(job.view.record.target.clone()));
+                let present = shown(&job.view.record.target.0);
                 Err(format!(
                     "a mirror to {present} is already under way; finish or cancel it first"
                 ))
@@ -238,7 +238,7 @@ impl Worker {
     }
 
     /// Nothing changes unless the target is accepted.
-    fn propose(&mut self, target: RawPath, force: bool, asker: Asker) {
+    fn propose(&mut self, target: Name, force: bool, asker: Asker) {
         let seal = new_seal(&self.site)
             .and_then(|(seal, kept)| Ok((seal.try_clone()?, Some(seal).filter(|_| !kept))));
         let opened = seal
@@ -278,7 +278,7 @@ impl Worker {
             let _ =
                 std::fs::rename(folder.file(&format!("{SEAL_FILE}.new")), folder.file(SEAL_FILE));
         }
-        info!("a mirror to {} has started", shown(std::path::PathBuf::from(target.clone())));
+        info!("a mirror to {} has started", shown(&target.0));
         let passes = self.window.lock().as_ref().map_or(0, |view| view.record.passes);
         let (view, volume) =
             (View::new(Record::new(target, passes), self.size), blocks_of(&(0..self.size.0)));

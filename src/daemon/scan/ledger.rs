@@ -11,8 +11,9 @@ use crate::daemon::hook::{Event, Found};
 use crate::daemon::protocol::{Action, Verdict};
 use crate::engine::status::PassEnd;
 use crate::scan::listing::{Entry, Listing};
-use crate::scan::messages::{Name, Plan, Signatures, Tally, ToDaemon};
-use crate::text::shown;
+use crate::scan::messages::{Plan, Signatures, Tally, ToDaemon};
+use crate::text::{Name, shown};
+use crate::units::MOST_COUNTED;
 
 /// The rate that is shown is a mean over about this long.
 const RECENT: Duration = Duration::from_secs(20);
@@ -71,6 +72,8 @@ impl Ledger {
         // A clock that was set back must not put the next pass off, nor hide changed files.
         [record.started, record.ended] =
             [record.started, record.ended].map(|time| time.map(|time| time.min(now)));
+        record.passes = record.passes.min(MOST_COUNTED);
+        record.tally.bound();
         Self { dir, options, record, asked: 1, progress_at: Some(now), ..Self::default() }
     }
 
@@ -302,6 +305,15 @@ mod tests {
         assert!(ledger.is_running());
         ledger.hear(START, ToDaemon::PassComplete { pass: pass.unwrap(), asked: ledger.asked });
         assert_eq!(ledger.verdict(), Some(Verdict::Clean));
+    }
+
+    #[test]
+    fn absurd_stored_counts_do_not_overflow() {
+        let tally = Tally { unlisted: [u64::MAX; 2], ..Tally::default() };
+        let record = Record { passes: u64::MAX, under_way: true, tally, ..Record::default() };
+        let mut ledger = Ledger::new(START, "/m".into(), running().options, record);
+        ledger.end(START, PassEnd::Complete);
+        assert_eq!((ledger.record.passes, ledger.counts()), (MOST_COUNTED + 1, [MOST_COUNTED; 2]));
     }
 
     #[test]

@@ -27,9 +27,8 @@ use super::options::{Usage, scan_changes};
 use super::protocol::{Action, Refusal, Status, Verdict};
 use super::site::Site;
 use crate::scan::listing::Entry;
-use crate::scan::messages::Name;
 use crate::scan::quarantine;
-use crate::text::{cause, shown};
+use crate::text::{Name, cause, shown};
 
 /// How many lines of each list a status has.
 const LINES_SHOWN: usize = 100;
@@ -151,7 +150,7 @@ impl ScanService {
         let (saver, supervisor) = (service.clone(), service.clone());
         std::thread::Builder::new().name("scan-saver".into()).spawn(move || saver.keep_saving())?;
         std::thread::Builder::new().name("scan".into()).spawn(move || {
-            let _ = super::kernel::priority::set_io_flusher(false);
+            let _ = crate::kernel::priority::set_io_flusher(false);
             supervisor.supervise();
             supervisor.lock().is_over = true;
             supervisor.changed.notify_all();

@@ -10,8 +10,8 @@ use anyhow::{Result, anyhow, bail, ensure};
 use crate::daemon::options::{Usage, parse_period, parse_switch};
 use crate::scan::engines::yara::Worker;
 use crate::scan::engines::{USUAL_TIMEOUT, try_clamd};
-use crate::scan::messages::{EngineChoice, Name};
-use crate::text::{parse_size, shown, unicode};
+use crate::scan::messages::EngineChoice;
+use crate::text::{Name, parse_size, shown, unicode};
 use crate::units::{Size, Span};
 
 const USUAL_PERIOD: Duration = Duration::from_secs(7 * 86_400);

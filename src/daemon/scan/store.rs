@@ -8,7 +8,8 @@ use serde::{Deserialize, Serialize};
 use super::ledger::Record;
 use crate::daemon::state::{NewerFormat, VolumeFolder};
 use crate::scan::listing::Entry;
-use crate::scan::messages::{Name, receive, send};
+use crate::scan::messages::{receive, send};
+use crate::text::Name;
 
 const FILE: &str = "scan.jsonl";
 const VERSION: u32 = 1;

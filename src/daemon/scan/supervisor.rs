@@ -12,11 +12,11 @@ use rustix::process::Pid;
 use tracing::warn;
 
 use super::Service;
-use crate::daemon::kernel::mount_table::Mount;
-use crate::daemon::kernel::server::Process;
-use crate::scan::helper;
-use crate::scan::messages::{Name, Plan, Setup, ToDaemon, ToScanner, receive, send};
-use crate::text::{cause, shown};
+use crate::kernel::helper;
+use crate::kernel::mount_table::Mount;
+use crate::kernel::server::Process;
+use crate::scan::messages::{Plan, Setup, ToDaemon, ToScanner, receive, send};
+use crate::text::{Name, cause, shown};
 use crate::units::{Span, Time};
 
 const TICK: Duration = Duration::from_secs(1);

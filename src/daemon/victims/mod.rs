@@ -18,7 +18,7 @@ pub use self::search::search;
 use self::search::{Brief, Report};
 use super::site::Site;
 use crate::engine::status::{DamageReport, EngineStatus};
-use crate::scan::helper;
+use crate::kernel::helper;
 use crate::text::{cause, unicode};
 use crate::units::{Size, VolumeOffset};
 

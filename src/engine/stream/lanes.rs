@@ -1,6 +1,6 @@
 //! A stream's two tasks in the scheduler. Ranges here count the device's blocks.
 
-use crate::sched::{TaskId, TaskSpec, Tasks, Work};
+use crate::sched::{TaskId, Tasks, Work};
 use crate::units::{BlockRange, Time};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -22,8 +22,7 @@ pub struct Lanes {
 
 impl Lanes {
     pub fn open(now: Time, tasks: &mut Tasks) -> Self {
-        let [usual, first] =
-            [Work::Endless, Work::Finite].map(|work| tasks.open(now, TaskSpec::blocks(work)));
+        let [usual, first] = [Work::Endless, Work::Finite].map(|work| tasks.open(now, work));
         Self { usual, first }
     }
 

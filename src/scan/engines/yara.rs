@@ -15,10 +15,10 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::{Case, Outcome, RULES_KEPT, is_timeout, rules};
+use crate::kernel::{files, helper};
 use crate::scan::listing::{Obstacle, Trouble};
-use crate::scan::messages::{Name, receive, send};
-use crate::scan::{helper, kernel};
-use crate::text::cause;
+use crate::scan::messages::{receive, send};
+use crate::text::{Name, cause};
 
 const NOBODY: u32 = 65534;
 const HEAP_LIMIT: u64 = 4 << 30;
@@ -111,7 +111,7 @@ pub fn serve() -> io::Result<()> {
             false => rules.scanner.scan_fragmented(Piece { offset, data, given: false }),
         };
         let place = (slot.at, slot.len as usize);
-        let (found, failure) = match kernel::with_mapped(io::stdin().as_fd(), place, scan)? {
+        let (found, failure) = match files::with_mapped(io::stdin().as_fd(), place, scan)? {
             Ok(found) => (found, None),
             Err((error, found)) => (found, Some(format!("the YARA rules failed: {error}"))),
         };

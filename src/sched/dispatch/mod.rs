@@ -291,9 +291,8 @@ impl Scheduler {
 
     fn send(&mut self, now: Time, operation: Operation, purpose: Purpose) -> Command {
         let (kind, extent) = (operation.kind(), operation.extent());
-        if kind.changes_data() {
-            self.tasks
-                .overwrite(extent.touched_blocks(), matches!(purpose, Purpose::Foreground(..)));
+        if kind.changes_data() && matches!(purpose, Purpose::Foreground(..)) {
+            self.tasks.supersede(extent.touched_blocks());
         }
         if matches!(kind, Kind::Read | Kind::Write) {
             self.position = (extent.end(), kind == Kind::Read);

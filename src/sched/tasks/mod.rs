@@ -1,7 +1,6 @@
 //! The interface through which background tasks ask for blocks, after Table 1 of Lumb et al.,
 //! "Towards Higher Disk Head Utilization". No call waits: results come as events.
 
-mod assembly;
 mod pace;
 mod task;
 mod wanted;
@@ -11,7 +10,6 @@ use std::collections::{BTreeMap, VecDeque};
 use bytes::Bytes;
 use smallvec::SmallVec;
 
-use self::assembly::Assembly;
 pub use self::pace::Outlook;
 use self::pace::Pace;
 pub(super) use self::task::Task;
@@ -35,23 +33,6 @@ pub enum Work {
     Finite,
     /// Finite, and lost when more than this is waiting.
     Buffered(Size),
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct TaskSpec {
-    pub work: Work,
-    /// The blocks in a unit, up to `MAX_UNIT_BLOCKS`. Units are counted from the start of each
-    /// registered range, whose last may be short. Runs of one-block units are delivered together.
-    pub unit_blocks: u64,
-}
-
-impl TaskSpec {
-    /// 4 MiB.
-    pub const MAX_UNIT_BLOCKS: u64 = 1024;
-
-    pub const fn blocks(work: Work) -> Self {
-        Self { work, unit_blocks: 1 }
-    }
 }
 
 /// Calls that name a closed task do nothing. Blocks beyond the disk are ignored.
@@ -83,19 +64,16 @@ impl Tasks {
         self.shape.whole().touched_blocks()
     }
 
-    pub fn open(&mut self, now: Time, spec: TaskSpec) -> TaskId {
-        assert!((1..=TaskSpec::MAX_UNIT_BLOCKS).contains(&spec.unit_blocks), "{spec:?}");
+    pub fn open(&mut self, now: Time, work: Work) -> TaskId {
         self.opened += 1;
         let task = Task {
             id: TaskId(self.opened),
-            work: spec.work,
+            work,
             shape: self.shape,
             reads: Wanted::new(self.disk(), BlockSet::default()),
             writes: Wanted::new(self.disk(), BlockSet::default()),
             write_data: BTreeMap::new(),
             promoted: BlockSet::default(),
-            assembly: (spec.unit_blocks > 1).then(|| Assembly::new(self.shape, spec.unit_blocks)),
-            enough: None,
             paused: false,
             follows_until: None,
             served: self.most_served,
@@ -107,25 +85,21 @@ impl Tasks {
 
     pub fn close(&mut self, task: TaskId) {
         self.tasks.remove(&task);
+        self.events.retain(|event| !event.is_for(task));
     }
 
     /// Asks for `range`, in any order. Returns false if it was dropped for lack of buffer.
     pub fn read(&mut self, task: TaskId, range: BlockRange) -> bool {
         let range = range.intersect(self.disk());
         let Some(task) = self.admit(task, range) else { return false };
-        if task.assembly.is_some() && !range.is_empty() {
-            task.abort_reads(range);
-            task.assembly.iter_mut().for_each(|assembly| assembly.register(range));
-        }
         task.reads.insert(range);
         true
     }
 
-    /// Replaces what a task with one-block units wants to read. `blocks` must lie on the disk.
+    /// Replaces what a task wants to read. `blocks` must lie on the disk.
     pub fn read_set(&mut self, task: TaskId, blocks: BlockSet) {
         let disk = self.disk();
         if let Some(task) = self.tasks.get_mut(&task) {
-            assert!(task.assembly.is_none(), "a set has no units");
             (task.reads, task.promoted) = (Wanted::new(disk, blocks), BlockSet::default());
         }
     }
@@ -155,7 +129,7 @@ impl Tasks {
         Some(task)
     }
 
-    /// Withdraws the units that `range` touches. A write already sent still happens.
+    /// Withdraws `range`. A write already sent still happens.
     pub fn abort(&mut self, task: TaskId, range: BlockRange) {
         if let Some(task) = self.tasks.get_mut(&task).filter(|_| !range.is_empty()) {
             task.abort_reads(range);
@@ -163,19 +137,10 @@ impl Tasks {
         }
     }
 
-    /// Has the units that `range` touches take turns with the foreground, whatever the budget.
+    /// Has `range` take turns with the foreground, whatever the budget.
     pub fn promote(&mut self, task: TaskId, range: BlockRange) {
         if let Some(task) = self.tasks.get_mut(&task).filter(|_| !range.is_empty()) {
-            task.promote(task.assembly.as_ref().map_or(range, |assembly| assembly.widen(range)));
-        }
-    }
-
-    /// Ends the task's reads once any `share` of those that it now wants have been delivered.
-    pub fn settle_for(&mut self, task: TaskId, share: f64) {
-        if let Some(task) = self.tasks.get_mut(&task) {
-            let enough = task.reads.set().count() as f64 * share.clamp(0.0, 1.0);
-            task.enough = Some(enough.ceil() as u64);
-            task.finish_if_done(&mut self.events);
+            task.promote(range);
         }
     }
 
@@ -267,13 +232,10 @@ impl Tasks {
         }
     }
 
-    /// Called as a write is sent. A foreground write makes waiting background writes obsolete.
-    pub(super) fn overwrite(&mut self, blocks: BlockRange, by_foreground: bool) {
+    /// Called as a foreground write is sent, which makes waiting background writes obsolete.
+    pub(super) fn supersede(&mut self, blocks: BlockRange) {
         for task in self.tasks.values_mut() {
-            task.forget_pieces(blocks);
-            if by_foreground {
-                task.supersede(blocks, &mut self.events);
-            }
+            task.supersede(blocks, &mut self.events);
         }
     }
 

@@ -5,7 +5,6 @@ use std::collections::{BTreeMap, VecDeque};
 use bytes::Bytes;
 use smallvec::SmallVec;
 
-use super::assembly::{Assembly, Progress};
 use super::pace::Pace;
 use super::wanted::Wanted;
 use super::{TaskId, Work};
@@ -24,10 +23,6 @@ pub struct Task {
     pub write_data: BTreeMap<Block, Bytes>,
     /// Those of `reads` and `writes` that go ahead of the foreground, whatever the budget.
     pub promoted: BlockSet,
-    /// None where the unit is one block.
-    pub assembly: Option<Assembly>,
-    /// How many more blocks make the sample, if a sample will do.
-    pub enough: Option<u64>,
     pub paused: bool,
     /// Until then it only takes what is read for others.
     pub follows_until: Option<Time>,
@@ -43,8 +38,7 @@ impl Task {
 
     /// How much it has yet to transfer.
     pub fn left(&self) -> Size {
-        let reads = self.reads.set().count().min(self.enough.unwrap_or(u64::MAX));
-        BlockRange::at(Block(0), reads + self.writes.set().count()).extent().len
+        BlockRange::at(Block(0), self.reads.set().count() + self.writes.set().count()).extent().len
     }
 
     pub fn is_active(&self) -> bool {
@@ -56,11 +50,9 @@ impl Task {
         self.follows_until.is_none() || self.pace.raised().is_some()
     }
 
-    pub fn abort_reads(&mut self, range: BlockRange) -> BlockRange {
-        let range = self.assembly.as_mut().map_or(range, |assembly| assembly.forget(range));
+    pub fn abort_reads(&mut self, range: BlockRange) {
         self.reads.remove(range);
         self.demote(range);
-        range
     }
 
     /// Returns the runs that were waiting.
@@ -98,41 +90,15 @@ impl Task {
     ) -> Size {
         let runs: SmallVec<[BlockRange; 4]> = self.reads.set().runs_in(blocks).collect();
         let (whole, mut taken) = (self.shape.extent_of(blocks), Size::ZERO);
-        for mut run in runs {
+        for run in runs {
             if source == Source::Shared && self.reads.too_ragged_for(run) {
                 continue;
             }
-            while !run.is_empty() && self.enough != Some(0) {
-                let most = BlockRange::at(run.start, self.enough.unwrap_or(run.count()));
-                let unit = self.assembly.as_ref().and_then(|assembly| assembly.unit_of(run.start));
-                let unit = unit.unwrap_or(run.intersect(most));
-                let piece = run.intersect(unit);
-                run.start = piece.end;
-                let bytes = data.slice(whole.index_of(self.shape.extent_of(piece)));
-                let progress = match &mut self.assembly {
-                    Some(assembly) => assembly.add(unit, piece, bytes),
-                    None => Progress::Whole(bytes),
-                };
-                match progress {
-                    Progress::Refused => continue,
-                    Progress::Kept => {}
-                    Progress::Whole(data) => {
-                        self.enough = self.enough.map(|enough| enough.saturating_sub(unit.count()));
-                        events.push_back(Event::Delivered {
-                            task: self.id,
-                            blocks: unit,
-                            data,
-                            source,
-                        });
-                    }
-                }
-                self.reads.remove(piece);
-                self.demote(piece);
-                taken += self.shape.extent_of(piece).len;
-            }
-        }
-        if let Some(unit) = self.assembly.as_ref().and_then(Assembly::most_urgent) {
-            self.promote(unit);
+            let extent = self.shape.extent_of(run);
+            let data = data.slice(whole.index_of(extent));
+            events.push_back(Event::Delivered { task: self.id, blocks: run, data, source });
+            self.abort_reads(run);
+            taken += extent.len;
         }
         if taken > Size::ZERO {
             self.finish_if_done(events);
@@ -142,16 +108,10 @@ impl Task {
 
     pub fn give_up(&mut self, block: Block, events: &mut VecDeque<Event>) {
         if self.reads.set().contains(block) {
-            let blocks = self.abort_reads(BlockRange::at(block, 1));
+            let blocks = BlockRange::at(block, 1);
+            self.abort_reads(blocks);
             events.push_back(Event::Unreadable { task: self.id, blocks });
             self.finish_if_done(events);
-        }
-    }
-
-    /// Pieces held of `blocks` are out of date, so their units are wanted afresh.
-    pub fn forget_pieces(&mut self, blocks: BlockRange) {
-        for unit in self.assembly.iter_mut().flat_map(|assembly| assembly.drop_pieces(blocks)) {
-            self.reads.insert(unit);
         }
     }
 
@@ -166,8 +126,6 @@ impl Task {
 
     pub fn finish_if_done(&mut self, events: &mut VecDeque<Event>) {
         if self.left() == Size::ZERO {
-            self.abort_reads(self.shape.whole().touched_blocks());
-            self.enough = None;
             events.push_back(Event::Finished { task: self.id });
         }
     }

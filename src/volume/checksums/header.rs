@@ -8,7 +8,7 @@ use twox_hash::XxHash3_64;
 use super::chore::File;
 use super::fingerprint::Print;
 use super::layout::{HEADER_COPY, Stripes};
-use crate::units::{Size, Time};
+use crate::units::{MOST_COUNTED, Size, Time};
 
 const VERSION: u32 = 1;
 
@@ -92,10 +92,16 @@ impl Header {
         bytes.into()
     }
 
+    /// Its counters have room to go on counting.
+    fn is_possible(&self) -> bool {
+        self.sequence.max(self.summary_age) <= MOST_COUNTED
+    }
+
     /// Also says whether both copies were whole.
     pub fn decode(bytes: &[u8]) -> Result<(Self, bool), Unreadable> {
         let second = bytes.get(HEADER_COPY.as_usize()..).unwrap_or_default();
-        match [bytes, second].map(|copy| decode::<Self>(File::Checksums, copy)) {
+        let vet = |own: Self| own.is_possible().then_some(own).ok_or(Unreadable::Damaged);
+        match [bytes, second].map(|copy| decode(File::Checksums, copy).and_then(vet)) {
             [Err(newer @ Unreadable::Newer(_)), _] | [_, Err(newer @ Unreadable::Newer(_))] => {
                 Err(newer)
             }
@@ -132,6 +138,19 @@ mod tests {
             damaged[index] ^= 0x12;
             assert_eq!(Header::decode(&damaged), Ok((header.clone(), false)), "byte {index}");
         }
+    }
+
+    #[test]
+    fn impossible_numbers_are_damage() {
+        let with = |field: &str, value: u64| {
+            let mut header = serde_json::to_value(Header::default()).unwrap();
+            *header.pointer_mut(field).unwrap() = value.into();
+            Header::decode(&encode_as(File::Checksums, VERSION, &header)).map(drop)
+        };
+        assert_eq!(with("/parity/stripes", 192), Ok(()));
+        assert_eq!(with("/parity/stripes", 193), Err(Unreadable::Damaged));
+        assert_eq!(with("/sequence", u64::MAX), Err(Unreadable::Damaged));
+        assert_eq!(with("/summary_age", u64::MAX), Err(Unreadable::Damaged));
     }
 
     #[test]

@@ -84,8 +84,16 @@ pub fn place(block: Block) -> usize {
 
 /// How many parity blocks each group has. A block's stripe is its place modulo that number.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(transparent)]
+#[serde(try_from = "u8")]
 pub struct Stripes(u8);
+
+impl TryFrom<u8> for Stripes {
+    type Error = &'static str;
+
+    fn try_from(count: u8) -> Result<Self, Self::Error> {
+        (usize::from(count) <= MOST_STRIPES).then_some(Self(count)).ok_or("too many stripes")
+    }
+}
 
 impl Stripes {
     pub const NONE: Self = Self(0);

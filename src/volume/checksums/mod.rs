@@ -52,7 +52,7 @@ use self::survey::Parity;
 pub use self::trouble::Trouble;
 use super::{Plain, Request, RequestId};
 use crate::device::Outcome;
-use crate::sched::{Scheduler, TaskId, TaskSpec, Ticket, Work};
+use crate::sched::{Scheduler, TaskId, Ticket, Work};
 use crate::units::{BLOCK, Block, BlockRange, Size, Span, Time};
 
 /// How often the clock is looked at while anything may time out.
@@ -147,7 +147,7 @@ impl Guard {
         settings: GuardSettings,
         to: &mut Scheduler,
     ) -> Self {
-        let learner = to.tasks.open(now, TaskSpec::blocks(Work::Endless));
+        let learner = to.tasks.open(now, Work::Endless);
         let bare = Layout { shape: to.shape(), stripes: Stripes::NONE, id: 0 };
         let (layout, header, summary) = opened.map_or((bare, None, None), |opened| {
             to.tasks.read_set(learner, opened.unverified);

@@ -10,7 +10,7 @@ use roaring::RoaringBitmap;
 
 use super::layout::{Group, Layout, PAGE, Sum, xor_into};
 use super::stale::{SETTLING, StaleGroups};
-use crate::sched::{BlockSet, TaskId, TaskSpec, Tasks, Work};
+use crate::sched::{BlockSet, TaskId, Tasks, Work};
 use crate::units::{Block, BlockRange, Size, Span, Time};
 
 /// The memory for the surveys of each origin, and the most that it may hold.
@@ -82,8 +82,8 @@ pub struct Parity {
 impl Parity {
     pub fn new(now: Time, tasks: &mut Tasks) -> Self {
         Self {
-            updates: tasks.open(now, TaskSpec::blocks(Work::Finite)),
-            backlog: tasks.open(now, TaskSpec::blocks(Work::Finite)),
+            updates: tasks.open(now, Work::Finite),
+            backlog: tasks.open(now, Work::Finite),
             stale: StaleGroups::default(),
             surveys: BTreeMap::new(),
             counts: [0; 3],

@@ -8,7 +8,7 @@ use super::change::{Change, Patch};
 use super::read::Reader;
 use super::{Errand, Finding, Log, Occupancy, Purpose};
 use crate::device::Outcome;
-use crate::sched::{Event, Scheduler, TaskSpec, Ticket, Work};
+use crate::sched::{Event, Scheduler, Ticket, Work};
 use crate::units::{Size, Span, Time};
 use crate::volume::{Request, RequestId};
 
@@ -151,8 +151,7 @@ impl Log {
         self.advance_audits();
         self.advance_repairs();
         let tasks = &mut scheduler.tasks;
-        let open =
-            || [Work::Finite, Work::Endless].map(|work| tasks.open(now, TaskSpec::blocks(work)));
+        let open = || [Work::Finite, Work::Endless].map(|work| tasks.open(now, work));
         let [cleaning, auditing] = *self.tasks.get_or_insert_with(open);
         for errand in self.errands.drain(..) {
             match errand {

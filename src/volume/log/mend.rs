@@ -82,14 +82,19 @@ impl Log {
         }
     }
 
+    /// The part of `segment` that has been sent to the device.
+    fn on_device(&self, segment: Segment) -> BlockRange {
+        let whole = self.layout.whole(segment);
+        self.stream_in(segment)
+            .map_or(whole, |own| BlockRange::at(whole.start, own.sealed() as u64))
+    }
+
     fn begin_mend(&mut self, segment: Segment) {
-        let (mut image, mut blocks) =
-            (Image::new(self.layout, segment), self.layout.whole(segment));
+        let (mut image, blocks) = (Image::new(self.layout, segment), self.on_device(segment));
         let stream = self.stream_in(segment);
         let index = stream.map(|stream| stream.filling.index[..stream.sealed()].to_vec());
         if let Some(stream) = stream {
             image.put(self.layout.parity(segment).start, stream.parity.bytes());
-            blocks.end = blocks.start.plus(stream.sealed() as u64);
         } else if !self.space.state(segment).is_filled() {
             return self.cancel_mend(segment);
         }
@@ -171,13 +176,15 @@ impl Log {
             None => None,
         };
         let mut waiters = self.mender.waiters.remove(&segment).unwrap_or_default();
-        let later: Vec<_> =
-            waiters.extract_if(.., |own| !covered.contains(own.entry.block)).collect();
+        // A false map may name a block that was never written, and no later mend would cover that.
+        let written = self.on_device(segment);
+        let is_later = |block| written.contains(block) && !covered.contains(block);
+        let later: Vec<_> = waiters.extract_if(.., |own| is_later(own.entry.block)).collect();
         later.into_iter().for_each(|waiter| self.mender.order_for(segment, waiter));
         for waiter in waiters {
             let block = waiter.entry.block;
             // With the summary lost, the map's checksum still tells what is right.
-            if has_read && !waiter.entry.matches(image.block(block)) {
+            if has_read && covered.contains(block) && !waiter.entry.matches(image.block(block)) {
                 image.flaws.retain(|flaw| flaw.block != block);
                 let rebuilt = image.heal_block(block, waiter.entry.checksum);
                 let readable = !image.unreadable.contains(&block);
@@ -260,5 +267,59 @@ impl Log {
             // Its neighbours in the column have lost their protection.
             self.condemn(image.segment);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rustix::io::Errno;
+
+    use super::super::layout::VolumeBlock;
+    use super::super::record::Entry;
+    use super::super::{Superblock, Tuning, format};
+    use super::*;
+    use crate::device::DeviceShape;
+    use crate::device::sim::{DiskSpec, Media};
+    use crate::engine::rig::Rig;
+    use crate::engine::{Request, Settings};
+    use crate::units::{BLOCK, Size, VolumeOffset};
+
+    #[test]
+    fn a_map_that_names_an_unwritten_block_of_an_open_segment_fails_the_read() {
+        let shape = DeviceShape { size: Size(200 * BLOCK.0), sector: Size(512) };
+        let superblock = Superblock {
+            id: 7,
+            device_blocks: 200,
+            volume_blocks: 64,
+            margin: 1,
+            segment_blocks: 12,
+            parity_blocks: 2,
+            page_entries: 16,
+            overlay_capacity: 96,
+        };
+        let open = |media: &mut Media| {
+            Log::open(&mut |command| media.apply(&command), shape, Tuning::default(), true)
+                .unwrap()
+                .0
+        };
+        let mount = |log, media| {
+            let mut rig = Rig::new(DiskSpec::desktop(shape), Settings::default(), false, 1);
+            (rig.disk.media, rig.engine) = (media, rig.engine.with_log(rig.now, log));
+            rig
+        };
+        let mut media = Media::memory();
+        format(&mut |command| media.apply(&command), superblock).unwrap();
+        let mut rig = mount(open(&mut media), media);
+        rig.call(Request::Write { offset: VolumeOffset(0), data: vec![1; 4096].into() }).unwrap();
+        rig.unmount();
+
+        let mut log = open(&mut rig.disk.media);
+        let segment = log.streams[0].filling.segment.unwrap();
+        let entry = Entry { block: log.on_device(segment).end.plus(2), checksum: 5 };
+        log.map.set(VolumeBlock(1), entry);
+        let mut rig = mount(log, rig.disk.media);
+        let mut read =
+            |block| rig.call(Request::Read { offset: VolumeOffset(block * BLOCK.0), len: BLOCK });
+        assert_eq!((read(1), read(0)), (Err(Errno::IO), Ok(vec![1; 4096].into())));
     }
 }

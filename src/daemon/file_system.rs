@@ -12,8 +12,8 @@ use rustix::mount::{
     FsOpenFlags, MountFlags, UnmountFlags, fsconfig_set_flag, fsconfig_set_string, fsopen,
 };
 
-use super::mount_table::Mount;
 use crate::daemon::options::{Options, Usage, split_option, unknown_option};
+use crate::kernel::mount_table::Mount;
 use crate::text::{cause, shown};
 
 /// The longest name or value that the kernel takes singly.

@@ -2,7 +2,7 @@
 
 use indicatif::HumanBytes;
 
-use crate::daemon::kernel::memory;
+use crate::kernel::memory;
 use crate::units::Size;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

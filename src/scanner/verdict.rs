@@ -14,9 +14,10 @@ use crate::scan::engines::Outcome;
 use crate::scan::extents;
 use crate::scan::gate::Root;
 use crate::scan::listing::{Entry, Obstacle, Trouble};
-use crate::scan::messages::{Name, ToDaemon};
+use crate::scan::messages::ToDaemon;
 use crate::scan::quarantine::Quarantine;
 use crate::scan::stamp::Stamp;
+use crate::text::Name;
 use crate::units::Size;
 
 /// Tries count from 0.

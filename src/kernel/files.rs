@@ -1,4 +1,4 @@
-//! The scanner's calls to the kernel that rustix lacks.
+//! Calls about files that rustix lacks: extents, cached pages, fanotify and mappings.
 
 use std::io;
 use std::ops::Range;

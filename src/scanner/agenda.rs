@@ -9,7 +9,7 @@ use rustix::io::Errno;
 
 use super::Scanner;
 use super::backlog::{Backlog, Candidate};
-use crate::scan::changes::Change;
+use super::changes::Change;
 use crate::scan::gate::{Root, is_gone};
 use crate::scan::listing::{Entry, Obstacle, Trouble};
 use crate::scan::quarantine::{self, Quarantine};

@@ -6,8 +6,8 @@ use std::io::{self, BufReader, BufWriter, Read, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::PathBuf;
 
-use super::messages::Signatures;
-use super::stamp::Stamp;
+use crate::scan::messages::Signatures;
+use crate::scan::stamp::Stamp;
 use crate::text::cause;
 
 const MAGIC: u64 = u64::from_le_bytes(*b"lullscan");

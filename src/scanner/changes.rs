@@ -12,8 +12,8 @@ use libc::{FAN_CLOSE_WRITE, FAN_CREATE, FAN_DELETE, FAN_MODIFY, FAN_MOVE, FAN_ON
 use rustix::fs::OFlags;
 use rustix::io::Errno;
 
-use super::gate::{Root, is_gone};
-use super::kernel;
+use crate::kernel::files;
+use crate::scan::gate::{Root, is_gone};
 
 const LIMIT: usize = 1 << 16;
 /// A name is passed on when it has been left alone for the first, or has waited for the second.
@@ -50,7 +50,7 @@ pub struct Changes {
 impl Changes {
     pub fn start(&mut self, root: &Root) -> Result<(), Errno> {
         let events = FAN_MODIFY | FAN_CLOSE_WRITE | FAN_CREATE | FAN_DELETE | FAN_MOVE | FAN_ONDIR;
-        self.queue = Some(kernel::watch(root.as_fd(), events)?);
+        self.queue = Some(files::watch(root.as_fd(), events)?);
         Ok(())
     }
 
@@ -124,7 +124,7 @@ impl Change {
             link.map(|link| PathBuf::from(OsStr::from_bytes(link.as_bytes())))
         };
         let top = root.open(Path::new(""), OFlags::RDONLY | OFlags::DIRECTORY)?;
-        let folder = match kernel::open_handle(top.as_fd(), &self.place.0) {
+        let folder = match files::open_handle(top.as_fd(), &self.place.0) {
             Err(errno) if is_gone(errno) => return Ok(None),
             folder => path_of(&folder?)?,
         };

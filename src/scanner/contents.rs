@@ -8,8 +8,8 @@ use rustix::io::Errno;
 
 use super::room::Room;
 use crate::device::Buffer;
+use crate::kernel::files;
 use crate::scan::engines::OVERLAP;
-use crate::scan::kernel;
 use crate::units::{BLOCK, Size};
 
 /// The first byte from `offset` on that is not in a hole.
@@ -47,7 +47,7 @@ pub fn next_piece(file: &OwnedFd, size: Size, after: u64, room: Room) -> Option<
 /// the end of the file. `offset` and `len` are whole blocks.
 pub fn read(file: &OwnedFd, offset: u64, len: Size) -> Result<bytes::Bytes, Errno> {
     let (flags, range) = (fcntl_getfl(file)?, offset..offset + len.0);
-    let was_cached = kernel::cached(file.as_fd(), range).is_some_and(|cached| cached.pages > 0);
+    let was_cached = files::cached(file.as_fd(), range).is_some_and(|cached| cached.pages > 0);
     // Compressed, inline and journalled data go through the cache even when asked not to.
     let _ = fadvise(file, 0, None, Advice::Random);
     let _ = fcntl_setfl(file, flags | OFlags::DIRECT);

@@ -30,7 +30,7 @@ use crate::text::shown;
 const FAILURE: u8 = 1;
 const USAGE: u8 = 2;
 const DAMAGE: u8 = 3;
-const UNSCANNED: u8 = 4;
+const INCOMPLETE: u8 = 4;
 const INTERRUPTED: u8 = 5;
 
 const OPTIONS_HELP: &str = "\
@@ -135,7 +135,7 @@ enum TaskAction {
     Resume,
     /// Drop the pass; the next comes at its usual time
     Cancel,
-    /// Wait for the pass; exit 0 if clean, 3 if damage is unrepaired, 5 if paused or cancelled
+    /// Wait for the pass; exit 0 if clean, 3 if damage is unrepaired, 4 if not all was verified, 5 if paused or cancelled
     Wait,
 }
 
@@ -221,7 +221,12 @@ fn conclude(client: &Client, task: Task, verdict: Verdict) -> ExitCode {
         Verdict::Clean => return ExitCode::SUCCESS,
         Verdict::Damaged => (DAMAGE, "found damage; `lullfs errors` lists it"),
         Verdict::Infected => (DAMAGE, "found infected files; `lullfs scan findings` lists them"),
-        Verdict::Incomplete => (UNSCANNED, "left files unscanned; `lullfs scan findings` says why"),
+        Verdict::Incomplete if task == Task::Scrub => {
+            (INCOMPLETE, "could not compare every block, as the state folder gave no answer")
+        }
+        Verdict::Incomplete => {
+            (INCOMPLETE, "left files unscanned; `lullfs scan findings` says why")
+        }
         Verdict::Paused => (INTERRUPTED, "is paused"),
         Verdict::Cancelled => (INTERRUPTED, "was cancelled"),
         Verdict::Unknown => (FAILURE, "ended in a way that only the lullfs that mounted it knows"),

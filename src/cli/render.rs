@@ -53,6 +53,9 @@ fn headline(task: &TaskStatus) -> String {
         (TaskState::Paused, ..) => format!("paused at {done}"),
         (TaskState::Idle, _, None) => "idle; no pass yet".into(),
         (TaskState::Idle, _, Some(PassEnd::Complete)) => "idle; the last pass is complete".into(),
+        (TaskState::Idle, _, Some(PassEnd::Unverified)) => {
+            "idle; the last pass could not compare every block".into()
+        }
         (TaskState::Idle, _, Some(PassEnd::Cancelled)) => {
             "idle; the last pass was cancelled".into()
         }

@@ -92,7 +92,8 @@ impl Core {
     pub fn verdict(&self, end: PassEnd) -> Verdict {
         match end {
             PassEnd::Cancelled | PassEnd::Unknown => Verdict::Cancelled,
-            PassEnd::Complete if self.unrepaired() > 0 => Verdict::Damaged,
+            PassEnd::Complete | PassEnd::Unverified if self.unrepaired() > 0 => Verdict::Damaged,
+            PassEnd::Unverified => Verdict::Incomplete,
             PassEnd::Complete => Verdict::Clean,
         }
     }

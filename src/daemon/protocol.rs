@@ -121,7 +121,7 @@ pub enum Verdict {
     Damaged,
     /// The pass is complete, and a file matched a rule.
     Infected,
-    /// The pass is complete, but some files could not be scanned.
+    /// The pass has ended, but some files could not be scanned, or some blocks not be verified.
     Incomplete,
     Paused,
     Cancelled,

@@ -278,7 +278,8 @@ impl Engine {
     fn end_pass(&mut self, now: Time, end: PassEnd) {
         self.concluding = false;
         self.volume.log_mut().into_iter().for_each(Log::reset_scrub);
-        self.scrub.end(now, end, &mut self.scheduler.tasks);
+        self.take_skipped();
+        let end = self.scrub.end(now, end, &mut self.scheduler.tasks);
         if let Some(guard) = self.volume.guard_mut() {
             guard.drop_pass(&mut self.scheduler.tasks);
         }

@@ -92,7 +92,8 @@ impl Engine {
         });
         let due = self.scrub.period_end().filter(|_| under_way);
         let seconds = |span: Span| span.as_secs_f64().ceil();
-        let mapped = under_way || record.last_end == Some(PassEnd::Complete);
+        let mapped =
+            under_way || matches!(record.last_end, Some(PassEnd::Complete | PassEnd::Unverified));
         TaskStatus {
             state: match (record.paused, under_way) {
                 (true, _) => TaskState::Paused,

@@ -23,6 +23,8 @@ pub enum Control {
 #[non_exhaustive]
 pub enum PassEnd {
     Complete,
+    /// It read everything, but the state folder gave no answer, so not all of it was compared.
+    Unverified,
     Cancelled,
     /// One that a later release has added. The pass is not known to be complete.
     #[serde(other)]
@@ -51,6 +53,9 @@ pub struct Pass {
     /// None while it is under way.
     pub end: Option<PassEnd>,
     pub tally: Tally,
+    /// Whether blocks were read that could not be compared with their checksums.
+    #[serde(default)]
+    pub has_skipped: bool,
 }
 
 /// All of a scrub's state but the blocks that remain.
@@ -130,7 +135,8 @@ impl Scrub {
     }
 
     pub fn begin(&mut self, now: Time, tasks: &mut Tasks) {
-        self.record.latest = Some(Pass { started: now, end: None, tally: Tally::default() });
+        self.record.latest =
+            Some(Pass { started: now, end: None, tally: Tally::default(), has_skipped: false });
         tasks.read_set(self.id, tasks.disk().into());
         tasks.set_due(now, self.id, self.period_end());
     }
@@ -153,10 +159,17 @@ impl Scrub {
         } += bytes;
     }
 
-    pub fn end(&mut self, now: Time, end: PassEnd, tasks: &mut Tasks) {
-        let Some(pass) = &mut self.record.latest else { return };
+    pub fn note_skipped(&mut self) {
+        self.record.latest.iter_mut().for_each(|pass| pass.has_skipped = true);
+    }
+
+    /// Returns how it has ended: one that skipped comparisons is not complete.
+    pub fn end(&mut self, now: Time, end: PassEnd, tasks: &mut Tasks) -> PassEnd {
+        let Some(pass) = &mut self.record.latest else { return end };
+        let end =
+            if end == PassEnd::Complete && pass.has_skipped { PassEnd::Unverified } else { end };
         (pass.end, self.record.last_end) = (Some(end), Some(end));
-        if end == PassEnd::Complete {
+        if end != PassEnd::Cancelled {
             self.record.passes += 1;
             self.record.last_duration = Some(now - pass.started);
         } else if let Some(period) = self.period {
@@ -164,6 +177,7 @@ impl Scrub {
             pass.started = now - Span((now - pass.started).0 % period.0.max(1));
         }
         tasks.read_set(self.id, BlockSet::default());
+        end
     }
 }
 
@@ -178,7 +192,12 @@ mod tests {
         let shape = DeviceShape { size: Size::mib(1), sector: Size(512) };
         let tasks = &mut Scheduler::new(Time(0), shape, Policy::default(), None).tasks;
         let tally = Tally { gap: Size(u64::MAX), idle: Size(u64::MAX), ..Tally::default() };
-        let latest = Some(Pass { started: Time(0), end: Some(PassEnd::Cancelled), tally });
+        let latest = Some(Pass {
+            started: Time(0),
+            end: Some(PassEnd::Cancelled),
+            tally,
+            has_skipped: false,
+        });
         let record = ScrubRecord { passes: u64::MAX, latest, ..ScrubRecord::default() };
         let mut scrub = Scrub::new(Time(0), None, (record, BlockSet::default()), tasks);
         scrub.count(Size(1), Some(Source::Gap));

@@ -157,6 +157,14 @@ impl Engine {
                 .is_none_or(|read_back| read_back.counts().waiting == 0)
     }
 
+    /// It goes into the scrub's record, since the pass may end in a later mount.
+    pub(super) fn take_skipped(&mut self) {
+        if self.volume.guard_mut().is_some_and(Guard::take_skipped) && self.scrub.is_under_way() {
+            self.scrub.note_skipped();
+            self.unsaved.note_record();
+        }
+    }
+
     pub(super) fn close_guard(&mut self, now: Time) {
         if let Some(guard) = self.volume.guard_mut() {
             let has_read_all = guard.is_ending_pass();
@@ -367,6 +375,7 @@ impl Engine {
                 }
             }
         }
+        self.take_skipped();
         if self.volume.guard().is_some_and(Guard::is_pass_over) {
             self.end_pass(now, PassEnd::Complete);
         }

@@ -131,6 +131,7 @@ pub struct Guard {
     /// Reads blocks that have lost their checksums.
     learner: TaskId,
     ending: Option<Ending>,
+    has_skipped: bool,
     /// When damage last made parity stale, or let it be made.
     last_damage: Time,
     lost: Size,
@@ -174,6 +175,7 @@ impl Guard {
             parity: Parity::new(now, &mut to.tasks),
             learner,
             ending: None,
+            has_skipped: false,
             last_damage: now,
             lost: Size::ZERO,
             troubles: Vec::new(),

@@ -25,9 +25,11 @@ impl Guard {
     /// Returns false if there is no room for that now, and they should be read again.
     pub fn check(&mut self, now: Time, blocks: BlockRange, data: &[u8]) -> bool {
         let hangs = |lane| self.chores.is_hung(now, lane);
-        if self.ledger.is_crowded(&self.chores) && !hangs(Lane::Loads) && !hangs(Lane::Stores) {
+        let is_crowded = self.ledger.is_crowded(&self.chores);
+        if is_crowded && !hangs(Lane::Loads) && !hangs(Lane::Stores) {
             return false;
         }
+        self.has_skipped |= is_crowded;
         self.pass_over(now, blocks);
         // Each pass tries again to repair what is known to be damaged.
         self.flaws.mismatches_in(blocks).for_each(|run| self.mends.ask(run));
@@ -180,6 +182,11 @@ impl Guard {
         self.ending.is_some_and(|ending| ending != Ending::Comparing) && self.mends.is_idle()
     }
 
+    /// Whether a hung state folder may have kept blocks from being compared, since the last call.
+    pub fn take_skipped(&mut self) -> bool {
+        std::mem::take(&mut self.has_skipped)
+    }
+
     pub fn is_pass_over(&self) -> bool {
         self.ending == Some(Ending::Over)
     }
@@ -188,6 +195,7 @@ impl Guard {
         let hangs = |guard: &Self, lane| guard.chores.is_hung(now, lane);
         let has_compared = !self.ledger.has_waiting_checks() || hangs(self, Lane::Loads);
         if self.ending == Some(Ending::Comparing) && has_compared {
+            self.has_skipped |= self.ledger.has_waiting_checks();
             self.learn_the_unknown(&mut to.tasks);
             self.ending = Some(Ending::Completing(now));
         }

@@ -1,6 +1,7 @@
 //! A slow, hung or failing state folder.
 
 use lullfs::engine::load::{self, Closed};
+use lullfs::task::PassEnd;
 
 use super::*;
 
@@ -55,9 +56,23 @@ fn a_hung_folder_holds_up_neither_a_pass_nor_the_unmount() {
     let mut rig = crash(learnt(8, protect(false, false)).0);
     rig.folder.hangs = true;
     run_scrub(&mut rig);
+    assert_eq!(scrub(&rig).last_pass, Some(PassEnd::Unverified));
     let start = rig.now;
     rig.unmount();
     assert!(rig.now - start < Span::secs(21));
+}
+
+#[test]
+fn a_pass_that_skipped_comparisons_is_not_complete_but_the_next_is() {
+    let mut rig = crash(learnt(8, protect(false, false)).0);
+    poke(&mut rig, 7 * GROUP, &[7; 512]);
+    rig.folder.hangs = true;
+    run_scrub(&mut rig);
+    assert_eq!((scrub(&rig).last_pass, errors(&rig)), (Some(PassEnd::Unverified), vec![]));
+    rig.folder.hangs = false;
+    rig.rest(Span::secs(1));
+    run_scrub(&mut rig);
+    assert_eq!((scrub(&rig).last_pass, errors(&rig).len()), (Some(PassEnd::Complete), 1));
 }
 
 #[test]

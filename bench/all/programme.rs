@@ -142,7 +142,7 @@ const VACATION: Plot = Plot {
     ..HELD
 };
 const MIRROR: Plot = Plot {
-    title: "Time saved on an ordered copy",
+    title: "Time saved, against an ordered copy",
     table: "copies",
     series: &["copy"],
     y: (&[("shorter_than_ordered_percent", "ours"), ("paper_percent", "paper")], "saved, %"),

@@ -20,8 +20,9 @@ const THINK: Span = Span::micros(100);
 
 #[derive(Args)]
 pub struct Options {
-    /// How full the volume is, in percent.
-    #[arg(long, value_delimiter = ',', default_value = "20,40,60,80,85,90,95", value_parser = value_parser!(u64).range(5..=96))]
+    /// How full the volume is, in percent. Files that are only in the cache come on top, so more
+    /// than 85 needs a smaller cache.
+    #[arg(long, value_delimiter = ',', default_value = "20,40,60,80,85", value_parser = value_parser!(u64).range(5..=96))]
     full: Vec<u64>,
     /// Measured, after twice as many that age the volume.
     #[arg(long, default_value_t = 25_000, value_parser = value_parser!(u64).range(100..=100_000))]
@@ -130,4 +131,21 @@ pub fn run(options: &Options) -> Result<Report> {
     let method = "PostMark-style transactions on files of 5 to 10 KB, by one client through a \
         buffer cache, on an aged log volume on 400 MiB of a simulated one-surface Atlas, in virtual time.";
     Ok(Report::new(method).table("cleaning", &rows))
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::FromArgMatches;
+
+    use super::*;
+
+    #[test]
+    fn the_fullest_default_level_fits_beside_the_default_cache() {
+        let command = Options::augment_args(clap::Command::new("cleaning"));
+        let matches = command.get_matches_from(["cleaning", "--transactions", "2000"]);
+        let options = Options::from_arg_matches(&matches).unwrap();
+        let full = *options.full.iter().max().unwrap();
+        let (_, level, _) = measure(Cleaning::Costless, full, &options).unwrap();
+        assert!((100.0 * level - full as f64).abs() < 2.0, "{level}");
+    }
 }

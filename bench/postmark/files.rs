@@ -115,7 +115,11 @@ impl Store for Files {
             self.get(&own[last..])?;
         }
         while (own.len() as u64) < new.div_ceil(BLOCK.0) {
-            own.push(self.free.min().ok_or(anyhow!("the volume is full; lower --full"))?);
+            own.push(
+                self.free
+                    .min()
+                    .ok_or(anyhow!("the volume is full; lower --full or --cache-mib"))?,
+            );
             self.free.remove_smallest(1);
         }
         self.put(&own[last..], true)?;

@@ -83,19 +83,11 @@ fn fsx_finds_nothing() {
     fs::write(site.path("fsx.toml"), format!("flen = 2097152\n[weights]\n{weights}\n")).unwrap();
     let operations = setting("LULLFS_FSX_OPERATIONS", 5000);
     with_every_task(&site, 128, || {
-        let mut fsx = site.command_for(180 + operations / 50, "fsx");
-        Ran::of(fsx.args([
-            "-f",
-            "fsx.toml",
-            "-S",
-            "1",
-            "-P",
-            ".",
-            "-N",
-            &operations.to_string(),
-            "m/file",
-        ]))
-        .ok();
+        // fsx never unmaps what it has read through a mapping, so one long run would crawl.
+        for (seed, done) in (1..).zip((0..operations).step_by(10_000)) {
+            let count = (operations - done).min(10_000);
+            site.run(&format!("fsx -f fsx.toml -S {seed} -P . -N {count} m/file")).ok();
+        }
     });
 }
 

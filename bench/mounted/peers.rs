@@ -42,7 +42,7 @@ const PEERS: [(&str, &str); 4] = [
 pub struct Options {
     #[arg(long, value_delimiter = ',', default_value = "half,busy")]
     load: Vec<Load>,
-    /// The length of each of a load's thirteen runs.
+    /// The length of each of a load's sixteen runs.
     #[arg(long, default_value_t = 25, value_parser = clap::value_parser!(u64).range(1..=30))]
     seconds: u64,
 }
@@ -54,6 +54,7 @@ struct Row {
     target_percent: Option<u32>,
     mb_per_second: f64,
     slowdown_percent: f64,
+    estimated_percent: Option<f64>,
     mean_response_ms: f64,
     requests: u64,
 }
@@ -100,29 +101,42 @@ impl Bench<'_> {
         Ok(512.0 * line.split_whitespace().nth(2).unwrap_or_default().parse::<f64>()?)
     }
 
-    fn alone(&self, dir: &Path) -> Result<Measured> {
-        Ok(self.load.beside(dir, |fio| fio.pause(self.length))?.0)
+    /// Also returns the bytes that the disk read for each request.
+    fn alone(&self, dir: &Path) -> Result<(Measured, f64)> {
+        let (alone, bytes) = self.load.beside(dir, |fio| {
+            let before = self.bytes_read()?;
+            fio.pause(self.length)?;
+            Ok(self.bytes_read()? - before)
+        })?;
+        Ok((alone, bytes / alone.requests as f64))
     }
 
-    fn row(&self, background: &'static str, bytes: f64, with: Measured, alone: Measured) -> Row {
+    /// Its slowdown is left to `judge`.
+    fn row(&self, background: &'static str, bytes: f64, with: Measured) -> Row {
         Row {
             load: self.load,
             background,
             target_percent: None,
             mb_per_second: bytes / 1e6 / self.length.as_secs_f64(),
-            slowdown_percent: 100.0 * (with.mean_ms / alone.mean_ms - 1.0),
+            slowdown_percent: f64::NAN,
+            estimated_percent: None,
             mean_response_ms: with.mean_ms,
             requests: with.requests,
         }
     }
 
+    /// Runs the load alone once more, because one lucky baseline would shift all of its rows.
+    fn judge(&self, dir: &Path, before: Measured, mut rows: Vec<Row>) -> Result<Vec<Row>> {
+        let alone_ms = before.mean_ms.midpoint(self.alone(dir)?.0.mean_ms);
+        for row in &mut rows {
+            row.slowdown_percent = 100.0 * (row.mean_response_ms / alone_ms - 1.0);
+        }
+        Ok(rows)
+    }
+
     fn peers(&self, signatures: &Path) -> Result<Vec<Row>> {
         let mount = ScratchMount::bare_as(self.disk, "btrfs")?;
-        let (alone, own_bytes) = self.load.beside(&mount.dir, |fio| {
-            let before = self.bytes_read()?;
-            fio.pause(self.length)?;
-            Ok(self.bytes_read()? - before)
-        })?;
+        let (alone, bytes_a_request) = self.alone(&mount.dir)?;
         let measure = |(name, line): (&'static str, &str)| {
             let paths = [("DISK", self.disk), ("DIR", &mount.dir), ("SIGNATURES", signatures)];
             let (program, rest) = line.split_once(' ').expect("each has arguments");
@@ -142,28 +156,32 @@ impl Bench<'_> {
                 ensure!(peer.0.try_wait()?.is_none(), "{name} is missing, failed or ended early");
                 Ok((self.bytes_read()? - before, peer))
             })?;
-            let of_the_load = own_bytes * with.requests as f64 / alone.requests as f64;
-            Ok(self.row(name, (bytes - of_the_load).max(0.0), with, alone))
+            let of_the_load = bytes_a_request * with.requests as f64;
+            Ok(self.row(name, (bytes - of_the_load).max(0.0), with))
         };
-        PEERS.into_iter().map(measure).collect()
+        self.judge(&mount.dir, alone, PEERS.into_iter().map(measure).collect::<Result<_>>()?)
     }
 
     fn lullfs(&self, profile: Option<Profile>) -> Result<Vec<Row>> {
         let name = if profile.is_some() { "lullfs with a profile" } else { "lullfs" };
         let mount = ScratchMount::through_lullfs(self.disk, "scrub=off".as_ref(), profile)?;
-        let (client, alone) = (Client::at(&mount.dir)?, self.alone(&mount.dir)?);
+        let (client, (alone, _)) = (Client::at(&mount.dir)?, self.alone(&mount.dir)?);
         let measure = |target: u32| {
             client.set(&[format!("slowdown={target}%")])?;
-            let (with, bytes) = self.load.beside(&mount.dir, |fio| {
+            let (with, engine) = self.load.beside(&mount.dir, |fio| {
                 let start = Instant::now();
                 client.control(Task::Scrub, Action::Start)?;
                 fio.pause(self.length.saturating_sub(start.elapsed()))?;
-                Ok(client.status()?.engine.tasks["scrub"].done_bytes)
+                Ok(client.status()?.engine)
             })?;
             client.control(Task::Scrub, Action::Cancel)?;
-            Ok(Row { target_percent: Some(target), ..self.row(name, bytes as f64, with, alone) })
+            Ok(Row {
+                target_percent: Some(target),
+                estimated_percent: Some(100.0 * engine.foreground.slowdown),
+                ..self.row(name, engine.tasks["scrub"].done_bytes as f64, with)
+            })
         };
-        TARGETS.into_iter().map(measure).collect()
+        self.judge(&mount.dir, alone, TARGETS.into_iter().map(measure).collect::<Result<_>>()?)
     }
 }
 
@@ -194,7 +212,8 @@ pub fn run(options: &Options) -> Result<Report> {
         "The first {} s of a pass, on one simulated 4 GiB Desktop in real time that holds a btrfs. \
          fio's load is in a file spread over all of it. The peers have the bare disk with \
          mq-deadline, and are credited with all that they read. lullfs scrubs at three targets, \
-         with no profile and with the exact one. Each slowdown is against the same mount alone.",
+         with no profile and with the exact one. Each slowdown is against the same mount alone, \
+         before and after.",
         options.seconds
     );
     Ok(Report::new(method).table("peers", &rows))

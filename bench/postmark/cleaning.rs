@@ -84,9 +84,13 @@ fn measure(cleaning: Cleaning, full: u64, options: &Options) -> Result<(f64, f64
         if done == 2 * transactions {
             start = (files.rig.now, files.log().counts());
         }
-        // Appends make files grow, so the odds lean a little to hold the volume at its level.
-        let over = files.fullness() > full as f64 / 100.0;
-        load.parameters.create_bias = if over { 4 } else { 6 };
+        // Appends make files grow, so the odds lean a little to hold the volume at its level. At
+        // first they lean far, while the files that the cache held back are written.
+        load.parameters.create_bias = match 100.0 * files.fullness() - full as f64 {
+            1.0.. => 1,
+            0.0.. => 4,
+            _ => 6,
+        };
         load.transact(&mut files)?;
         files.rig.rest(THINK);
     }

@@ -1,4 +1,4 @@
-//! A mean that forgets.
+//! A mean and a line that forget.
 
 /// The plain mean of the first `MEMORY` samples, and an exponential one after that.
 #[derive(Clone, Copy, Debug, Default)]
@@ -36,5 +36,35 @@ impl<const MEMORY: u32> Average<MEMORY> {
 
     pub fn samples(&self) -> u32 {
         self.samples
+    }
+}
+
+/// A least-squares line, for an x that varies by up to about one.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Line {
+    x: Average<512>,
+    x_squared: Average<512>,
+    y: Average<512>,
+    product: Average<512>,
+}
+
+impl Line {
+    pub fn add(&mut self, x: f64, y: f64) {
+        self.x.add(x);
+        self.x_squared.add(x * x);
+        self.y.add(y);
+        self.product.add(x * y);
+    }
+
+    /// Of y.
+    pub fn mean(&self) -> f64 {
+        self.y.mean()
+    }
+
+    /// With little to go on, it leans to `typical`.
+    pub fn slope(&self, typical: f64) -> f64 {
+        let (x, lean) = (self.x.mean(), 0.25 / f64::from(self.x.samples() + 1));
+        let covariance = self.product.mean() - x * self.y.mean() + lean * typical;
+        covariance / (self.x_squared.mean() - x * x + lean)
     }
 }

@@ -4,7 +4,7 @@
 use std::collections::VecDeque;
 
 use crate::device::Kind;
-use crate::sched::average::Average;
+use crate::sched::average::{Average, Line};
 use crate::units::{DeviceOffset, Extent, Size, Span};
 
 /// How many interleaved streams of reads are followed.
@@ -71,32 +71,10 @@ struct Class {
     harm: Average<32>,
 }
 
-/// A least-squares line through service times in seconds.
-#[derive(Clone, Copy, Debug, Default)]
-struct Line {
-    x: Average<512>,
-    x_squared: Average<512>,
-    time: Average<512>,
-    product: Average<512>,
-}
-
-impl Line {
-    fn add(&mut self, x: f64, time: f64) {
-        self.x.add(x);
-        self.x_squared.add(x * x);
-        self.time.add(time);
-        self.product.add(x * time);
-    }
-
-    /// `typical` and `limits` are slopes as multiples of the mean time. With little to go on, the
-    /// result leans to the typical one.
-    fn slope(&self, typical: f64, limits: (f64, f64)) -> f64 {
-        let (x, time) = (self.x.mean(), self.time.mean().max(0.0));
-        let lean = 0.25 / f64::from(self.x.samples() + 1);
-        let covariance = self.product.mean() - x * time + lean * typical * time;
-        (covariance / (self.x_squared.mean() - x * x + lean))
-            .clamp(limits.0 * time, limits.1 * time)
-    }
+/// `typical` and `limits` are slopes as multiples of the mean of the line's service times.
+fn slope_of(line: &Line, typical: f64, limits: (f64, f64)) -> f64 {
+    let time = line.mean().max(0.0);
+    line.slope(typical * time).clamp(limits.0 * time, limits.1 * time)
 }
 
 /// What background work did to one command.
@@ -187,7 +165,7 @@ impl Baseline {
         let (line, from) = (&mut self.lines[writes], displaced_to.unwrap_or(previous));
         let (far, detour) = (pattern == Pattern::Far, root(from) - root(previous));
         // On a typical disk a full stroke takes about as long as a random access.
-        let slope = if far { line.slope(1.0, (0.0, 4.0)) } else { 0.0 };
+        let slope = if far { slope_of(line, 1.0, (0.0, 4.0)) } else { 0.0 };
         // Rotation makes one far request's time mostly luck, which would drown a small detour.
         let by_seek = far && !service.crowded && detour.abs() < LONG_DETOUR;
         let harm = if disturbed && !by_seek {
@@ -215,7 +193,7 @@ impl Baseline {
         let mut eased = 0.0;
         if far && !service.crowded {
             self.by_choice.add(choice, time - harm);
-            eased = self.by_choice.slope(0.0, (-CHOICE_GAIN, 0.0)) * (choice - unhindered);
+            eased = slope_of(&self.by_choice, 0.0, (-CHOICE_GAIN, 0.0)) * (choice - unhindered);
         }
         Judgement {
             harm: Span::from_secs_f64(harm + eased),

@@ -150,8 +150,7 @@ impl Scheduler {
             self.tasks.events.push_back(Event::Suspected(job.extent.touched_blocks()));
         }
         let lost = filled.zip(self.predictor.as_ref()).map_or(Span::ZERO, |(filled, predictor)| {
-            let model = &predictor.model;
-            self.gaps.settle(now, filled, model.period()) + model.copy_time(early.len)
+            self.gaps.settle(now, filled, early.len, &predictor.model)
         });
         self.account(now, job, lost);
     }

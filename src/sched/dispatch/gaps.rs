@@ -3,10 +3,12 @@
 use super::Scheduler;
 use super::flight::{Filled, Purpose};
 use crate::device::{Command, Kind, Operation};
+use crate::drive::Model;
+use crate::sched::average::Line;
 use crate::sched::pick::{Gap, GapPick, Offer};
 use crate::sched::queue::Job;
 use crate::sched::{Source, TaskId, Work};
-use crate::units::{Extent, Span, Time};
+use crate::units::{Extent, Size, Span, Time};
 
 /// The most separate commands in one gap.
 const COMMANDS_PER_GAP: u32 = 4;
@@ -26,16 +28,27 @@ pub struct GapRecord {
     pub missed: u64,
     /// When the latest command that was not in a gap completed.
     pub opened_at: Time,
+    /// The seconds by which jobs that lost no turn were late, against the MiB that they started early.
+    lateness: Line,
 }
 
 impl GapRecord {
     pub fn new(now: Time) -> Self {
-        Self { conservatism: Span::micros(120), filled: 0, missed: 0, opened_at: now }
+        Self {
+            conservatism: Span::micros(120),
+            filled: 0,
+            missed: 0,
+            opened_at: now,
+            lateness: Line::default(),
+        }
     }
 
-    /// Returns the turns, as a time, that the job that completed at `now` lost to its filled gap.
-    /// Timing it from the command before leaves out turns that that one lost by itself.
-    pub fn settle(&mut self, now: Time, filled: Filled, period: Span) -> Span {
+    /// Returns what the job that completed at `now` lost to its filled gap: whole turns, and the
+    /// copying of the `early` bytes before its own. That depends on the host and the cable, which
+    /// may have changed since the profile was made, so it is learnt here.
+    pub fn settle(&mut self, now: Time, filled: Filled, early: Size, model: &Model) -> Span {
+        let period = model.period();
+        // Timing it from the command before leaves out turns that that one lost by itself.
         let late = (now - self.opened_at.max(filled.at) - filled.expected) / period;
         // Less than most of a turn is a late report, and more than a turn for each seek a stalled host.
         let turns = (late + 0.25).floor().clamp(0.0, f64::from(filled.commands.min(1) + 1));
@@ -44,7 +57,12 @@ impl GapRecord {
             .clamp(CONSERVATISM_LIMITS.0, CONSERVATISM_LIMITS.1);
         self.filled += 1;
         self.missed += u64::from(turns > 0.0);
-        period * turns
+        let mib = early / Size::mib(1);
+        if turns == 0.0 {
+            self.lateness.add(mib, late.clamp(-0.25, 0.25) * period.as_secs_f64());
+        }
+        let per_mib = self.lateness.slope(model.profile.copy_per_mib.as_secs_f64());
+        period * turns + Span::from_secs_f64(per_mib.max(0.0) * mib)
     }
 }
 
@@ -134,5 +152,28 @@ impl Scheduler {
                 gap.search(&Offer::new(kind, task.wanted(kind), &self.suspects.blocks, &busy))?;
             Some((task.id, kind, pick, filled))
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::device::sim::DiskSpec;
+    use crate::drive::Profile;
+
+    #[test]
+    fn copying_is_charged_as_it_is_seen_and_a_late_host_is_not() {
+        let model = Model::new(Profile::of_simulated(&DiskSpec::atlas()));
+        for per_mib in [Span::ZERO, Span::micros(800)] {
+            let (mut record, mut random) = (GapRecord::new(Time(0)), fastrand::Rng::with_seed(1));
+            let filled = Filled { at: Time(0), expected: Span::millis(9), commands: 0 };
+            let mut settle = |early: Size| {
+                let late = per_mib * (early / Size::mib(1)) + Span::micros(random.i64(0..300));
+                record.settle(Time(0) + filled.expected + late, filled, early, &model)
+            };
+            (0..300).for_each(|index| _ = settle(Size::kib(index % 7 * 100)));
+            let charged = settle(Size::mib(1));
+            assert!((charged - per_mib).abs() < Span::micros(80), "{charged:?} for {per_mib:?}");
+        }
     }
 }

@@ -14,6 +14,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use clap::Args;
+use clap::builder::{PathBufValueParser, TypedValueParser};
 use lullfs::daemon::scratch::{Image, ScratchMount};
 use lullfs::device::sim::DiskSpec;
 use lullfs::drive::Profile;
@@ -41,7 +42,7 @@ pub fn filled_image(size: Size) -> Result<Image> {
 #[derive(Args)]
 pub struct Mounting {
     /// A calibration of `lullfs-bench disk` at the same size.
-    #[arg(long)]
+    #[arg(long, value_parser = PathBufValueParser::new().try_map(std::fs::canonicalize))]
     profile: Option<PathBuf>,
     /// Give the mount the disk's exact geometry.
     #[arg(long, conflicts_with = "profile")]

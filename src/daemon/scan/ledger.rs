@@ -106,9 +106,13 @@ impl Ledger {
         }
     }
 
+    fn has_new_signatures(&self) -> bool {
+        self.signatures.zip(self.record.signatures).is_some_and(|(a, b)| a != b)
+    }
+
     /// Begins a pass if its time has come, or if there are new signatures.
     pub fn tick(&mut self, now: SystemTime) {
-        let are_new = self.signatures.zip(self.record.signatures).is_some_and(|(a, b)| a != b);
+        let are_new = self.has_new_signatures();
         let is_due = self.period_end().is_none_or(|end| end <= now) && !self.record.paused;
         if self.options.period().is_some() && !self.record.under_way && (is_due || are_new) {
             self.begin(now);
@@ -179,10 +183,12 @@ impl Ledger {
         })
     }
 
-    /// How the last pass ended, in the light of what has been found and mended since.
+    /// How the last pass ended, in the light of what has been found and mended since. A clean one
+    /// says nothing of newer signatures.
     pub fn verdict(&self) -> Option<Verdict> {
         Some(match (self.record.last_end?, self.counts()) {
             (PassEnd::Cancelled | PassEnd::Unknown, _) => Verdict::Cancelled,
+            (_, [0, 0]) if self.has_new_signatures() => return None,
             (_, [0, 0]) => Verdict::Clean,
             (_, [0, _]) => Verdict::Incomplete,
             _ => Verdict::Infected,

@@ -227,8 +227,9 @@ impl ScanService {
             state = self.0.wait_while(state, Duration::from_secs(2), |at| outcome(at).is_none());
             if let Some(outcome) = outcome(&state) {
                 self.0.publish(state, SAVE_PATIENCE);
-                let none = || "no pass has been started; run `lullfs scan start` first".to_owned();
-                let verdict = outcome.and_then(|verdict| verdict.ok_or_else(none));
+                let none = "no pass has been started with the present rules and signatures; \
+                            run `lullfs scan start` first";
+                let verdict = outcome.and_then(|verdict| verdict.ok_or_else(|| none.to_owned()));
                 return verdict.map(|verdict| json!(verdict)).map_err(|why| (Refusal::Failed, why));
             }
         }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use lullfs::client::TaskState;
 use rustix::mm::{MapFlags, MsyncFlags, ProtFlags, mmap, msync, munmap};
 
-use super::{eicar, infected};
+use super::{eicar, infected, rule};
 use crate::harness::{eventually, random_bytes, site};
 
 #[test]
@@ -91,6 +91,18 @@ fn a_pause_outlasts_a_mount_and_a_cancelled_pass_stays_undone() {
     std::thread::sleep(Duration::from_millis(500));
     assert_eq!(site.found(), ["new"]);
     assert_eq!((site.pass(), site.found().len()), (3, 2));
+}
+
+#[test]
+fn a_clean_pass_does_not_answer_for_newer_rules() {
+    let site = site!();
+    site.image_with(32, || site.put("m/file", "not yet known"));
+    site.mount_to_scan("scan=off");
+    assert_eq!(site.pass(), 0);
+    site.run("lullfs scan wait m").ok();
+    site.put("rules.yar", rule("Newer", b"not yet known"));
+    site.run("lullfs scan wait m").fails(1, &["present rules", "lullfs scan start"]);
+    assert_eq!(site.pass(), 3);
 }
 
 #[test]

@@ -77,7 +77,10 @@ fn it_needs_no_root() {
     .ok();
     site.as_nobody("scrub wait m").ok();
     assert_eq!(site.scrub("m").passes, 1, "root may ask too");
+    site.as_nobody("mirror start m state/copy.img").ok();
+    site.as_nobody("mirror finish m").ok();
     site.as_nobody("umount m").ok();
+    site.run("cmp a.img state/copy.img").ok();
     assert!(!site.is_mounted("m") && !site.has_remains_of("a.img"));
     site.run("e2fsck -fn a.img").ok();
 }

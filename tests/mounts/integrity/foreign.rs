@@ -62,6 +62,11 @@ fn use_of_xfs_elsewhere_is_noticed() {
 }
 
 #[test]
+fn use_of_btrfs_elsewhere_is_noticed() {
+    use_elsewhere_is_noticed(&site!("mkfs.btrfs"), "btrfs", "btrfs check --clear-space-cache v2 a");
+}
+
+#[test]
 fn an_xfs_whose_log_alone_has_moved_is_noticed() {
     let site = site!("mkfs.xfs", "xfs_io");
     site.file_system("xfs");

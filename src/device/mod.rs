@@ -4,6 +4,7 @@ mod buffer;
 mod command;
 mod file;
 pub mod geometry;
+mod parts;
 mod power;
 mod queue;
 mod ring;

@@ -6,13 +6,18 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::sync::Arc;
 use std::time::Duration;
 
+use io_uring::squeue::Entry;
 use io_uring::types::{Fd, FsyncFlags};
 use io_uring::{IoUring, Probe, opcode};
+use libc::iovec;
 use rustix::io::Errno;
+use smallvec::{SmallVec, smallvec};
 
 use super::file::PUNCH;
+use super::parts::{self, MOST_PARTS, Part, Parts};
 use super::transfer::{Step, Transfer};
 use super::{Command, CommandId, Completion, DeviceFile, Queue};
+use crate::units::{DeviceOffset, Size};
 
 /// How often, a millisecond apart, a kernel short of memory is asked again to take a command.
 const SUBMIT_TRIES: u32 = 60_000;
@@ -20,26 +25,72 @@ const SUBMIT_TRIES: u32 = 60_000;
 pub(super) struct Ring {
     ring: IoUring,
     device: Arc<DeviceFile>,
-    /// Owns all memory that the kernel has been pointed at.
-    flying: HashMap<CommandId, Flight>,
+    /// The most that the device takes whole.
+    longest: Option<Size>,
+    /// Owns all memory that the kernel has been pointed at. A part's tag is its key plus its index.
+    flying: HashMap<u64, Flight>,
+    last_key: u64,
     refused: VecDeque<Completion>,
 }
 
 struct Flight {
+    id: CommandId,
     transfer: Transfer,
-    vectors: Vec<libc::iovec>,
+    parts: Parts,
 }
 
 // SAFETY: the vectors only point into the buffers of the transfer that moves with them.
 unsafe impl Send for Flight {}
 
+impl Flight {
+    /// Begins the next step, and gives an entry for each of its parts.
+    fn entries(&mut self, fd: Fd, longest: Option<Size>) -> SmallVec<[Entry; 1]> {
+        let vector = |start: *mut u8, iov_len: usize| iovec { iov_base: start.cast(), iov_len };
+        self.parts = smallvec![Part::default()];
+        match self.transfer.step() {
+            Step::Read(start, buffer) => {
+                let whole = vector(buffer.as_mut_ptr(), buffer.len());
+                self.parts = parts::cut(std::iter::once(whole), longest);
+                self.for_each_part(start, |vectors, count, offset| {
+                    opcode::Readv::new(fd, vectors, count).offset(offset.0).build()
+                })
+            }
+            Step::Write(start, pieces) => {
+                let all = pieces.iter().map(|piece| vector(piece.as_ptr().cast_mut(), piece.len()));
+                self.parts = parts::cut(all, longest);
+                self.for_each_part(start, |vectors, count, offset| {
+                    opcode::Writev::new(fd, vectors, count).offset(offset.0).build()
+                })
+            }
+            Step::Zero(extent) => {
+                let punch = opcode::Fallocate::new(fd, extent.len.0).mode(PUNCH.bits() as i32);
+                smallvec![punch.offset(extent.start.0).build()]
+            }
+            Step::Flush => smallvec![opcode::Fsync::new(fd).flags(FsyncFlags::DATASYNC).build()],
+        }
+    }
+
+    fn for_each_part(
+        &self,
+        mut next: DeviceOffset,
+        entry: impl Fn(*const iovec, u32, DeviceOffset) -> Entry,
+    ) -> SmallVec<[Entry; 1]> {
+        let entries = self.parts.iter().map(|part| {
+            let offset = next;
+            next = offset + part.len;
+            entry(part.vectors.as_ptr(), part.vectors.len() as u32, offset)
+        });
+        entries.collect()
+    }
+}
+
 impl Ring {
     pub fn new(device: Arc<DeviceFile>) -> io::Result<Self> {
-        let ring = IoUring::new(Queue::LIMIT as u32)?;
+        let ring = IoUring::builder().setup_cqsize((Queue::LIMIT * MOST_PARTS) as u32).build(8)?;
         let mut probe = Probe::new();
         ring.submitter().register_probe(&mut probe)?;
         let needed = [
-            opcode::Read::CODE,
+            opcode::Readv::CODE,
             opcode::Writev::CODE,
             opcode::Fallocate::CODE,
             opcode::Fsync::CODE,
@@ -47,48 +98,36 @@ impl Ring {
         if !needed.into_iter().all(|code| probe.is_supported(code)) {
             return Err(Errno::NOSYS.into());
         }
-        Ok(Self { ring, device, flying: HashMap::new(), refused: VecDeque::new() })
+        let longest = device.sys().and_then(parts::longest_whole);
+        let (flying, refused) = (HashMap::new(), VecDeque::new());
+        Ok(Self { ring, device, longest, flying, last_key: 0, refused })
     }
 
     pub fn submit(&mut self, Command { id, operation }: Command) {
         match Transfer::new(&self.device, operation) {
             Ok(transfer) => {
-                assert!(!self.flying.contains_key(&id), "{id:?} is already in flight");
-                self.flying.insert(id, Flight { transfer, vectors: Vec::new() });
-                self.send_step(id);
+                self.last_key += MOST_PARTS as u64;
+                self.flying.insert(self.last_key, Flight { id, transfer, parts: Parts::new() });
+                self.send_step(self.last_key);
             }
             Err(errno) => self.refused.push_back(Completion { id, outcome: Err(errno) }),
         }
     }
 
-    fn send_step(&mut self, id: CommandId) {
+    fn send_step(&mut self, key: u64) {
         let fd = Fd(self.device.as_fd().as_raw_fd());
-        let Flight { transfer, vectors } = self.flying.get_mut(&id).expect("it is in flight");
-        let entry = match transfer.step() {
-            Step::Read(start, buffer) => {
-                let len = u32::try_from(buffer.len()).expect("reads are a few MiB at most");
-                opcode::Read::new(fd, buffer.as_mut_ptr(), len).offset(start.0).build()
-            }
-            Step::Write(start, pieces) => {
-                vectors.clear();
-                vectors.extend(pieces.iter().map(|piece| libc::iovec {
-                    iov_base: piece.as_ptr().cast_mut().cast(),
-                    iov_len: piece.len(),
-                }));
-                let count = vectors.len() as u32;
-                opcode::Writev::new(fd, vectors.as_ptr(), count).offset(start.0).build()
-            }
-            Step::Zero(extent) => opcode::Fallocate::new(fd, extent.len.0)
-                .offset(extent.start.0)
-                .mode(PUNCH.bits() as i32)
-                .build(),
-            Step::Flush => opcode::Fsync::new(fd).flags(FsyncFlags::DATASYNC).build(),
-        };
-        // SAFETY: the entry points only into heap memory owned by its `Flight`, which is neither
-        // touched nor freed until the completion is seen, even if the ring is dropped first.
-        unsafe { self.ring.submission().push(&entry.user_data(id.0)) }
-            .expect("each entry is submitted before the next");
-        // One call for each command, or the block layer would batch and reorder them.
+        let flight = self.flying.get_mut(&key).expect("it is in flight");
+        for (entry, tag) in flight.entries(fd, self.longest).into_iter().zip(key..) {
+            // SAFETY: the entry points only into heap memory owned by its `Flight`, which is neither
+            // touched nor freed until all its completions are seen, even if the ring is dropped first.
+            unsafe { self.ring.submission().push(&entry.user_data(tag)) }
+                .expect("each entry is submitted before the next");
+            self.enter();
+        }
+    }
+
+    fn enter(&mut self) {
+        // One call for each entry, or the block layer would batch and reorder them.
         for _ in 0..SUBMIT_TRIES {
             match self.ring.submit().map_err(|error| Errno::from_io_error(&error)) {
                 Ok(1..) => return,
@@ -107,14 +146,20 @@ impl Ring {
         }
         loop {
             let entry = self.ring.completion().next()?;
-            let (id, code) = (CommandId(entry.user_data()), entry.result());
+            let (tag, code) = (entry.user_data(), entry.result());
+            let index = tag % MOST_PARTS as u64;
+            let key = tag - index;
             let result = usize::try_from(code).map_err(|_| Errno::from_raw_os_error(-code));
-            let flight = self.flying.get_mut(&id).expect("only what was sent completes");
+            let flight = self.flying.get_mut(&key).expect("only what was sent completes");
+            flight.parts[index as usize].result = Some(result);
+            let Some(result) = parts::result(&flight.parts) else { continue };
             if let Some(outcome) = flight.transfer.advance(result) {
-                self.flying.remove(&id);
-                return Some(Completion { id, outcome });
+                return self
+                    .flying
+                    .remove(&key)
+                    .map(|Flight { id, .. }| Completion { id, outcome });
             }
-            self.send_step(id);
+            self.send_step(key);
         }
     }
 

@@ -13,6 +13,7 @@ mod log;
 mod metrics;
 mod mirror;
 mod refusals;
+mod ring;
 mod scan;
 mod scrub;
 mod stream;

@@ -187,11 +187,9 @@ fn episode(bed: &mut Bed, kind: Kind, tally: &mut Tally) -> bool {
     true
 }
 
-#[test]
-fn every_fault_is_found_and_those_within_reach_are_repaired() {
+fn campaign(first: u64, faults: u64) -> BTreeMap<Kind, Tally> {
     let (mut tallies, mut bed) = (BTreeMap::<Kind, Tally>::new(), None);
-    let first = setting("LULLFS_SEED", 0);
-    for number in first..first + setting("LULLFS_FAULTS", 240) {
+    for number in first..first + faults {
         let mut own = bed.take().filter(|_| number % 16 != 0).unwrap_or_else(|| {
             let geometry = if number % 256 < 8 { Geometry::Wide } else { Geometry::Small };
             (Seed(number), Bed::full(number, geometry))
@@ -201,6 +199,18 @@ fn every_fault_is_found_and_those_within_reach_are_repaired() {
         tally.faults += 1;
         bed = episode(&mut own.1, kind, tally).then_some(own);
     }
+    tallies
+}
+
+/// In this seed's episodes the cleaner moves a rebuilt block before its page of the map has come.
+#[test]
+fn a_rebuilt_block_that_the_cleaner_moves_at_once_is_still_named() {
+    assert!(campaign(496, 16).values().any(|tally| tally.in_live_data > 0));
+}
+
+#[test]
+fn every_fault_is_found_and_those_within_reach_are_repaired() {
+    let tallies = campaign(setting("LULLFS_SEED", 0), setting("LULLFS_FAULTS", 240));
     tallies.iter().for_each(|(kind, tally)| println!("{kind:?}: {tally:?}"));
     assert!(tallies[&Burst].in_live_data > 0 && tallies[&LongBurst].unreadable_blocks > 0);
 }

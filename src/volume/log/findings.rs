@@ -89,6 +89,13 @@ impl Findings {
         self.holders.insert(block, holds);
     }
 
+    /// A rebuilt block may be moved before its page of the map has come to say that it was live.
+    pub fn note_moved(&mut self, block: Block, owner: VolumeBlock) {
+        if self.suspects.contains_key(&(owner, block)) {
+            self.note_holder(block, Holds::Data(VolumeOffset(owner.0 * BLOCK.0)));
+        }
+    }
+
     pub fn note_repaired(&mut self, block: Block) {
         if self.flawed.remove(&block) {
             self.lost.remove(&block);

@@ -219,6 +219,7 @@ impl Log {
         blocks.sort_unstable_by_key(|(owner, ..)| *owner);
         for (owner, entry, bytes, from) in blocks {
             if self.map.confirm(owner, entry) {
+                self.findings.note_moved(entry.block, owner);
                 self.append_moved(owner, &bytes, entry.checksum);
                 *self.counts.moved_from(from) += BLOCK;
             }

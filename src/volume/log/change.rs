@@ -129,7 +129,7 @@ impl Log {
     fn old_bytes(&mut self, block: VolumeBlock) -> Result<Bytes, Result<Wait, Errno>> {
         if matches!(self.patch, Patch::Unasked) {
             self.patch = Patch::Reading;
-            self.begin_read(Reader::Patch, VolumeOffset(block.0 * BLOCK.0), BLOCK);
+            self.begin_read(Reader::Patch, block.offset(), BLOCK);
         }
         match &self.patch {
             Patch::Read(outcome) => outcome.clone().map_err(Err),

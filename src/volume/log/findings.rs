@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use super::Log;
 use super::layout::VolumeBlock;
 use super::restore::Proper;
-use crate::units::{BLOCK, Block, BlockRange, VolumeOffset};
+use crate::units::{Block, BlockRange, VolumeOffset};
 
 /// The most blocks in each of the sets here. Further ones are reported and not followed up.
 pub const FLAW_LIMIT: usize = 1 << 18;
@@ -92,7 +92,7 @@ impl Findings {
     /// A rebuilt block may be moved before its page of the map has come to say that it was live.
     pub fn note_moved(&mut self, block: Block, owner: VolumeBlock) {
         if self.suspects.contains_key(&(owner, block)) {
-            self.note_holder(block, Holds::Data(VolumeOffset(owner.0 * BLOCK.0)));
+            self.note_holder(block, Holds::Data(owner.offset()));
         }
     }
 
@@ -146,7 +146,7 @@ impl Log {
                 return;
             }
         };
-        let data = Holds::Data(VolumeOffset(owner.0 * BLOCK.0));
+        let data = Holds::Data(owner.offset());
         // If the cleaner has moved it since it was rebuilt, what it held then is of more interest.
         if live || !suspect.rebuilt || findings.holders.get(&block) != Some(&data) {
             findings.note_holder(block, if live { data } else { Holds::Nothing });

@@ -6,7 +6,7 @@ use bytes::{Buf, BufMut};
 
 use super::LogError;
 use super::record::{BLOCK_LEN, ENTRY_LEN, SUMMARY_HEADER, is_sealed, seal};
-use crate::units::{BLOCK, Block, BlockRange, Size};
+use crate::units::{BLOCK, Block, BlockRange, Size, VolumeOffset};
 
 const MAGIC: &[u8; 8] = b"lullfsLG";
 const VERSION: u32 = 1;
@@ -26,6 +26,12 @@ const LARGEST_OVERLAY: u64 = 768 << 10;
 /// The number of a 4 KiB block of the volume.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct VolumeBlock(pub u64);
+
+impl VolumeBlock {
+    pub fn offset(self) -> VolumeOffset {
+        VolumeOffset(self.0 * BLOCK.0)
+    }
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Segment(pub u32);

@@ -130,7 +130,7 @@ impl Log {
         let mut count = |device: Perform<'_>, entry: Entry, owner: Option<VolumeBlock>| {
             let (segment, _) = self.layout.locate(entry.block)?;
             counts[segment.0 as usize] = counts[segment.0 as usize].saturating_add(1);
-            let (at, of) = (entry.block.offset(), VolumeOffset(owner?.0 * BLOCK.0));
+            let (at, of) = (entry.block.offset(), owner?.offset());
             let mut flaw = flaws.remove(&entry.block);
             if doubtful.contains(segment.0) {
                 let found = read(device, BlockRange::at(entry.block, 1));
@@ -158,7 +158,7 @@ impl Log {
             }
             let blocks = self.layout.mapped_by(page);
             let Some(bytes) = good else {
-                let [of, end] = [blocks.start, blocks.end].map(|own| VolumeOffset(own.0 * BLOCK.0));
+                let [of, end] = [blocks.start, blocks.end].map(VolumeBlock::offset);
                 fault(Fault::Page { at: copies[0].0.offset(), of, len: end - of });
                 complete = false;
                 continue;

@@ -228,10 +228,11 @@ impl<'a> Trial<'a> {
     }
 }
 
-/// Homes in, to about 15%, on the time between 0.25 ms and 2 s from which `is_beyond` holds.
+/// Homes in, to about 1%, on the time between 0.25 ms and 2 s from which `is_beyond` holds. The best
+/// wait may lie just under `LONGEST_PAUSE`, where a coarser search would step over it.
 fn bisect(mut is_beyond: impl FnMut(Span) -> bool) {
     let (mut low, mut high) = (-2.0_f64, 11.0_f64);
-    for _ in 0..6 {
+    for _ in 0..10 {
         let middle = low.midpoint(high);
         *(if is_beyond(Span::from_millis_f64(middle.exp2())) { &mut high } else { &mut low }) =
             middle;

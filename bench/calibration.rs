@@ -1,10 +1,9 @@
 //! Calibrates simulated drives in virtual time, and compares what is found with the truth.
 
 use clap::{Args, ValueEnum};
-use lullfs::device::DeviceShape;
-use lullfs::device::sim::DiskSpec;
-use lullfs::drive::calibrate::{Plan, SimProbe, calibrate, judge};
-use lullfs::drive::{Profile, profile_file};
+use lullfs::drive::calibrate::{Plan, calibrate, judge};
+use lullfs::drive::{DeviceShape, Profile, profile_file};
+use lullfs::sim::{DiskSpec, SimProbe};
 use lullfs::units::{BLOCK, DeviceOffset, Size, Span};
 use serde::Serialize;
 

@@ -9,9 +9,9 @@ use anyhow::{Context, Result, ensure};
 use clap::{Args, ValueEnum};
 use lullfs::daemon::scratch::Image;
 use lullfs::daemon::simulated::SimulatedDisk;
-use lullfs::device::DeviceShape;
-use lullfs::device::sim::{DiskSpec, Noise};
+use lullfs::drive::DeviceShape;
 use lullfs::kernel::signals::Termination;
+use lullfs::sim::{DiskSpec, Noise};
 use lullfs::text::{parse_size, shown};
 use lullfs::units::{DeviceOffset, Extent, Size};
 

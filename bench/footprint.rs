@@ -5,11 +5,10 @@ use std::rc::Rc;
 
 use anyhow::{Context, bail};
 use clap::Args;
-use lullfs::device::sim::{DiskSpec, Media, SimDisk};
 use lullfs::drive::Profile;
-use lullfs::engine::rig::Rig;
 use lullfs::engine::{Engine, Progress, Saved, Settings};
 use lullfs::sched::{BlockSet, IdleMode, Order, Policy};
+use lullfs::sim::{DiskSpec, Media, Rig, SimDisk};
 use lullfs::units::{Block, BlockRange, Size, Span, Time};
 use rustix::time::{ClockId, clock_gettime};
 use serde::Serialize;

@@ -1,13 +1,12 @@
 //! Whole passes of the scrub under the made loads, in virtual time.
 
 use clap::{Args, ValueEnum};
-use lullfs::device::DeviceShape;
-use lullfs::device::geometry::{Cylinders, TrackRun};
-use lullfs::device::sim::DiskSpec;
+use lullfs::drive::DeviceShape;
+use lullfs::drive::geometry::{Cylinders, TrackRun};
 use lullfs::engine::Settings;
-use lullfs::engine::load::{self, Load};
-use lullfs::engine::rig::{Measured, Rig};
 use lullfs::sched::{IdleMode, Order, Policy};
+use lullfs::sim::load::{self, Load};
+use lullfs::sim::{DiskSpec, Measured, Rig};
 use lullfs::units::{DeviceOffset, Size, Span, Time};
 use serde::Serialize;
 

@@ -23,6 +23,8 @@ pub mod scanner;
 #[doc(hidden)]
 pub mod sched;
 #[doc(hidden)]
+pub mod sim;
+#[doc(hidden)]
 pub mod task;
 #[doc(hidden)]
 pub mod text;

@@ -1,12 +1,11 @@
 //! `mirror`: whole copies of a busy Atlas through the engine, after "Analysis of Methods for
 //! Scheduling Low Priority Disk Drive Tasks", by Eitan Bachmat and Jiri Schindler.
 
-use lullfs::device::sim::DiskSpec;
 use lullfs::engine::Settings;
-use lullfs::engine::load::{self, Load};
-use lullfs::engine::rig::{Measured, Rig};
 use lullfs::engine::stream::blocks_of;
 use lullfs::sched::{IdleMode, Order, Policy, Window, Work};
+use lullfs::sim::load::{self, Load};
+use lullfs::sim::{DiskSpec, Measured, Rig};
 use lullfs::units::{BLOCK, Block, BlockRange, Size, Span, Time};
 use serde::Serialize;
 

@@ -1,10 +1,9 @@
 //! `sample`: Figure 10 of "Towards Higher Disk Head Utilization", by Lumb et al., through a stream.
 
-use lullfs::device::sim::DiskSpec;
 use lullfs::engine::Settings;
-use lullfs::engine::rig::Rig;
 use lullfs::engine::stream::{Delivery, Order, Registration};
 use lullfs::sched;
+use lullfs::sim::{DiskSpec, Rig};
 use lullfs::text::parse_size;
 use lullfs::units::Size;
 use serde::Serialize;

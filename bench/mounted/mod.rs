@@ -16,8 +16,8 @@ use anyhow::Result;
 use clap::Args;
 use clap::builder::{PathBufValueParser, TypedValueParser};
 use lullfs::daemon::scratch::{Image, ScratchMount};
-use lullfs::device::sim::DiskSpec;
 use lullfs::drive::Profile;
+use lullfs::sim::DiskSpec;
 use lullfs::units::Size;
 
 pub use crate::pass::desktop;

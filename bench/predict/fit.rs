@@ -1,9 +1,8 @@
 //! Makes a profile from a model's layout and the timing of recorded requests.
 
 use anyhow::{Result, ensure};
-use lullfs::device::geometry::{Cylinders, TrackRun};
-use lullfs::device::{CommandId, Kind};
-use lullfs::drive::{Predictor, Profile};
+use lullfs::drive::geometry::{Cylinders, TrackRun};
+use lullfs::drive::{CommandId, Kind, Predictor, Profile};
 use lullfs::units::{DeviceOffset, Size, Span, Turns};
 
 use super::angles::{Angles, Sighting};

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use anyhow::{Result, anyhow, bail, ensure};
-use lullfs::device::geometry::{Cylinders, SeekCurve};
+use lullfs::drive::geometry::{Cylinders, SeekCurve};
 use lullfs::units::Span;
 
 use super::blocks::{self, Value};

@@ -1,7 +1,7 @@
 //! A DiskSim validation trace: one request at a time, with the time that the drive took over it.
 
 use anyhow::{Result, bail, ensure};
-use lullfs::device::Kind;
+use lullfs::drive::Kind;
 use lullfs::units::{DeviceOffset, Extent, Size, Span, Time};
 
 use crate::trace::lines::Lines;

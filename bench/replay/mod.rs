@@ -10,8 +10,8 @@ use std::time::Duration;
 
 use anyhow::Result;
 use clap::ValueEnum;
-use lullfs::device::DeviceShape;
-use lullfs::device::sim::DiskSpec;
+use lullfs::drive::DeviceShape;
+use lullfs::sim::DiskSpec;
 use lullfs::text::{parse_size, shown, unicode};
 use lullfs::units::{Size, Span};
 use serde::Serialize;

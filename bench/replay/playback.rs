@@ -1,6 +1,6 @@
 //! A trace as a load that repeats.
 
-use lullfs::engine::load::{Access, Load};
+use lullfs::sim::load::{Access, Load};
 use lullfs::units::{Span, Time};
 
 use crate::trace::Trace;

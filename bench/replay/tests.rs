@@ -1,5 +1,5 @@
 use clap::Parser;
-use lullfs::engine::load::{self, Load};
+use lullfs::sim::load::{self, Load};
 use lullfs::units::{BLOCK, Time};
 
 use super::playback::Playback;

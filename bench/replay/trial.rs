@@ -2,10 +2,9 @@
 
 use std::time::{Duration, Instant};
 
-use lullfs::device::sim::DiskSpec;
 use lullfs::engine::Settings;
-use lullfs::engine::rig::{Measured, Rig};
 use lullfs::sched::Policy;
+use lullfs::sim::{DiskSpec, Measured, Rig};
 use lullfs::task::Control;
 use lullfs::units::{Size, Span, Time};
 

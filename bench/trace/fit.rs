@@ -1,6 +1,6 @@
 //! Moves a trace onto a disk that may be smaller than the one on which it was recorded.
 
-use lullfs::engine::load::Access;
+use lullfs::sim::load::Access;
 use lullfs::units::{BLOCK, Size, VolumeOffset};
 
 use super::number::SECTOR;

@@ -15,7 +15,7 @@ use std::io::Read;
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use lullfs::engine::load::Access;
+use lullfs::sim::load::Access;
 use lullfs::text::{cause, shown};
 use lullfs::units::{Size, Span, Time, VolumeOffset};
 

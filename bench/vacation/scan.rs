@@ -3,10 +3,9 @@
 
 use std::collections::BTreeSet;
 
-use lullfs::device::geometry::{Cylinders, SeekCurve};
-use lullfs::device::sim::{DiskSpec, Media, Noise, QueueOrder, SimDisk, Zoning};
-use lullfs::device::{Command, CommandId, DeviceShape, Operation};
-use lullfs::engine::load;
+use lullfs::drive::geometry::{Cylinders, SeekCurve};
+use lullfs::drive::{Command, CommandId, DeviceShape, Operation};
+use lullfs::sim::{DiskSpec, Media, Noise, QueueOrder, SimDisk, Zoning, load};
 use lullfs::units::{BLOCK, DeviceOffset, Extent, Size, Span, Time, Turns};
 
 use super::closed_form::{HEAD_SWITCH, SEEK_BASE, SEEK_SLOPE, TRACKS, TRANSFER, TURN};

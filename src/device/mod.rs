@@ -1,22 +1,24 @@
-//! Devices: the commands that they take, the real ones, and a simulated disk.
+//! Real devices and images.
 
-mod buffer;
-mod command;
 mod file;
-pub mod geometry;
 mod parts;
 mod power;
+pub mod profiles;
 mod queue;
 mod ring;
-pub mod sim;
 mod sysfs;
 mod transfer;
 mod waker;
 mod workers;
 
-pub use buffer::Buffer;
-pub use command::{Command, CommandId, Completion, DeviceShape, Kind, Operation, Outcome, Pieces};
 pub use file::{Access, DeviceFile, OpenError, OpenProblem};
 pub use queue::{IoMethod, Queue};
 pub use sysfs::SysBlock;
 pub use waker::Waker;
+
+// MOVED
+pub use crate::drive::{
+    Buffer, Command, CommandId, Completion, DeviceShape, Kind, Operation, Outcome, Pieces, geometry,
+};
+// MOVED
+pub use crate::sim;

@@ -1,6 +1,9 @@
-//! The predictor: what a drive's profile and its completion times say about its head.
+//! A drive as the host sees it: its commands, its geometry, the predictor and calibration.
 
+mod buffer;
 pub mod calibrate;
+mod command;
+pub mod geometry;
 mod guard;
 mod model;
 mod phase;
@@ -8,6 +11,8 @@ mod predictor;
 mod profile;
 pub mod profile_file;
 
+pub use buffer::Buffer;
+pub use command::{Command, CommandId, Completion, DeviceShape, Kind, Operation, Outcome, Pieces};
 pub use guard::Distrust;
 pub use model::{Forecast, Head, Model};
 pub use predictor::Predictor;

@@ -2,7 +2,7 @@
 
 use super::Profile;
 use super::phase::Phase;
-use crate::device::geometry::Track;
+use crate::drive::geometry::Track;
 use crate::units::{DeviceOffset, Extent, Size, Span, Time, Turns};
 
 /// Where the head is when the drive has done with a command.

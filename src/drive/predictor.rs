@@ -4,8 +4,8 @@ use std::collections::VecDeque;
 
 use super::guard::{Distrust, Guard};
 use super::{Forecast, Head, Model, Profile};
-use crate::device::geometry::Track;
-use crate::device::{CommandId, Kind};
+use crate::drive::geometry::Track;
+use crate::drive::{CommandId, Kind};
 use crate::units::{Extent, Size, Span, Time, Turns};
 
 /// A completion this near the predicted angle counts as predicted.

@@ -1,7 +1,6 @@
 //! What is known of a drive's mechanics.
 
-use crate::device::geometry::{Layout, SeekCurve};
-use crate::device::sim::DiskSpec;
+use crate::drive::geometry::{Layout, SeekCurve};
 use crate::units::{Size, Span};
 
 /// A drive as seen from the host. Angles are those at which completions are *seen*, so any
@@ -22,21 +21,4 @@ pub struct Profile {
     pub look_ahead: Size,
     /// Whether a request within one track starts wherever the head lands.
     pub zero_latency: bool,
-}
-
-impl Profile {
-    /// What a flawless calibration would find. Like a real one, it knows nothing of writes,
-    /// noise or the platter's present angle.
-    pub fn of_simulated(spec: &DiskSpec) -> Self {
-        Self {
-            period: spec.period,
-            layout: spec.layout.clone(),
-            seek: spec.seek.clone(),
-            overhead: spec.overhead,
-            bus_per_mib: spec.bus_per_mib,
-            copy_per_mib: Span::ZERO,
-            look_ahead: if spec.cache_segments > 0 { spec.look_ahead } else { Size::ZERO },
-            zero_latency: spec.zero_latency,
-        }
-    }
 }

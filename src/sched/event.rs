@@ -4,7 +4,7 @@ use bytes::Bytes;
 use rustix::io::Errno;
 
 use super::TaskId;
-use crate::device::Outcome;
+use crate::drive::Outcome;
 use crate::units::BlockRange;
 
 /// Names a foreground operation until it is done. Its owner chooses it.

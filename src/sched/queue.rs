@@ -5,8 +5,7 @@ use std::collections::VecDeque;
 use smallvec::{SmallVec, smallvec};
 
 use super::{BlockSet, Order, Ticket};
-use crate::device::{Kind, Operation, Pieces};
-use crate::drive::{Head, Predictor};
+use crate::drive::{Head, Kind, Operation, Pieces, Predictor};
 use crate::units::{DeviceOffset, Extent, Size, Span, Time};
 
 const MERGE_SIZE: Size = Size::mib(1);

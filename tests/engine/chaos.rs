@@ -1,7 +1,7 @@
 //! Faults, wrong profiles and changes of options, all at once.
 
-use lullfs::engine::load::{self, Closed};
 use lullfs::sched::{Depth, IdleMode};
+use lullfs::sim::load::{self, Closed};
 use lullfs::task::Control;
 use lullfs::units::{DeviceOffset, Extent};
 use rustix::io::Errno;

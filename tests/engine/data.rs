@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use lullfs::device::DeviceShape;
+use lullfs::drive::DeviceShape;
 use lullfs::sched::{Depth, Event, Order, Work};
 use lullfs::units::{Block, BlockRange, DeviceOffset, Extent};
 use rustix::io::Errno;
@@ -94,7 +94,7 @@ fn check_against_array(seed: u64) {
     }
     assert!(delivered > disk.count() / 4, "seed {seed}: the reader was starved");
     let on_disk =
-        rig.disk.media.apply(&lullfs::device::Operation::Read(rig.disk.spec.shape.whole()));
+        rig.disk.media.apply(&lullfs::drive::Operation::Read(rig.disk.spec.shape.whole()));
     assert!(on_disk.unwrap() == model, "seed {seed}: the disk differs");
 }
 
@@ -160,13 +160,10 @@ fn bad_sectors_in_a_gap_never_fail_the_foreground_read_behind_them() {
     // The load reads the last block of each 256 KiB, and the block before it is bad in one of 16.
     let bad = (0..size.0).step_by(4 << 20).map(|base| base + (248 << 10));
     bad.clone().for_each(|offset| rig.disk.spoil(Extent::new(DeviceOffset(offset), Size(512))));
-    let accesses = lullfs::engine::load::uniform(size, Size(4096), 0.0, 1).map(|access| {
-        lullfs::engine::load::Access {
-            offset: VolumeOffset(access.offset.0 | (252 << 10)),
-            ..access
-        }
+    let accesses = lullfs::sim::load::uniform(size, Size(4096), 0.0, 1).map(|access| {
+        lullfs::sim::load::Access { offset: VolumeOffset(access.offset.0 | (252 << 10)), ..access }
     });
-    let mut load = lullfs::engine::load::Closed::new(Time(0), 2, Span::ZERO, accesses);
+    let mut load = lullfs::sim::load::Closed::new(Time(0), 2, Span::ZERO, accesses);
     let measured = rig.run_pass(&mut load, HOUR);
     assert_eq!((measured.failures, rig.passes()), (0, 1));
     assert!(scrub(&rig).bytes_from.gap > size.0 / 4);

@@ -1,9 +1,9 @@
 //! The guard: gaps and positioning-time order are used only while predictions hold.
 
-use lullfs::device::geometry::TrackRun;
-use lullfs::device::sim::Noise;
-use lullfs::engine::load::{self, Load};
+use lullfs::drive::geometry::TrackRun;
 use lullfs::engine::status::EngineStatus;
+use lullfs::sim::Noise;
+use lullfs::sim::load::{self, Load};
 use lullfs::units::Turns;
 
 use super::*;
@@ -29,7 +29,7 @@ fn bad_predictions_switch_gaps_off_within_two_seconds_and_good_ones_back_on() {
     };
     let slow_arm = |spec: &mut DiskSpec| {
         spec.seek = DiskSpec::arm(
-            lullfs::device::geometry::Cylinders(34_000.0),
+            lullfs::drive::geometry::Cylinders(34_000.0),
             Span::millis(6),
             Span::millis(24),
         );

@@ -1,5 +1,6 @@
 //! The engine on simulated disks, in virtual time.
 
+mod calibration;
 mod chaos;
 mod data;
 mod guard;
@@ -10,13 +11,11 @@ mod scrub;
 mod stream;
 mod tasks;
 
-use lullfs::device::DeviceShape;
-use lullfs::device::sim::{DiskSpec, Media, SimDisk};
-use lullfs::drive::Profile;
-use lullfs::engine::rig::Rig;
+use lullfs::drive::{DeviceShape, Profile};
 use lullfs::engine::status::TaskStatus;
 use lullfs::engine::{Engine, Request, Saved, Settings};
 use lullfs::sched::Policy;
+use lullfs::sim::{DiskSpec, Media, Rig, SimDisk};
 use lullfs::units::{Size, Span, Time, VolumeOffset};
 
 const HOUR: Span = Span::secs(3600);

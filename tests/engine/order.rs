@@ -1,7 +1,7 @@
 //! The foreground: its orders, its depth and its bounds.
 
-use lullfs::engine::load::{self, Access, Closed};
 use lullfs::sched::{Depth, Order};
+use lullfs::sim::load::{self, Access, Closed};
 
 use super::*;
 

@@ -1,8 +1,8 @@
 //! The slowdown is held, its estimate is true, and a pass ends on time.
 
-use lullfs::engine::load::{self, Access, Closed, Load};
 use lullfs::engine::status::EngineStatus;
 use lullfs::sched::Work;
+use lullfs::sim::load::{self, Access, Closed, Load};
 use lullfs::task::Control;
 
 use super::*;

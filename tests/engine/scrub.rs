@@ -1,7 +1,8 @@
 //! The scrub: its passes, its controls, its memory and the damage that it finds.
 
 use lullfs::engine::status::TaskState;
-use lullfs::engine::{Notice, Progress, load};
+use lullfs::engine::{Notice, Progress};
+use lullfs::sim::load;
 use lullfs::task::{Control, PassEnd};
 use lullfs::units::{DeviceOffset, Extent};
 use rustix::io::Errno;

@@ -1,8 +1,8 @@
 //! The task interface.
 
-use lullfs::device::Operation;
-use lullfs::engine::load;
+use lullfs::drive::Operation;
 use lullfs::sched::{Event, IdleMode, Source, TaskId, Work, WriteFailure};
+use lullfs::sim::load;
 use lullfs::units::{Block, BlockRange, Extent};
 
 use super::*;
@@ -109,7 +109,7 @@ fn promoted_blocks_are_read_with_no_budget_at_all() {
 fn blocks_past_16_tib_are_found() {
     let mut spec = desktop(Size::gib(1));
     spec.shape.size = Size::gib(20 * 1024);
-    let run = lullfs::device::geometry::TrackRun { tracks: 20_000_000, ..spec.layout.runs()[0] };
+    let run = lullfs::drive::geometry::TrackRun { tracks: 20_000_000, ..spec.layout.runs()[0] };
     spec.layout = vec![run].try_into().unwrap();
     let mut rig = Rig::new(spec, no_scrub(Policy::default()), true, 1);
     let task = open(&mut rig, Work::Endless, range((1 << 32) - 4, 16));

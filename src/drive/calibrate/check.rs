@@ -4,9 +4,8 @@ use super::Refusal;
 use super::positions::Tracks;
 use super::reader::{Reader, quantile};
 use super::spindle::Spindle;
-use crate::device::geometry::{Layout, TrackRun};
-use crate::device::{CommandId, Kind};
-use crate::drive::{Predictor, Profile};
+use crate::drive::geometry::{Layout, TrackRun};
+use crate::drive::{CommandId, Kind, Predictor, Profile};
 use crate::units::{BLOCK, DeviceOffset, Extent, Span, Turns};
 
 /// A prediction this close is right.

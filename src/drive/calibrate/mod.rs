@@ -13,18 +13,16 @@ mod sighter;
 mod skews;
 mod spindle;
 mod survey;
-#[cfg(test)]
-mod tests;
 mod transfer;
 
 use rustix::io::Errno;
 
 use super::Profile;
-use crate::device::geometry::Layout;
+use crate::drive::geometry::Layout;
 use crate::units::{Size, Span};
 pub use check::{Accuracy, CLOSE};
 use positions::Tracks;
-pub use probe::{Probe, SimProbe, Timing};
+pub use probe::{Probe, Timing};
 use reader::{Reader, quantile};
 use spindle::Spindle;
 

@@ -5,7 +5,7 @@
 
 use super::seeks::Hop;
 use super::skews::MOST_SURFACES;
-use crate::device::geometry::{Cylinders, Layout, Track, TrackRun};
+use crate::drive::geometry::{Cylinders, Layout, Track, TrackRun};
 use crate::units::{DeviceOffset, Span, Turns};
 
 /// The longest sweep that is looked for where the map shows none.

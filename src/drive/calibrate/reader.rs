@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use super::cache::Cache;
 use super::probe::{Probe, Timing};
 use super::{LONGEST_READ, Refusal};
-use crate::device::DeviceShape;
+use crate::drive::DeviceShape;
 use crate::units::{DeviceOffset, Extent, Size, Span, Time};
 
 /// A drive that fails this many reads needs rescuing, not exercise.

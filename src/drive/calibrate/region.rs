@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::boundaries::{Stretch, Walker};
 use super::sighter::{Sighted, Sighter, Unreadable};
 use super::skews::{self, Pattern};
-use crate::device::geometry::{Cylinders, TrackRun};
+use crate::drive::geometry::{Cylinders, TrackRun};
 use crate::units::{DeviceOffset, Extent, Size, Turns};
 
 /// How much is left out after a sector that cannot be read, since its neighbours may be bad too.

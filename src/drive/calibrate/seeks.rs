@@ -5,7 +5,7 @@ use super::Refusal;
 use super::positions::Tracks;
 use super::reader::{Reader, quantile};
 use super::spindle::Spindle;
-use crate::device::geometry::{Cylinders, SeekCurve, Track};
+use crate::drive::geometry::{Cylinders, SeekCurve, Track};
 use crate::units::{Size, Span};
 
 /// Each round halves the doubt about every hop, but for noise.

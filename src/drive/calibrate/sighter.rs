@@ -8,7 +8,7 @@ use std::task::Poll;
 use smallvec::SmallVec;
 
 use super::survey::Findings;
-use crate::device::DeviceShape;
+use crate::drive::DeviceShape;
 use crate::units::{DeviceOffset, Size, Turns};
 
 const MOST_SIGHTINGS: usize = 9;

@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use super::Refusal;
 use super::probe::Timing;
 use super::reader::{Reader, quantile};
-use crate::device::geometry::Track;
+use crate::drive::geometry::Track;
 use crate::drive::phase::Phase;
 use crate::units::{DeviceOffset, Span, Time, Turns};
 

@@ -14,7 +14,7 @@ use super::reader::Reader;
 use super::region::{Region, map_region};
 use super::sighter::{Mailbox, Sighter, Unreadable};
 use super::spindle::Spindle;
-use crate::device::geometry::{Layout, TrackRun};
+use crate::drive::geometry::{Layout, TrackRun};
 use crate::units::{DeviceOffset, Extent, Size, Turns};
 
 /// Every region costs about a hundred reads to get started in.

@@ -3,7 +3,7 @@
 
 use std::collections::VecDeque;
 
-use crate::device::Kind;
+use crate::drive::Kind;
 use crate::sched::average::{Average, Line};
 use crate::units::{DeviceOffset, Extent, Size, Span};
 

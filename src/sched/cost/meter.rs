@@ -9,7 +9,7 @@ use std::collections::VecDeque;
 
 use super::baseline::{Baseline, Judgement, Service};
 use super::crowd::Crowd;
-use crate::device::Kind;
+use crate::drive::Kind;
 use crate::sched::average::Average;
 use crate::units::{DeviceOffset, Extent, Size, Span, Time};
 

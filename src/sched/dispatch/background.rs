@@ -2,7 +2,7 @@
 
 use super::Scheduler;
 use super::flight::Purpose;
-use crate::device::{Command, Kind, Operation};
+use crate::drive::{Command, Kind, Operation};
 use crate::sched::average::Average;
 use crate::sched::idle::{Step, Turn};
 use crate::sched::pick::{Offer, STREAM_GAP, nearest_by_address, nearest_in_time, next_ahead};

@@ -4,7 +4,7 @@ use bytes::Bytes;
 
 use super::Scheduler;
 use super::flight::{Filled, Flight, Purpose};
-use crate::device::{Completion, Kind, Outcome};
+use crate::drive::{Completion, Kind, Outcome};
 use crate::sched::idle::Means;
 use crate::sched::queue::{Job, Waiting};
 use crate::sched::{Event, Source, Work, WriteFailure};
@@ -150,7 +150,13 @@ impl Scheduler {
             self.tasks.events.push_back(Event::Suspected(job.extent.touched_blocks()));
         }
         let lost = filled.zip(self.predictor.as_ref()).map_or(Span::ZERO, |(filled, predictor)| {
-            self.gaps.settle(now, filled, early.len, &predictor.model)
+            self.gaps.settle(
+                now,
+                filled,
+                early.len,
+                predictor.model.period(),
+                predictor.model.profile.copy_per_mib,
+            )
         });
         self.account(now, job, lost);
     }

@@ -2,7 +2,7 @@
 
 use smallvec::SmallVec;
 
-use crate::device::{CommandId, Kind};
+use crate::drive::{CommandId, Kind};
 use crate::sched::idle::Step;
 use crate::sched::queue::{Job, is_write_back, patience};
 use crate::sched::{Source, TaskId};

@@ -2,7 +2,7 @@
 
 use super::Scheduler;
 use super::background::Cut;
-use crate::device::{Command, Kind, Operation};
+use crate::drive::{Command, Kind, Operation};
 use crate::sched::queue::Outset;
 use crate::units::{Span, Time};
 

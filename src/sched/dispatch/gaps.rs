@@ -2,8 +2,7 @@
 
 use super::Scheduler;
 use super::flight::{Filled, Purpose};
-use crate::device::{Command, Kind, Operation};
-use crate::drive::Model;
+use crate::drive::{Command, Kind, Operation};
 use crate::sched::average::Line;
 use crate::sched::pick::{Gap, GapPick, Offer};
 use crate::sched::queue::Job;
@@ -46,8 +45,14 @@ impl GapRecord {
     /// Returns what the job that completed at `now` lost to its filled gap: whole turns, and the
     /// copying of the `early` bytes before its own. That depends on the host and the cable, which
     /// may have changed since the profile was made, so it is learnt here.
-    pub fn settle(&mut self, now: Time, filled: Filled, early: Size, model: &Model) -> Span {
-        let period = model.period();
+    pub fn settle(
+        &mut self,
+        now: Time,
+        filled: Filled,
+        early: Size,
+        period: Span,
+        copy_per_mib: Span,
+    ) -> Span {
         // Timing it from the command before leaves out turns that that one lost by itself.
         let late = (now - self.opened_at.max(filled.at) - filled.expected) / period;
         // Less than most of a turn is a late report, and more than a turn for each seek a stalled host.
@@ -61,7 +66,7 @@ impl GapRecord {
         if turns == 0.0 {
             self.lateness.add(mib, late.clamp(-0.25, 0.25) * period.as_secs_f64());
         }
-        let per_mib = self.lateness.slope(model.profile.copy_per_mib.as_secs_f64());
+        let per_mib = self.lateness.slope(copy_per_mib.as_secs_f64());
         period * turns + Span::from_secs_f64(per_mib.max(0.0) * mib)
     }
 }
@@ -158,18 +163,21 @@ impl Scheduler {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::device::sim::DiskSpec;
-    use crate::drive::Profile;
 
     #[test]
     fn copying_is_charged_as_it_is_seen_and_a_late_host_is_not() {
-        let model = Model::new(Profile::of_simulated(&DiskSpec::atlas()));
         for per_mib in [Span::ZERO, Span::micros(800)] {
             let (mut record, mut random) = (GapRecord::new(Time(0)), fastrand::Rng::with_seed(1));
             let filled = Filled { at: Time(0), expected: Span::millis(9), commands: 0 };
             let mut settle = |early: Size| {
                 let late = per_mib * (early / Size::mib(1)) + Span::micros(random.i64(0..300));
-                record.settle(Time(0) + filled.expected + late, filled, early, &model)
+                record.settle(
+                    Time(0) + filled.expected + late,
+                    filled,
+                    early,
+                    Span::millis(6),
+                    Span::ZERO,
+                )
             };
             (0..300).for_each(|index| _ = settle(Size::kib(index % 7 * 100)));
             let charged = settle(Size::mib(1));

@@ -23,8 +23,7 @@ use super::idle::{IdleOverview, IdlePolicy};
 use super::queue::{Job, Queue, Waiting};
 use super::suspects::Suspects;
 use super::{Depth, Event, Order, Policy, Source, Tasks, Ticket};
-use crate::device::{Command, DeviceShape, Kind, Operation};
-use crate::drive::{Distrust, Predictor, Profile};
+use crate::drive::{Command, DeviceShape, Distrust, Kind, Operation, Predictor, Profile};
 use crate::units::{BlockRange, DeviceOffset, Span, Time};
 
 /// Of the latest foreground commands.

@@ -2,9 +2,8 @@
 
 use super::sweep::Sweep;
 use super::{Offer, Pick};
-use crate::device::Kind;
-use crate::device::geometry::Track;
-use crate::drive::{Head, Model};
+use crate::drive::geometry::Track;
+use crate::drive::{Head, Kind, Model};
 use crate::units::{BlockRange, DeviceOffset, Extent, Size, Span, Time};
 
 /// How many other tracks a search looks at, which bounds its time. Three times as many add 1.5%.

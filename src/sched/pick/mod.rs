@@ -9,8 +9,8 @@ pub use nearest::{STREAM_GAP, nearest_by_address, nearest_in_time, next_ahead};
 
 use super::BlockSet;
 use super::tasks::{Lag, Wanted};
-use crate::device::Kind;
-use crate::device::geometry::Track;
+use crate::drive::Kind;
+use crate::drive::geometry::Track;
 use crate::units::{Block, BlockRange};
 
 /// What it is worth to have one run fewer left, as a share of a track: each needs an opportunity

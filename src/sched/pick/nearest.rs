@@ -2,9 +2,8 @@
 
 use super::sweep::Sweep;
 use super::{Offer, Pick};
-use crate::device::Kind;
-use crate::device::geometry::Track;
-use crate::drive::{Head, Model};
+use crate::drive::geometry::Track;
+use crate::drive::{Head, Kind, Model};
 use crate::units::{Block, BlockRange, DeviceOffset, Size, Span, Time};
 
 /// A run behind the head is read forwards, so from its start, but from no further back than this.

@@ -1,7 +1,7 @@
 //! Walks outward from a track over the tracks that hold wanted blocks, ever more sparsely.
 
-use crate::device::geometry::Track;
 use crate::drive::Model;
+use crate::drive::geometry::Track;
 use crate::sched::BlockSet;
 use crate::units::{BLOCK, Block, DeviceOffset, Size};
 

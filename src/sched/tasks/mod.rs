@@ -15,7 +15,7 @@ use self::pace::Pace;
 pub(super) use self::task::Task;
 pub(super) use self::wanted::{Lag, Wanted};
 use super::{BlockSet, Event, Policy, Source, WriteFailure};
-use crate::device::{DeviceShape, Pieces};
+use crate::drive::{DeviceShape, Pieces};
 use crate::units::{Block, BlockRange, Extent, Size, Span, Time};
 
 /// How much disk time a task can be owed for having had nothing to do.

@@ -8,7 +8,7 @@ use smallvec::SmallVec;
 use super::pace::Pace;
 use super::wanted::Wanted;
 use super::{TaskId, Work};
-use crate::device::{DeviceShape, Kind};
+use crate::drive::{DeviceShape, Kind};
 use crate::sched::{BlockSet, Event, Source, WriteFailure};
 use crate::units::{Block, BlockRange, Size, Span, Time};
 

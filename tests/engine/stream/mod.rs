@@ -4,12 +4,11 @@ mod copy;
 mod units;
 
 use fastrand::Rng;
-use lullfs::device::sim::{Media, SimDisk};
 use lullfs::drive::Profile;
-use lullfs::engine::rig::Rig;
 use lullfs::engine::stream::{Content, Delivery, Order, StreamId};
 use lullfs::engine::{Engine, Request, Saved};
 use lullfs::sched::Policy;
+use lullfs::sim::{Media, Rig, SimDisk};
 use lullfs::units::{DeviceOffset, Extent, Size, Span, Time, VolumeOffset};
 use lullfs::volume::log::{self, Log, Superblock, Tuning};
 

@@ -1,12 +1,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
-use lullfs::device::Operation;
-use lullfs::engine::load;
-use lullfs::engine::rig::Rig;
+use lullfs::drive::Operation;
 use lullfs::engine::stream::{Content, Delivery, Order, Placement, Refused, Registration};
 use lullfs::engine::{Request, Settings};
 use lullfs::sched::{IdleMode, Policy};
+use lullfs::sim::{Rig, load};
 use lullfs::task::Control;
 use lullfs::units::{Size, Span};
 

@@ -7,8 +7,8 @@
 use rustix::io::Errno;
 
 use super::*;
-use crate::device::geometry::{Cylinders, SeekCurve};
-use crate::device::{Command, CommandId, Completion, DeviceShape, Operation, Outcome};
+use crate::drive::geometry::{Cylinders, SeekCurve};
+use crate::drive::{Command, CommandId, Completion, DeviceShape, Operation, Outcome};
 use crate::units::{DeviceOffset, Extent, Size, Span, Time, Turns};
 
 fn sectors(count: u64) -> Size {

@@ -2,7 +2,7 @@
 
 use super::spec::{DiskSpec, Noise, QueueOrder};
 use super::surfaces::{Surfaces, TrackOrder};
-use crate::device::DeviceShape;
+use crate::drive::DeviceShape;
 use crate::units::{Size, Span, Turns};
 
 impl DiskSpec {

@@ -3,8 +3,8 @@
 use std::f64::consts::TAU;
 
 use super::spec::DiskSpec;
-use crate::device::Kind;
-use crate::device::geometry::Track;
+use crate::drive::Kind;
+use crate::drive::geometry::Track;
 use crate::units::{DeviceOffset, Extent, Size, Span, Time, Turns};
 
 /// A wait this close to a whole turn is rounding: the sector is under the head.

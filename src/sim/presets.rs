@@ -1,8 +1,8 @@
 //! The drives that figures are measured on.
 
 use super::spec::{DiskSpec, Noise, QueueOrder, Zoning};
-use crate::device::DeviceShape;
-use crate::device::geometry::{Cylinders, SeekCurve};
+use crate::drive::DeviceShape;
+use crate::drive::geometry::{Cylinders, SeekCurve};
 use crate::units::{Size, Span, Turns};
 
 impl Noise {

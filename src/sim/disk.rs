@@ -9,7 +9,7 @@ use super::cache::ReadCache;
 use super::mechanics::Mechanics;
 use super::media::Media;
 use super::spec::{DiskSpec, QueueOrder};
-use crate::device::{Command, Completion, Kind, Operation, Outcome};
+use crate::drive::{Command, Completion, Kind, Operation, Outcome};
 use crate::units::{DeviceOffset, Extent, Size, Span, Time, Turns};
 
 /// The turns that the drive spends rereading a bad sector before it gives up.

@@ -1,7 +1,7 @@
 //! Layouts in which each surface has zones of its own, with serpentines and defects.
 
-use crate::device::DeviceShape;
-use crate::device::geometry::{Cylinders, Layout, TrackRun};
+use crate::drive::DeviceShape;
+use crate::drive::geometry::{Cylinders, Layout, TrackRun};
 use crate::units::{DeviceOffset, Size, Turns};
 
 /// The order in which tracks are given addresses.

@@ -1,10 +1,14 @@
+//! The calibrator on simulated drives.
+
 use std::collections::VecDeque;
 
-use super::*;
-use crate::device::DeviceShape;
-use crate::device::geometry::{Cylinders, TrackRun};
-use crate::device::sim::{DiskSpec, Noise, Zoning};
-use crate::units::{BLOCK, DeviceOffset, Extent, Time, Turns};
+use lullfs::drive::DeviceShape;
+use lullfs::drive::Profile;
+use lullfs::drive::calibrate::*;
+use lullfs::drive::geometry::{Cylinders, TrackRun};
+use lullfs::sim::{DiskSpec, Noise, SimProbe, Zoning};
+use lullfs::units::{BLOCK, DeviceOffset, Extent, Size, Span, Time, Turns};
+use rustix::io::Errno;
 
 fn shape(mib: u64, sector: u64) -> DeviceShape {
     DeviceShape { size: Size::mib(mib), sector: Size(sector) }

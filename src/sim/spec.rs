@@ -1,7 +1,7 @@
 //! The description of a simulated disk.
 
-use crate::device::DeviceShape;
-use crate::device::geometry::{Cylinders, Layout, SeekCurve, TrackRun};
+use crate::drive::geometry::{Cylinders, Layout, SeekCurve, TrackRun};
+use crate::drive::{DeviceShape, Profile};
 use crate::units::{DeviceOffset, Size, Span, Turns};
 
 #[derive(Clone, Debug)]
@@ -97,5 +97,22 @@ impl Zoning {
         let size =
             self.outer_track - (self.outer_track - self.inner_track) * depth.powf(self.taper);
         Size(size.0 / shape.sector.0 * shape.sector.0)
+    }
+}
+
+impl Profile {
+    /// What a flawless calibration would find. Like a real one, it knows nothing of writes,
+    /// noise or the platter's present angle.
+    pub fn of_simulated(spec: &DiskSpec) -> Self {
+        Self {
+            period: spec.period,
+            layout: spec.layout.clone(),
+            seek: spec.seek.clone(),
+            overhead: spec.overhead,
+            bus_per_mib: spec.bus_per_mib,
+            copy_per_mib: Span::ZERO,
+            look_ahead: if spec.cache_segments > 0 { spec.look_ahead } else { Size::ZERO },
+            zero_latency: spec.zero_latency,
+        }
     }
 }

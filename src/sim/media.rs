@@ -9,7 +9,7 @@ use bytes::Bytes;
 use rustix::fs::{FallocateFlags, fallocate, fdatasync};
 use rustix::io::Errno;
 
-use crate::device::{Operation, Outcome};
+use crate::drive::{Operation, Outcome};
 use crate::units::{BLOCK, Block, BlockRange, DeviceOffset, Extent, Size};
 
 pub enum Media {

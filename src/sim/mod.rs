@@ -1,0 +1,26 @@
+//! A simulated hard disk, loads for it, and the rig that runs an engine on it in virtual time.
+//! Only the demo, the benchmarks and the tests use this module.
+//!
+//! The disk reads no clock, so it runs in virtual time or behind a real one. It is the truth that
+//! the predictor guesses at, and shares no timing code with it.
+
+mod cache;
+mod disk;
+pub mod load;
+mod mechanics;
+mod media;
+mod presets;
+mod probe;
+mod rig;
+mod spec;
+mod surfaces;
+#[cfg(test)]
+mod tests;
+mod unknown;
+
+pub use disk::{SimDisk, Tally};
+pub use media::Media;
+pub use probe::SimProbe;
+pub use rig::{Measured, Rig};
+pub use spec::{DiskSpec, Noise, QueueOrder, Zoning};
+pub use surfaces::{Surfaces, TrackOrder};

@@ -1,0 +1,235 @@
+//! An engine on a simulated disk, in virtual time.
+
+use std::collections::{HashMap, VecDeque};
+
+use bytes::Bytes;
+
+use super::load::Load;
+use super::{DiskSpec, Media, SimDisk};
+use crate::drive::{Command, Outcome, Profile};
+use crate::engine::integrity::Protect;
+use crate::engine::{Engine, Notice, Output, Request, RequestId, Saved, Settings};
+use crate::units::{Size, Span, Time};
+use crate::volume::checksums::{SimFolder, Stripes};
+
+/// What a load saw, as its own generator would measure it.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Measured {
+    pub requests: u64,
+    pub failures: u64,
+    pub total_response: Span,
+    pub longest_response: Span,
+    /// Until the run was stopped, or the load's last request ended.
+    pub elapsed: Span,
+}
+
+impl Measured {
+    pub fn mean_response(&self) -> Span {
+        self.total_response * (1.0 / self.requests.max(1) as f64)
+    }
+
+    pub fn slowdown_against(&self, baseline: &Self) -> f64 {
+        self.mean_response() / baseline.mean_response() - 1.0
+    }
+}
+
+type Poll = dyn FnMut(&mut Engine, Time) -> Option<Command>;
+
+pub struct Rig {
+    pub engine: Engine,
+    pub disk: SimDisk,
+    /// Holds the checksums, if the engine keeps any.
+    pub folder: SimFolder,
+    /// Gives the bytes that a load writes.
+    pub payload: fn(Size) -> Bytes,
+    pub now: Time,
+    /// The latest thousand notices.
+    pub notices: VecDeque<Notice>,
+    /// Stands in for `Engine::poll_command`, so that an experiment can watch or time it.
+    pub poll: Box<Poll>,
+    replies: VecDeque<(RequestId, Outcome)>,
+    issued: u64,
+}
+
+impl Rig {
+    /// A first mount on a blank disk, with a flawless profile if `calibrated`.
+    pub fn new(spec: DiskSpec, settings: Settings, calibrated: bool, seed: u64) -> Self {
+        let profile = calibrated.then(|| Profile::of_simulated(&spec));
+        let engine = Engine::new(Time(0), spec.shape, settings, profile, Saved::default());
+        Self::of(engine, SimDisk::new(spec, Media::Blank, seed))
+    }
+
+    pub fn of(engine: Engine, disk: SimDisk) -> Self {
+        let (notices, replies) = (VecDeque::new(), VecDeque::new());
+        Self {
+            engine,
+            disk,
+            folder: SimFolder::default(),
+            payload: Media::zeros,
+            now: Time(0),
+            notices,
+            poll: Box::new(Engine::poll_command),
+            replies,
+            issued: 0,
+        }
+    }
+
+    /// Gives the engine the checksums in `folder`, before any request. Returns the warnings too.
+    pub fn with_checksums(
+        mut self,
+        mut folder: SimFolder,
+        stripes: Stripes,
+        mut protect: Protect,
+    ) -> (Self, Vec<String>) {
+        let nonce = folder.commits + self.now.0 as u64;
+        let opened = folder.open(self.disk.spec.shape, stripes, &mut self.disk.media, nonce);
+        let mut opened = opened.expect("the simulated folder works when it is opened");
+        let warnings = std::mem::take(&mut opened.warnings);
+        protect.checksums = Some(opened);
+        (Self { engine: self.engine.protected(self.now, protect), folder, ..self }, warnings)
+    }
+
+    /// Ends as a daemon does.
+    pub fn unmount(&mut self) {
+        let limit = self.now + Span::secs(5);
+        self.engine.wind_down(self.now);
+        while !self.engine.has_wound_down() && self.now < limit {
+            self.step(Some(limit));
+        }
+        self.engine.stop_background(self.now);
+        while !self.engine.has_closed(self.now) {
+            assert!(self.step(None), "the engine is stuck");
+        }
+    }
+
+    pub fn submit(&mut self, request: Request) -> RequestId {
+        self.issued += 1;
+        self.engine.submit(self.now, RequestId(self.issued), request);
+        RequestId(self.issued)
+    }
+
+    pub fn poll_reply(&mut self) -> Option<(RequestId, Outcome)> {
+        self.replies.pop_front()
+    }
+
+    /// Runs until `request` is answered. Nothing else may be outstanding.
+    pub fn call(&mut self, request: Request) -> Outcome {
+        self.submit(request);
+        loop {
+            let moved = self.step(None);
+            match self.poll_reply() {
+                Some((_, outcome)) => return outcome,
+                None => assert!(moved, "the engine is stuck"),
+            }
+        }
+    }
+
+    /// Moves on to the next event, or to `limit` if that is sooner. Returns false if there is
+    /// neither. It stops short at a reply.
+    pub fn step(&mut self, limit: Option<Time>) -> bool {
+        while let Some(log) = self.engine.volume.log_mut()
+            && let Some((ticket, operation)) = log.poll_costless()
+        {
+            let outcome = self.disk.media.apply(&operation);
+            log.done(self.now, ticket, outcome, &mut self.engine.scheduler);
+        }
+        while let Some(command) = (self.poll)(&mut self.engine, self.now) {
+            self.disk.submit(self.now, command);
+        }
+        while let Some(chore) = self.engine.poll_chore() {
+            self.folder.submit(self.now, chore);
+        }
+        if self.take_outputs() {
+            return true;
+        }
+        let events = [self.disk.next_event(), self.folder.next_event(), self.engine.next_wake()];
+        let next = events.into_iter().chain([limit]).flatten().min();
+        self.now = next.map_or(self.now, |next| next.max(self.now));
+        if let Some(completion) = self.disk.poll_completion(self.now) {
+            self.engine.complete(self.now, completion);
+            self.take_outputs();
+        } else if let Some((lane, outcome)) = self.folder.poll(self.now) {
+            self.engine.chore_done(self.now, lane, outcome);
+            self.take_outputs();
+        }
+        next.is_some()
+    }
+
+    fn take_outputs(&mut self) -> bool {
+        let before = self.replies.len();
+        while let Some(output) = self.engine.poll_output() {
+            match output {
+                Output::Reply { id, outcome } => self.replies.push_back((id, outcome)),
+                Output::Notice(notice) => self.notices.push_back(notice),
+            }
+            if self.notices.len() > 1000 {
+                self.notices.pop_front();
+            }
+        }
+        self.replies.len() > before
+    }
+
+    /// Runs `load` until `stop` says so or the load ends, then lets its requests finish.
+    /// `stop` is also told how many requests have been sent.
+    pub fn run(
+        &mut self,
+        load: &mut dyn Load,
+        mut stop: impl FnMut(&mut Self, u64) -> bool,
+    ) -> Measured {
+        let (start, mut measured) = (self.now, Measured::default());
+        let (mut outstanding, mut stopped_at) = (HashMap::new(), None);
+        loop {
+            if stopped_at.is_none() && stop(self, measured.requests + outstanding.len() as u64) {
+                stopped_at = Some(self.now);
+            }
+            let arrival = load.next_arrival().filter(|_| stopped_at.is_none());
+            if arrival.is_some_and(|arrival| arrival <= self.now) {
+                let access = load.take();
+                let (offset, len) = (access.offset, access.len);
+                let write = || Request::Write { offset, data: (self.payload)(len) };
+                let id = self.submit(if access.writes {
+                    write()
+                } else {
+                    Request::Read { offset, len }
+                });
+                outstanding.insert(id, self.now);
+                continue;
+            }
+            if (arrival.is_none() && outstanding.is_empty()) || !self.step(arrival) {
+                assert!(outstanding.is_empty(), "the engine is stuck");
+                return Measured { elapsed: stopped_at.unwrap_or(self.now) - start, ..measured };
+            }
+            while let Some((id, outcome)) = self.poll_reply() {
+                let Some(sent) = outstanding.remove(&id) else { continue };
+                measured.requests += 1;
+                measured.failures += u64::from(outcome.is_err());
+                measured.total_response += self.now - sent;
+                measured.longest_response = measured.longest_response.max(self.now - sent);
+                load.completed(self.now);
+            }
+        }
+    }
+
+    pub fn run_for(&mut self, load: &mut dyn Load, span: Span) -> Measured {
+        let end = self.now + span;
+        self.run(load, |rig, _| rig.now >= end)
+    }
+
+    /// Runs `load` until a pass ends, but for at most `limit`.
+    pub fn run_pass(&mut self, load: &mut dyn Load, limit: Span) -> Measured {
+        let (end, passes) = (self.now + limit, self.passes());
+        self.run(load, |rig, _| rig.passes() > passes || rig.now >= end)
+    }
+
+    /// Lets `span` go by with no load.
+    pub fn rest(&mut self, span: Span) {
+        let end = self.now + span;
+        while self.now < end {
+            self.step(Some(end));
+        }
+    }
+
+    pub fn passes(&self) -> u64 {
+        self.engine.passes()
+    }
+}

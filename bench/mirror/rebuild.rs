@@ -2,10 +2,10 @@
 //! Scheduling Low Priority Disk Drive Tasks", by Eitan Bachmat and Jiri Schindler.
 
 use lullfs::engine::Settings;
-use lullfs::engine::stream::blocks_of;
 use lullfs::sched::{IdleMode, Order, Policy, Window, Work};
 use lullfs::sim::load::{self, Load};
 use lullfs::sim::{DiskSpec, Measured, Rig};
+use lullfs::task::stream::blocks_of;
 use lullfs::units::{BLOCK, Block, BlockRange, Size, Span, Time};
 use serde::Serialize;
 

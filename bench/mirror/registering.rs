@@ -3,8 +3,8 @@
 use std::time::Instant;
 
 use lullfs::engine::Settings;
-use lullfs::engine::stream::{Delivery, Order, Registration};
 use lullfs::sim::Rig;
+use lullfs::task::stream::{Delivery, Order, Registration};
 use lullfs::units::{BLOCK, Size};
 use serde::Serialize;
 

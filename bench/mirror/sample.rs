@@ -1,9 +1,9 @@
 //! `sample`: Figure 10 of "Towards Higher Disk Head Utilization", by Lumb et al., through a stream.
 
 use lullfs::engine::Settings;
-use lullfs::engine::stream::{Delivery, Order, Registration};
 use lullfs::sched;
 use lullfs::sim::{DiskSpec, Rig};
+use lullfs::task::stream::{Delivery, Order, Registration};
 use lullfs::text::parse_size;
 use lullfs::units::Size;
 use serde::Serialize;

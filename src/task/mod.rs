@@ -4,6 +4,7 @@ mod damage;
 pub mod mirror;
 mod read_back;
 mod scrub;
+pub mod stream;
 
 pub use damage::{Damage, DamageLog};
 pub use read_back::{Misread, ReadBack};

@@ -2,6 +2,7 @@
 
 pub mod checksums;
 pub mod log;
+pub mod placement;
 mod plain;
 
 use bytes::Bytes;

@@ -1,4 +1,4 @@
-use lullfs::engine::stream::{Delivery, Order, StreamId, blocks_of};
+use lullfs::task::stream::{Delivery, Order, StreamId, blocks_of};
 use lullfs::units::{Size, Span};
 
 use super::{Bed, Kind, bytes_of};

@@ -5,10 +5,10 @@ mod units;
 
 use fastrand::Rng;
 use lullfs::drive::Profile;
-use lullfs::engine::stream::{Content, Delivery, Order, StreamId};
 use lullfs::engine::{Engine, Request, Saved};
 use lullfs::sched::Policy;
 use lullfs::sim::{Media, Rig, SimDisk};
+use lullfs::task::stream::{Content, Delivery, Order, StreamId};
 use lullfs::units::{DeviceOffset, Extent, Size, Span, Time, VolumeOffset};
 use lullfs::volume::log::{self, Log, Superblock, Tuning};
 

@@ -2,11 +2,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
 use lullfs::drive::Operation;
-use lullfs::engine::stream::{Content, Delivery, Order, Placement, Refused, Registration};
 use lullfs::engine::{Request, Settings};
 use lullfs::sched::{IdleMode, Policy};
 use lullfs::sim::{Rig, load};
 use lullfs::task::Control;
+use lullfs::task::stream::{Content, Delivery, Order, Placement, Refused, Registration};
 use lullfs::units::{Size, Span};
 
 use super::{Bed, Kind, bytes_of};

@@ -5,7 +5,7 @@ use std::ops::Range;
 use bytes::Bytes;
 
 use super::message::{Content, Delivery};
-use crate::device::Buffer;
+use crate::drive::Buffer;
 use crate::sched::{BlockSet, Source};
 use crate::task::Tally;
 use crate::units::{BLOCK, BlockRange, Size};

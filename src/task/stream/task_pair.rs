@@ -13,14 +13,14 @@ pub enum Urgency {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub struct Lanes {
+pub struct TaskPair {
     /// Wants every block of data.
     pub usual: TaskId,
-    /// Wants those that go first as well, and the pages of a log's map.
+    /// Wants those that go first as well, and the pages of a volume's map.
     pub first: TaskId,
 }
 
-impl Lanes {
+impl TaskPair {
     pub fn open(now: Time, tasks: &mut Tasks) -> Self {
         let [usual, first] = [Work::Endless, Work::Finite].map(|work| tasks.open(now, work));
         Self { usual, first }

@@ -2,9 +2,9 @@
 
 use bytes::Bytes;
 
-use super::lanes::{Lanes, Urgency};
 use super::locator::Locator;
 use super::message::Content;
+use super::task_pair::{TaskPair, Urgency};
 use crate::sched::{BlockSet, Source, TaskId, Tasks};
 use crate::units::{BLOCK, BlockRange, Span, Time};
 use crate::volume::Volume;
@@ -49,8 +49,8 @@ impl Fetched {
 
 #[derive(Debug)]
 pub struct Fetcher {
-    pub lanes: Lanes,
-    /// None on a plain volume, whose blocks are the device's.
+    pub pair: TaskPair,
+    /// None if the volume's blocks are the device's.
     locator: Option<Locator>,
     /// Blocks that failed in the background, and wait for an ordinary read, which can rebuild them.
     pub failed: BlockSet,
@@ -61,24 +61,24 @@ pub struct Fetcher {
 
 impl Fetcher {
     pub fn open(now: Time, volume: &Volume, tasks: &mut Tasks) -> Self {
-        let lanes = Lanes::open(now, tasks);
+        let pair = TaskPair::open(now, tasks);
         let whole = super::blocks_of(&(0..volume.size().0));
-        let locator = volume.log().map(|_| Locator::new(lanes, whole));
-        Self { lanes, locator, failed: BlockSet::default(), due: None, review_at: None }
+        let locator = volume.block_map().map(|_| Locator::new(pair, whole));
+        Self { pair, locator, failed: BlockSet::default(), due: None, review_at: None }
     }
 
     /// Without those that have `failed`.
     pub fn wanted<'a>(&'a self, tasks: &'a Tasks) -> &'a BlockSet {
         match &self.locator {
             Some(locator) => locator.wanted(),
-            None => tasks.wanted(self.lanes.usual).expect("its tasks are open"),
+            None => tasks.wanted(self.pair.usual).expect("its tasks are open"),
         }
     }
 
     pub fn want(&mut self, blocks: BlockRange, urgency: Urgency, tasks: &mut Tasks) {
         match &mut self.locator {
             Some(locator) => locator.want(blocks, urgency, tasks),
-            None => self.lanes.read(blocks, urgency, tasks),
+            None => self.pair.read(blocks, urgency, tasks),
         }
     }
 
@@ -86,7 +86,7 @@ impl Fetcher {
     pub fn want_all(&mut self, blocks: BlockSet, tasks: &mut Tasks) {
         match &mut self.locator {
             Some(locator) => locator.want_all(blocks),
-            None => tasks.read_set(self.lanes.usual, blocks),
+            None => tasks.read_set(self.pair.usual, blocks),
         }
     }
 
@@ -94,7 +94,7 @@ impl Fetcher {
         self.failed.remove(blocks);
         match &mut self.locator {
             Some(locator) => locator.unwant(blocks, tasks),
-            None => self.lanes.abort(blocks, tasks),
+            None => self.pair.abort(blocks, tasks),
         }
     }
 
@@ -118,7 +118,7 @@ impl Fetcher {
     ) {
         match (&mut self.locator, read) {
             (Some(locator), _) => locator.take(blocks, read, fetched),
-            (None, _) if task == self.lanes.first => {}
+            (None, _) if task == self.pair.first => {}
             (None, Some((data, source))) => {
                 let content = Content::Data(data.clone());
                 fetched.push(Piece { blocks, content, source: Some(source) });
@@ -130,7 +130,7 @@ impl Fetcher {
     /// Does a little of what needs no read. None if there is nothing.
     pub fn step(&mut self, now: Time, volume: &Volume, tasks: &mut Tasks) -> Option<Fetched> {
         let (locator, mut fetched) = (self.locator.as_mut()?, Fetched::default());
-        if locator.step(volume.log()?, tasks, &mut fetched) {
+        if locator.step(volume.block_map()?, tasks, &mut fetched) {
             return Some(fetched);
         }
         if self.review_at.is_some_and(|review| review <= now) {
@@ -139,11 +139,11 @@ impl Fetcher {
         None
     }
 
-    /// The scheduler sees only the located blocks of a log, so it is given their share of the time.
+    /// The scheduler sees only the located blocks of a mapped volume, so it is given their share of the time.
     pub fn set_due(&mut self, now: Time, due: Option<Time>, tasks: &mut Tasks) {
         let share = self.locator.as_ref().map_or(1.0, Locator::located_share);
         let own = due.map(|due| if share > 0.0 { now + (due - now) * share } else { due });
-        tasks.set_due(now, self.lanes.usual, own);
+        tasks.set_due(now, self.pair.usual, own);
         let partial = own.filter(|own| share < 1.0 && *own > now);
         let pause = |own: Time| ((own - now) * if share > 0.0 { 0.25 } else { 0.01 }).max(REVIEW);
         (self.due, self.review_at) = (due, partial.map(|own| now + pause(own)));

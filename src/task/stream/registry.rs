@@ -3,28 +3,22 @@
 use std::collections::HashMap;
 use std::ops::Range;
 
-use super::fetcher::{Fetcher, Piece};
+use super::fetcher::Piece;
 use super::index::Index;
-use super::lanes::Urgency;
 use super::message::{
     Content, Delivery, EXTENTS_PER_STREAM, Placement, Refused, Registration, UNIT_LIMITS,
 };
-use super::outbox::{Outbox, detached};
+use super::outbox::detached;
 use super::partial::{Partial, Partials};
+use super::subscription::Context;
+use super::task_pair::Urgency;
 use super::{blocks_of, bytes_of, gaps};
-use crate::sched::{BlockSet, Source, Tasks};
+use crate::sched::{BlockSet, Source};
 use crate::units::{Block, BlockRange, Size};
 
 const EVERYTHING: Range<u64> = 0..u64::MAX;
 
-/// What the registry acts on.
-pub struct Ends<'a> {
-    pub fetcher: &'a mut Fetcher,
-    pub tasks: &'a mut Tasks,
-    pub outbox: &'a mut Outbox,
-}
-
-impl Ends<'_> {
+impl Context<'_> {
     fn want(&mut self, part: Placement, urgency: Urgency) {
         self.fetcher.want(blocks_of(&part.in_volume()), urgency, self.tasks);
     }
@@ -77,7 +71,7 @@ impl Entry {
         self.parts(widened).flat_map(|part| self.needs(part)).collect()
     }
 
-    fn strike(&mut self, units: &Range<u64>) {
+    fn mark_done(&mut self, units: &Range<u64>) {
         self.left -= self.done.insert(BlockRange::new(Block(units.start), Block(units.end)));
     }
 }
@@ -88,7 +82,7 @@ pub struct Registry {
     index: Index,
     partials: Partials,
     /// Blocks of the volume that came when there was no room for them.
-    parked: BlockSet,
+    deferred: BlockSet,
     extents: usize,
     /// Those of `extents` that stop counting once the reader has heard that they ended.
     ended_extents: usize,
@@ -99,18 +93,18 @@ impl Registry {
         self.partials.held()
     }
 
-    pub fn note_taken(&mut self, ends: &mut Ends<'_>) {
+    pub fn note_taken(&mut self, context: &mut Context<'_>) {
         self.extents -= std::mem::take(&mut self.ended_extents);
-        self.relieve(ends);
+        self.relieve(context);
     }
 
     pub fn register(
         &mut self,
         registration: Registration,
         size: Size,
-        ends: &mut Ends<'_>,
+        context: &mut Context<'_>,
     ) -> Result<(), Refused> {
-        let length = registration.vet(size.0)?;
+        let length = registration.validate(size.0)?;
         let Registration { tag, unit, extents, sample, .. } = registration;
         if self.entries.contains_key(&tag) {
             return Err(Refused::TagInUse(tag));
@@ -123,39 +117,39 @@ impl Registry {
             let end = extent.own().end.div_ceil(unit);
             left += end - (extent.at / unit).max(std::mem::replace(&mut counted_to, end));
             self.index.insert(tag, *extent);
-            ends.want(*extent, Urgency::Usual);
+            context.want(*extent, Urgency::Usual);
         }
         let enough = sample.map_or(left, |share| sample_size(left, share));
         let done = BlockSet::default();
         self.entries.insert(tag, Entry { unit, length, extents, done, left, enough });
-        self.end_if_done(tag, ends);
+        self.end_if_done(tag, context);
         Ok(())
     }
 
-    pub fn promote(&mut self, tag: u64, own: Option<Range<u64>>, ends: &mut Ends<'_>) {
+    pub fn promote(&mut self, tag: u64, own: Option<Range<u64>>, context: &mut Context<'_>) {
         let Some(entry) = self.entries.get(&tag) else { return };
         for part in entry.needs_around(&own.unwrap_or(EVERYTHING)) {
-            ends.want(part, Urgency::Promoted);
+            context.want(part, Urgency::Promoted);
         }
     }
 
-    pub fn abort(&mut self, tag: u64, own: Option<Range<u64>>, ends: &mut Ends<'_>) {
+    pub fn abort(&mut self, tag: u64, own: Option<Range<u64>>, context: &mut Context<'_>) {
         let Some(entry) = self.entries.get_mut(&tag) else { return };
         if let Some(own) = own {
             let needs = entry.needs_around(&own);
-            needs.iter().for_each(|part| entry.strike(&entry.units_touching(&part.own())));
+            needs.iter().for_each(|part| entry.mark_done(&entry.units_touching(&part.own())));
             for key in self.partials.keys(tag, entry.units_touching(&own)) {
                 self.partials.remove(key);
             }
-            self.release(needs, ends);
+            self.release(needs, context);
         } else {
             entry.enough = 0;
         }
-        self.end_if_done(tag, ends);
-        self.relieve(ends);
+        self.end_if_done(tag, context);
+        self.relieve(context);
     }
 
-    fn end_if_done(&mut self, tag: u64, ends: &mut Ends<'_>) {
+    fn end_if_done(&mut self, tag: u64, context: &mut Context<'_>) {
         if self.entries.get(&tag).is_none_or(|entry| entry.left.min(entry.enough) > 0) {
             return;
         }
@@ -165,15 +159,17 @@ impl Registry {
             self.partials.remove(key);
         }
         self.ended_extents += entry.extents.len();
-        self.release(entry.extents, ends);
-        ends.outbox.push(Delivery::Ended { tag });
+        self.release(entry.extents, context);
+        context.outbox.push(Delivery::Ended { tag });
     }
 
     /// Stops wanting those blocks of `parts` that no unit needs.
-    fn release(&mut self, parts: Vec<Placement>, ends: &mut Ends<'_>) {
+    fn release(&mut self, parts: Vec<Placement>, context: &mut Context<'_>) {
         for blocks in parts.iter().map(|part| blocks_of(&part.in_volume())) {
             let mut spare = BlockSet::default();
-            for set in [ends.fetcher.wanted(ends.tasks), &ends.fetcher.failed, &self.parked] {
+            for set in
+                [context.fetcher.wanted(context.tasks), &context.fetcher.failed, &self.deferred]
+            {
                 set.runs_in(blocks).for_each(|run| _ = spare.insert(run));
             }
             for (tag, part) in self.index.within(bytes_of(blocks)) {
@@ -185,41 +181,41 @@ impl Registry {
                 }
             }
             for run in spare.runs() {
-                self.parked.remove(run);
-                ends.fetcher.unwant(run, ends.tasks);
+                self.deferred.remove(run);
+                context.fetcher.unwant(run, context.tasks);
             }
         }
     }
 
     /// What is held of `blocks` is out of date.
-    pub fn note_changed(&mut self, blocks: BlockRange, ends: &mut Ends<'_>) {
+    pub fn note_changed(&mut self, blocks: BlockRange, context: &mut Context<'_>) {
         if self.partials.is_empty() {
             return;
         }
         for (tag, part) in self.index.within(bytes_of(blocks)) {
             let entry = &self.entries[&tag];
             for key in self.partials.keys(tag, entry.units_touching(&part.own())) {
-                let spoilt = part.clipped(&entry.bytes(&(key.1..key.1 + 1)));
+                let stale = part.clipped(&entry.bytes(&(key.1..key.1 + 1)));
                 let partial = self.partials.get_mut(key).expect("its key was just listed");
-                partial.spoil(spoilt.own());
-                ends.want(
-                    spoilt,
+                partial.invalidate(stale.own());
+                context.want(
+                    stale,
                     if partial.is_hurried() { Urgency::First } else { Urgency::Usual },
                 );
             }
         }
     }
 
-    pub fn take(&mut self, piece: Piece, ends: &mut Ends<'_>) {
+    pub fn take(&mut self, piece: Piece, context: &mut Context<'_>) {
         let start = piece.blocks.start.offset().0;
         let parts: Vec<_> = self.index.within(start..start + piece.content.len()).collect();
         let content = if parts.is_empty() { piece.content } else { detached(&piece.content) };
         for &(tag, part) in &parts {
             let content = content.part(part.volume - start, part.length);
-            self.take_part(tag, part, &content, piece.source, ends);
+            self.take_part(tag, part, &content, piece.source, context);
         }
-        parts.into_iter().for_each(|(tag, _)| self.end_if_done(tag, ends));
-        self.relieve(ends);
+        parts.into_iter().for_each(|(tag, _)| self.end_if_done(tag, context));
+        self.relieve(context);
     }
 
     fn take_part(
@@ -228,7 +224,7 @@ impl Registry {
         part: Placement,
         content: &Content,
         source: Option<Source>,
-        ends: &mut Ends<'_>,
+        context: &mut Context<'_>,
     ) {
         let entry = &self.entries[&tag];
         let (unit, end) = (entry.unit, part.own().end);
@@ -251,10 +247,10 @@ impl Registry {
                 let whole = match bytes {
                     Content::Unreadable(_) => Some(Content::Unreadable(range.end - range.start)),
                     _ if is_whole => Some(bytes),
-                    _ => self.assemble((tag, start), piece, &bytes, source, ends),
+                    _ => self.assemble((tag, start), piece, &bytes, source, context),
                 };
                 if let Some(content) = whole {
-                    self.deliver(tag, units, content, source, ends);
+                    self.deliver(tag, units, content, source, context);
                 }
                 start += count;
             }
@@ -268,7 +264,7 @@ impl Registry {
         piece: Placement,
         content: &Content,
         source: Option<Source>,
-        ends: &mut Ends<'_>,
+        context: &mut Context<'_>,
     ) -> Option<Content> {
         if let Some(partial) = self.partials.get_mut(key) {
             partial.add(piece.at, content);
@@ -276,8 +272,8 @@ impl Registry {
             return is_whole.then(|| self.partials.remove(key))?.map(Partial::into_content);
         }
         // A unit that is mostly holes takes far more memory than the read that makes it whole.
-        if ends.outbox.fullness() > 2.0 {
-            self.parked.insert(blocks_of(&piece.in_volume()));
+        if context.outbox.fullness() > 2.0 {
+            self.deferred.insert(blocks_of(&piece.in_volume()));
             return None;
         }
         let entry = &self.entries[&key.0];
@@ -286,7 +282,7 @@ impl Registry {
         // The foreground's small reads would fill the room with units that they have barely begun.
         let missing: u64 = partial.missing.iter().map(|gap| gap.end - gap.start).sum();
         if source == Some(Source::Shared) && piece.length * 4 < missing {
-            ends.want(piece, Urgency::Usual);
+            context.want(piece, Urgency::Usual);
             return None;
         }
         partial.add(piece.at, content);
@@ -294,7 +290,7 @@ impl Registry {
             return Some(partial.into_content());
         }
         if !self.partials.admit(key, partial, source == Some(Source::Forced)) {
-            self.parked.insert(blocks_of(&piece.in_volume()));
+            self.deferred.insert(blocks_of(&piece.in_volume()));
         }
         None
     }
@@ -305,10 +301,10 @@ impl Registry {
         units: Range<u64>,
         content: Content,
         source: Option<Source>,
-        ends: &mut Ends<'_>,
+        context: &mut Context<'_>,
     ) {
         let entry = self.entries.get_mut(&tag).expect("it ends only after its units");
-        entry.strike(&units);
+        entry.mark_done(&units);
         entry.enough -= units.end - units.start;
         let offset = entry.bytes(&units).start;
         for key in self.partials.keys(tag, units) {
@@ -317,11 +313,11 @@ impl Registry {
         if let Content::Data(data) = &content {
             self.partials.note_delivered(Size::of(data));
         }
-        ends.outbox.push(Delivery::Units { tag, offset, content, source });
+        context.outbox.push(Delivery::Units { tag, offset, content, source });
     }
 
     /// Keeps unfinished units from using up their room, and takes up what had to be turned away.
-    fn relieve(&mut self, ends: &mut Ends<'_>) {
+    fn relieve(&mut self, context: &mut Context<'_>) {
         while let Some(key) = self.partials.relieve() {
             let entry = &self.entries[&key.0];
             let (ranges, urgency) = match self.partials.get_mut(key) {
@@ -329,12 +325,13 @@ impl Registry {
                 None => (vec![entry.bytes(&(key.1..key.1 + 1))], Urgency::Usual),
             };
             for part in ranges.into_iter().flat_map(|range| entry.parts(range)) {
-                ends.want(part, urgency);
+                context.want(part, urgency);
             }
         }
-        if !self.parked.is_empty() && self.partials.is_roomy() && ends.outbox.fullness() < 1.0 {
-            for run in std::mem::take(&mut self.parked).runs() {
-                ends.fetcher.want(run, Urgency::Usual, ends.tasks);
+        if !self.deferred.is_empty() && self.partials.is_roomy() && context.outbox.fullness() < 1.0
+        {
+            for run in std::mem::take(&mut self.deferred).runs() {
+                context.fetcher.want(run, Urgency::Usual, context.tasks);
             }
         }
     }

@@ -73,7 +73,7 @@ impl Registration {
     }
 
     /// Returns its length, if it makes sense on a volume of `size` bytes.
-    pub(super) fn vet(&self, size: u64) -> Result<u64, Refused> {
+    pub(super) fn validate(&self, size: u64) -> Result<u64, Refused> {
         if !(UNIT_LIMITS.0..=UNIT_LIMITS.1).contains(&self.unit) {
             return Err(Refused::Unit(self.unit));
         } else if !(1..=EXTENTS_PER_REGISTRATION).contains(&self.extents.len()) {

@@ -1,4 +1,4 @@
-//! Fetches blocks of a log volume: finds their places, has those read, and checks what comes.
+//! Fetches blocks of a volume with a map: finds their places, has those read, and checks what comes.
 //!
 //! The map's pages are read in the background too. The cleaner's moves are not followed, since a
 //! block's old place holds the same bytes until it is reused. Then they fail their checksum, and
@@ -9,13 +9,12 @@ use std::collections::{BTreeMap, HashMap, VecDeque};
 use bytes::Bytes;
 
 use super::fetcher::{Fetched, Piece};
-use super::lanes::{Lanes, Urgency};
+use super::located::{Located, Run};
 use super::message::Content;
-use super::window::{Run, Window};
+use super::task_pair::{TaskPair, Urgency};
 use crate::sched::{BlockSet, Source, Tasks};
 use crate::units::{BLOCK, Block, BlockRange};
-use crate::volume::log::Log;
-use crate::volume::log::locate::{Lookup, Place};
+use crate::volume::placement::{BlockMap, Lookup, Place};
 
 /// The most pages that are being read or wait to be used. Twice as many are kept: 8 MiB.
 const PAGES: usize = 1024;
@@ -31,49 +30,49 @@ const BLOCK_LEN: usize = BLOCK.as_usize();
 /// Sets and ranges count the volume's blocks, unless they say otherwise.
 #[derive(Debug)]
 pub struct Locator {
-    lanes: Lanes,
+    pair: TaskPair,
     volume: BlockRange,
     wanted: BlockSet,
     first: BlockSet,
     promoted: BlockSet,
-    /// Those of `wanted` that are neither in the window nor waiting for a page.
+    /// Those of `wanted` that are neither located nor waiting for a page.
     unlocated: BlockSet,
     /// Those of `unlocated` that are first or promoted.
     urgent: BlockSet,
-    window: Window,
+    located: Located,
     /// The pages being read, by their place on the device.
     awaited: BTreeMap<Block, BlockRange>,
     /// The same places, by each page's first block.
     places: BTreeMap<Block, Block>,
     /// Pages that have come, or have proved unreadable.
-    ripe: VecDeque<BlockRange>,
+    loaded: VecDeque<BlockRange>,
     pages: HashMap<Block, Bytes>,
     /// Where each of these blocks has failed once.
-    doubted: BTreeMap<Block, Block>,
+    failed_once: BTreeMap<Block, Block>,
     cursor: Block,
     since_leap: u64,
     leaps: u64,
 }
 
 impl Locator {
-    pub fn new(lanes: Lanes, volume: BlockRange) -> Self {
+    pub fn new(pair: TaskPair, volume: BlockRange) -> Self {
         let (wanted, first, promoted, unlocated, urgent) = Default::default();
-        let (window, awaited, places, ripe, pages, doubted) = Default::default();
+        let (located, awaited, places, loaded, pages, failed_once) = Default::default();
         let (cursor, since_leap, leaps) = Default::default();
         Self {
-            lanes,
+            pair,
             volume,
             wanted,
             first,
             promoted,
             unlocated,
             urgent,
-            window,
+            located,
             awaited,
             places,
-            ripe,
+            loaded,
             pages,
-            doubted,
+            failed_once,
             cursor,
             since_leap,
             leaps,
@@ -86,7 +85,7 @@ impl Locator {
 
     /// The share of the wanted blocks that the scheduler knows of.
     pub fn located_share(&self) -> f64 {
-        self.window.blocks() as f64 / self.wanted.count().max(1) as f64
+        self.located.blocks() as f64 / self.wanted.count().max(1) as f64
     }
 
     pub fn want(&mut self, blocks: BlockRange, urgency: Urgency, tasks: &mut Tasks) {
@@ -102,13 +101,13 @@ impl Locator {
         for run in self.unlocated.runs_in(blocks) {
             self.urgent.insert(run);
         }
-        for run in self.window.touching(blocks) {
-            self.lanes.read(run.place_of(run.in_volume().intersect(blocks)), urgency, tasks);
+        for run in self.located.touching(blocks) {
+            self.pair.read(run.place_of(run.in_volume().intersect(blocks)), urgency, tasks);
         }
         if urgency == Urgency::Promoted {
             let places = self.places.range(..blocks.end).rev().map(|(_, place)| place);
             for place in places.take_while(|place| self.awaited[place].overlaps(blocks)) {
-                tasks.promote(self.lanes.first, BlockRange::at(*place, 1));
+                tasks.promote(self.pair.first, BlockRange::at(*place, 1));
             }
         }
     }
@@ -124,13 +123,13 @@ impl Locator {
 
     /// `blocks` have been written, so where they lay says nothing about them.
     pub fn unlocate(&mut self, blocks: BlockRange, tasks: &mut Tasks) {
-        for run in self.window.cut_volume(blocks) {
-            self.lanes.abort(run.on_device(), tasks);
+        for run in self.located.cut_volume(blocks) {
+            self.pair.abort(run.on_device(), tasks);
             self.look_again(run.in_volume());
         }
     }
 
-    /// `blocks` must be wanted, and not in the window.
+    /// `blocks` must be wanted, and not located.
     fn look_again(&mut self, blocks: BlockRange) {
         self.unlocated.insert(blocks);
         for run in self.first.runs_in(blocks).chain(self.promoted.runs_in(blocks)) {
@@ -143,8 +142,8 @@ impl Locator {
         for set in [wanted, first, promoted, unlocated, urgent] {
             set.remove(blocks);
         }
-        while let Some((&block, _)) = self.doubted.range(blocks.start..blocks.end).next() {
-            self.doubted.remove(&block);
+        while let Some((&block, _)) = self.failed_once.range(blocks.start..blocks.end).next() {
+            self.failed_once.remove(&block);
         }
     }
 
@@ -165,12 +164,12 @@ impl Locator {
         while let Some((&place, &page)) = self.awaited.range(blocks.start..blocks.end).next() {
             self.awaited.remove(&place);
             self.places.remove(&page.start);
-            self.ripe.push_back(page);
+            self.loaded.push_back(page);
             if let Some((data, _)) = read {
                 self.keep_page(page.start, &slice(data, BlockRange::at(place, 1)));
             }
         }
-        for run in self.window.cut_device(blocks) {
+        for run in self.located.cut_device(blocks) {
             let data = read.map(|(data, _)| slice(data, run.on_device()));
             let is_sound = |index: usize| {
                 let bytes = data.as_ref().map(|data| &data[index * BLOCK_LEN..][..BLOCK_LEN]);
@@ -186,7 +185,7 @@ impl Locator {
                     let piece = Piece { blocks, content: Content::Data(data), source };
                     self.yield_piece(piece, fetched);
                 } else {
-                    self.doubted.insert(volume, run.device.plus(from as u64));
+                    self.failed_once.insert(volume, run.device.plus(from as u64));
                     self.look_again(BlockRange::at(volume, 1));
                     self.urgent.insert(BlockRange::at(volume, 1));
                 }
@@ -197,30 +196,30 @@ impl Locator {
 
     fn keep_page(&mut self, first: Block, bytes: &[u8]) {
         if self.pages.len() >= 2 * PAGES {
-            let ripe = self.ripe.iter().filter_map(|page| self.pages.remove_entry(&page.start));
-            self.pages = ripe.collect();
+            let loaded = self.loaded.iter().filter_map(|page| self.pages.remove_entry(&page.start));
+            self.pages = loaded.collect();
         }
         self.pages.insert(first, Bytes::copy_from_slice(bytes));
     }
 
     /// Looks some blocks up. Returns whether it did.
-    pub fn step(&mut self, log: &Log, tasks: &mut Tasks, fetched: &mut Fetched) -> bool {
+    pub fn step(&mut self, map: BlockMap<'_>, tasks: &mut Tasks, fetched: &mut Fetched) -> bool {
         let mut spent = 0;
         while spent < STEP {
-            let ripe = self.ripe.front().copied().filter(|_| self.window.fullness() < 2.0);
-            let page = if let Some(page) = ripe {
-                self.ripe.pop_front();
+            let loaded = self.loaded.front().copied().filter(|_| self.located.fullness() < 2.0);
+            let page = if let Some(page) = loaded {
+                self.loaded.pop_front();
                 self.unlocate(page, tasks);
                 for run in self.wanted.runs_in(page).collect::<Vec<_>>() {
                     self.look_again(run);
                 }
                 page
             } else if let Some(block) = self.next_block() {
-                log.page_around(block)
+                map.page_around(block)
             } else {
                 break;
             };
-            spent += PAGE_COST + self.locate(page, ripe.is_some(), log, tasks, fetched);
+            spent += PAGE_COST + self.locate(page, loaded.is_some(), map, tasks, fetched);
             self.since_leap += page.count();
             self.cursor = page.end;
         }
@@ -228,10 +227,10 @@ impl Locator {
     }
 
     fn next_block(&mut self) -> Option<Block> {
-        if self.unlocated.is_empty() || self.awaited.len() + self.ripe.len() >= PAGES {
+        if self.unlocated.is_empty() || self.awaited.len() + self.loaded.len() >= PAGES {
             return None;
         }
-        let fullness = self.window.fullness();
+        let fullness = self.located.fullness();
         if let Some(run) = self.urgent.runs().next().filter(|_| fullness < 1.5) {
             return Some(run.start);
         } else if fullness >= 1.0 {
@@ -251,7 +250,7 @@ impl Locator {
         &mut self,
         page: BlockRange,
         just_read: bool,
-        log: &Log,
+        map: BlockMap<'_>,
         tasks: &mut Tasks,
         fetched: &mut Fetched,
     ) -> u64 {
@@ -259,7 +258,7 @@ impl Locator {
         self.unlocated.remove(page);
         self.urgent.remove(page);
         for run in runs {
-            match log.look_up(run, self.pages.get(&page.start).map(|bytes| &bytes[..])) {
+            match map.look_up(run, self.pages.get(&page.start).map(|bytes| &bytes[..])) {
                 Lookup::Holes => self.yield_piece(Piece::zeros(run), fetched),
                 Lookup::Places(places) => {
                     looked += run.count();
@@ -279,9 +278,9 @@ impl Locator {
     fn await_page(&mut self, page: BlockRange, place: Block, tasks: &mut Tasks) {
         let place = *self.places.entry(page.start).or_insert(place);
         self.awaited.insert(place, page);
-        tasks.read(self.lanes.first, BlockRange::at(place, 1));
+        tasks.read(self.pair.first, BlockRange::at(place, 1));
         if self.promoted.overlaps(page) {
-            tasks.promote(self.lanes.first, BlockRange::at(place, 1));
+            tasks.promote(self.pair.first, BlockRange::at(place, 1));
         }
     }
 
@@ -306,7 +305,7 @@ impl Locator {
                     let content = Content::Data(Bytes::copy_from_slice(bytes));
                     self.yield_piece(Piece { blocks: block, content, source: None }, fetched);
                 }
-                Place::Device(device, _) if self.doubted.remove(&volume) == Some(device) => {
+                Place::Device(device, _) if self.failed_once.remove(&volume) == Some(device) => {
                     self.give_up(volume, fetched);
                 }
                 Place::Device(device, seal) => match runs.last_mut() {
@@ -318,18 +317,18 @@ impl Locator {
             }
         }
         for run in runs {
-            for moved in self.window.cut_device(run.on_device()) {
+            for moved in self.located.cut_device(run.on_device()) {
                 self.look_again(moved.in_volume());
             }
-            self.lanes.read(run.on_device(), Urgency::Usual, tasks);
+            self.pair.read(run.on_device(), Urgency::Usual, tasks);
             for (set, urgency) in
                 [(&self.first, Urgency::First), (&self.promoted, Urgency::Promoted)]
             {
                 for part in set.runs_in(run.in_volume()) {
-                    self.lanes.read(run.place_of(part), urgency, tasks);
+                    self.pair.read(run.place_of(part), urgency, tasks);
                 }
             }
-            self.window.insert(run);
+            self.located.insert(run);
         }
     }
 }

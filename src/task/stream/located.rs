@@ -1,11 +1,11 @@
-//! The wanted blocks of a log volume whose places on the device are known, found by either address.
+//! The wanted blocks of a mapped volume whose places on the device are known, found by either address.
 
 use std::collections::BTreeMap;
 
 use crate::units::{Block, BlockRange};
-use crate::volume::log::locate::Seal;
+use crate::volume::placement::Seal;
 
-/// The window takes about 8 MiB for 8 GiB of data, and as much again for its runs.
+/// They take about 8 MiB for 8 GiB of data, and as much again for its runs.
 const MOST_BLOCKS: u64 = 1 << 21;
 const MOST_RUNS: u64 = 1 << 16;
 
@@ -39,14 +39,14 @@ impl Run {
 }
 
 #[derive(Debug, Default)]
-pub struct Window {
+pub struct Located {
     by_device: BTreeMap<Block, Run>,
     /// Each run's start on the device, by its start in the volume.
     by_volume: BTreeMap<Block, Block>,
     blocks: u64,
 }
 
-impl Window {
+impl Located {
     pub fn blocks(&self) -> u64 {
         self.blocks
     }

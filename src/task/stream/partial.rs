@@ -1,6 +1,6 @@
 //! Units of which only some bytes have come, in bounded memory.
 //!
-//! A read in a gap or an idle window starts and ends anywhere, so it leaves up to two. When they
+//! A read in a gap or an idle located starts and ends anywhere, so it leaves up to two. When they
 //! crowd, the oldest is forgotten, to be read whole later, as long as little is wasted that way.
 //! Otherwise its missing bytes go before other background work.
 
@@ -46,7 +46,7 @@ impl Partial {
         Size(self.range.end - self.range.start).max(BLOCK)
     }
 
-    fn strike(&mut self, own: &Range<u64>) {
+    fn mark_done(&mut self, own: &Range<u64>) {
         let outside =
             |gap: &Range<u64>| [gap.start..gap.end.min(own.start), gap.start.max(own.end)..gap.end];
         self.missing =
@@ -62,12 +62,12 @@ impl Partial {
         } else if !self.buffer.is_empty() {
             self.buffer[from..][..length as usize].fill(0);
         }
-        self.strike(&(at..at + length));
+        self.mark_done(&(at..at + length));
     }
 
     /// Has `own` count as missing again.
-    pub fn spoil(&mut self, own: Range<u64>) {
-        self.strike(&own);
+    pub fn invalidate(&mut self, own: Range<u64>) {
+        self.mark_done(&own);
         self.missing.push(own);
     }
 

@@ -7,9 +7,9 @@ use anyhow::{Context, bail};
 use clap::Args;
 use lullfs::drive::Profile;
 use lullfs::engine::{Engine, Progress, Saved, Settings};
-use lullfs::sched::{BlockSet, IdleMode, Order, Policy};
+use lullfs::sched::{IdleMode, Order, Policy};
 use lullfs::sim::{DiskSpec, Media, Rig, SimDisk};
-use lullfs::units::{Block, BlockRange, Size, Span, Time};
+use lullfs::units::{Block, BlockRange, BlockSet, Size, Span, Time};
 use rustix::time::{ClockId, clock_gettime};
 use serde::Serialize;
 

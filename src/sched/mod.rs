@@ -1,7 +1,6 @@
 //! The scheduler: foreground order, gap search, idle policy and the blocks that tasks want.
 
 mod average;
-mod block_set;
 mod cost;
 mod dispatch;
 mod event;
@@ -12,9 +11,11 @@ mod queue;
 mod suspects;
 mod tasks;
 
-pub use block_set::BlockSet;
 pub use dispatch::{GapsOff, Hold, Overview, Scheduler};
 pub use event::{Event, Source, Ticket, WriteFailure};
 pub use idle::{IdleBehaviour, IdleOverview};
 pub use policy::{Depth, IdleMode, Order, Policy, UnknownOrder, Window};
 pub use tasks::{Outlook, TaskId, Tasks, Work};
+
+// MOVED
+pub use crate::units::BlockSet;

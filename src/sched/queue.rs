@@ -4,9 +4,9 @@ use std::collections::VecDeque;
 
 use smallvec::{SmallVec, smallvec};
 
-use super::{BlockSet, Order, Ticket};
+use super::{Order, Ticket};
 use crate::drive::{Head, Kind, Operation, Pieces, Predictor};
-use crate::units::{DeviceOffset, Extent, Size, Span, Time};
+use crate::units::{BlockSet, DeviceOffset, Extent, Size, Span, Time};
 
 const MERGE_SIZE: Size = Size::mib(1);
 const MERGE_COUNT: usize = 128;

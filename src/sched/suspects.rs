@@ -6,8 +6,7 @@
 
 use rustix::io::Errno;
 
-use super::BlockSet;
-use crate::units::{Block, BlockRange, Span, Time};
+use crate::units::{Block, BlockRange, BlockSet, Span, Time};
 
 const FIRST_PAUSE: Span = Span::millis(50);
 const LONGEST_PAUSE: Span = Span::secs(30);

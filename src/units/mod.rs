@@ -75,9 +75,11 @@ macro_rules! unit {
     };
 }
 
+mod block_set;
 mod space;
 mod time;
 
+pub use block_set::BlockSet;
 pub use space::{BLOCK, Block, BlockRange, DeviceOffset, Extent, Size, VolumeOffset};
 pub use time::{Span, Time, Turns};
 

@@ -7,11 +7,10 @@ mod sweep;
 pub use gap::{Gap, GapPick};
 pub use nearest::{STREAM_GAP, nearest_by_address, nearest_in_time, next_ahead};
 
-use super::BlockSet;
 use super::tasks::{Lag, Wanted};
 use crate::drive::Kind;
 use crate::drive::geometry::Track;
-use crate::units::{Block, BlockRange};
+use crate::units::{Block, BlockRange, BlockSet};
 
 /// What it is worth to have one run fewer left, as a share of a track: each needs an opportunity
 /// of its own.

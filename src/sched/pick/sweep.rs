@@ -2,8 +2,7 @@
 
 use crate::drive::Model;
 use crate::drive::geometry::Track;
-use crate::sched::BlockSet;
-use crate::units::{BLOCK, Block, DeviceOffset, Size};
+use crate::units::{BLOCK, Block, BlockSet, DeviceOffset, Size};
 
 pub struct Sweep {
     position: DeviceOffset,

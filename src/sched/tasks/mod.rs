@@ -14,9 +14,9 @@ pub use self::pace::Outlook;
 use self::pace::Pace;
 pub(super) use self::task::Task;
 pub(super) use self::wanted::{Lag, Wanted};
-use super::{BlockSet, Event, Policy, Source, WriteFailure};
+use super::{Event, Policy, Source, WriteFailure};
 use crate::drive::{DeviceShape, Pieces};
-use crate::units::{Block, BlockRange, Extent, Size, Span, Time};
+use crate::units::{Block, BlockRange, BlockSet, Extent, Size, Span, Time};
 
 /// How much disk time a task can be owed for having had nothing to do.
 const MOST_OWED: Span = Span::millis(200);

@@ -9,8 +9,8 @@ use super::pace::Pace;
 use super::wanted::Wanted;
 use super::{TaskId, Work};
 use crate::drive::{DeviceShape, Kind};
-use crate::sched::{BlockSet, Event, Source, WriteFailure};
-use crate::units::{Block, BlockRange, Size, Span, Time};
+use crate::sched::{Event, Source, WriteFailure};
+use crate::units::{Block, BlockRange, BlockSet, Size, Span, Time};
 
 #[derive(Debug)]
 pub struct Task {

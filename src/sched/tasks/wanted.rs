@@ -1,7 +1,6 @@
 //! The blocks that one task wants, and how they are spread over the disk.
 
-use crate::sched::BlockSet;
-use crate::units::{Block, BlockRange, Size};
+use crate::units::{Block, BlockRange, BlockSet, Size};
 
 const REGIONS: u64 = 256;
 /// What a set may take before foreground reads stop punching holes in it: this much for any

@@ -12,9 +12,9 @@ use super::outbox::detached;
 use super::subscription::{Backlog, Context};
 use super::task_pair::Urgency;
 use super::{blocks_of, gaps};
-use crate::sched::{BlockSet, Source};
+use crate::sched::Source;
 use crate::task::mirror::Touched;
-use crate::units::{BLOCK, BlockRange, Size};
+use crate::units::{BLOCK, BlockRange, BlockSet, Size};
 
 /// A shorter write to blocks that are wanted anyway would only cut a hole in a long read.
 const WORTH_PASSING_ON: Size = Size::kib(256);

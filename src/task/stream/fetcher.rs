@@ -5,8 +5,8 @@ use bytes::Bytes;
 use super::locator::Locator;
 use super::message::Content;
 use super::task_pair::{TaskPair, Urgency};
-use crate::sched::{BlockSet, Source, TaskId, Tasks};
-use crate::units::{BLOCK, BlockRange, Span, Time};
+use crate::sched::{Source, TaskId, Tasks};
+use crate::units::{BLOCK, BlockRange, BlockSet, Span, Time};
 use crate::volume::Volume;
 
 /// A new deadline starts the measuring of the pace afresh, so they come no closer than this.

@@ -12,8 +12,8 @@ use super::fetcher::{Fetched, Piece};
 use super::located::{Located, Run};
 use super::message::Content;
 use super::task_pair::{TaskPair, Urgency};
-use crate::sched::{BlockSet, Source, Tasks};
-use crate::units::{BLOCK, Block, BlockRange};
+use crate::sched::{Source, Tasks};
+use crate::units::{BLOCK, Block, BlockRange, BlockSet};
 use crate::volume::placement::{BlockMap, Lookup, Place};
 
 /// The most pages that are being read or wait to be used. Twice as many are kept: 8 MiB.

@@ -32,8 +32,8 @@ pub use self::subscription::{Backlog, StreamReport};
 use self::subscription::{Context, OwnRequest, Subscription, Wants};
 use super::mirror::Touched;
 use crate::drive::Outcome;
-use crate::sched::{BlockSet, Event, Scheduler, Source, TaskId};
-use crate::units::{BlockRange, DeviceOffset, Size, Time};
+use crate::sched::{Event, Scheduler, Source, TaskId};
+use crate::units::{BlockRange, BlockSet, DeviceOffset, Size, Time};
 use crate::volume::{Request, RequestId, Volume};
 
 const MOST_UNVALIDATED: usize = 16;

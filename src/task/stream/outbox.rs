@@ -6,9 +6,9 @@ use bytes::Bytes;
 
 use super::message::{Content, Delivery};
 use crate::drive::Buffer;
-use crate::sched::{BlockSet, Source};
+use crate::sched::Source;
 use crate::task::Tally;
-use crate::units::{BLOCK, BlockRange, Size};
+use crate::units::{BLOCK, BlockRange, BlockSet, Size};
 
 /// Reading pauses while this much waits.
 const FULL: Size = Size::mib(8);

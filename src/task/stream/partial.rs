@@ -1,6 +1,6 @@
 //! Units of which only some bytes have come, in bounded memory.
 //!
-//! A read in a gap or an idle located starts and ends anywhere, so it leaves up to two. When they
+//! A read in a gap or an idle window starts and ends anywhere, so it leaves up to two. When they
 //! crowd, the oldest is forgotten, to be read whole later, as long as little is wasted that way.
 //! Otherwise its missing bytes go before other background work.
 

@@ -13,8 +13,8 @@ use super::partial::{Partial, Partials};
 use super::subscription::Context;
 use super::task_pair::Urgency;
 use super::{blocks_of, bytes_of, gaps};
-use crate::sched::{BlockSet, Source};
-use crate::units::{Block, BlockRange, Size};
+use crate::sched::Source;
+use crate::units::{Block, BlockRange, BlockSet, Size};
 
 const EVERYTHING: Range<u64> = 0..u64::MAX;
 

@@ -7,9 +7,9 @@ use super::outbox::Outbox;
 use super::registry::Registry;
 use super::{Content, Delivery, DeviceRead, MARKS_PER_STREAM, Order, Refused, blocks_of};
 use crate::drive::Outcome;
-use crate::sched::{BlockSet, Source, TaskId, Tasks};
+use crate::sched::{Source, TaskId, Tasks};
 use crate::task::Tally;
-use crate::units::{BLOCK, Block, BlockRange, Size, Span, Time, VolumeOffset};
+use crate::units::{BLOCK, Block, BlockRange, BlockSet, Size, Span, Time, VolumeOffset};
 use crate::volume::{Request, RequestId, Volume};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use roaring::RoaringBitmap;
 
-use crate::units::{Block, BlockRange, Size};
+use super::{Block, BlockRange, Size};
 
 /// Each bitmap covers 2^20 blocks (4 GiB). One alone would end at 16 TiB, and takes time in
 /// proportion to its size to remove a range.

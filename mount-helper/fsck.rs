@@ -8,11 +8,11 @@ use std::path::Path;
 use anyhow::{Context, Result};
 use lullfs::cli::complain;
 use lullfs::client::Client;
-use lullfs::daemon::file_system::system_program;
-use lullfs::daemon::options::Options;
 use lullfs::daemon::probe::Contents;
 use lullfs::device::{Access, DeviceFile};
-use lullfs::kernel::signals::Termination;
+use lullfs::host::mounting::system_program;
+use lullfs::host::signals::Termination;
+use lullfs::service::options::Options;
 use lullfs::text::shown;
 
 /// fsck(8)'s code for a check that could not be made.

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use lullfs::kernel::server::Process;
+use lullfs::host::server::Process;
 use rustix::process::Pid;
 
 const CGROUPS: &str = "/sys/fs/cgroup";

@@ -12,8 +12,8 @@ use anyhow::{Result, ensure};
 use clap::Parser;
 use lullfs::cli::{complain, is_usage};
 use lullfs::client::Client;
-use lullfs::daemon::options::{Options, Usage};
-use lullfs::kernel::mount_table::{Mount, Tag};
+use lullfs::host::mount_table::{Mount, Tag};
+use lullfs::service::options::{Options, Usage};
 use lullfs::text::shown;
 
 /// mount(8)'s codes for bad usage or permission, and for a mount that failed.

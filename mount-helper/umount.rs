@@ -9,12 +9,12 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use lullfs::cli::complain;
 use lullfs::client::Client;
-use lullfs::daemon::file_system::{system_program, while_busy};
-use lullfs::kernel::server::Process;
+use lullfs::host::mounting::{system_program, while_busy};
+use lullfs::host::server::Process;
 use lullfs::text::shown;
 use rustix::process::Pid;
 
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 
 fn daemon_of(client: &Client) -> Option<Pid> {
     Pid::from_raw(client.status().ok()?.pid as i32)
@@ -36,7 +36,7 @@ pub fn run(arguments: &[OsString]) -> Result<u8> {
         || Client::all().is_ok_and(|all| all.iter().any(|other| daemon_of(other) == pid));
     if status.success()
         && !lazy
-        && daemon.is_some_and(|daemon| !serves_on() && !daemon.wait(PATIENCE))
+        && daemon.is_some_and(|daemon| !serves_on() && !daemon.wait(TIMEOUT))
     {
         complain(&format!("{} is unmounted, but its daemon still has the device", shown(dir)));
     }

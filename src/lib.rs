@@ -15,13 +15,13 @@ pub mod drive;
 #[doc(hidden)]
 pub mod engine;
 #[doc(hidden)]
-pub mod kernel;
+pub mod host;
 #[doc(hidden)]
-pub mod scan;
-#[doc(hidden)]
-pub mod scanner;
+pub mod protocol;
 #[doc(hidden)]
 pub mod sched;
+#[doc(hidden)]
+pub mod service;
 #[doc(hidden)]
 pub mod sim;
 #[doc(hidden)]
@@ -32,3 +32,8 @@ pub mod text;
 pub mod units;
 #[doc(hidden)]
 pub mod volume;
+
+#[doc(hidden)]
+pub use host as kernel; // MOVED
+#[doc(hidden)]
+pub use host as scan; // MOVED

@@ -5,11 +5,11 @@ use std::path::Path;
 use std::process::Command;
 
 use lullfs::client::TaskState;
-use lullfs::device::DeviceShape;
-use lullfs::device::sim::{DiskSpec, Media, SimDisk};
+use lullfs::drive::DeviceShape;
 use lullfs::drive::Profile;
-use lullfs::engine::rig::Rig;
 use lullfs::engine::{Engine, Saved, Settings};
+use lullfs::sim::Rig;
+use lullfs::sim::{DiskSpec, Media, SimDisk};
 use lullfs::task::Control;
 use lullfs::units::{Size, Span, Time};
 use twox_hash::XxHash3_64;

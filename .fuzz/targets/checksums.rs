@@ -7,10 +7,10 @@ use std::collections::BTreeMap;
 use std::sync::LazyLock;
 
 use libfuzzer_sys::fuzz_target;
-use lullfs::device::sim::Media;
 use lullfs::engine::Request;
 use lullfs::engine::integrity::Protect;
-use lullfs::engine::rig::Rig;
+use lullfs::sim::Media;
+use lullfs::sim::Rig;
 use lullfs::units::{Block, Size, Span, VolumeOffset};
 use lullfs::volume::checksums::{File, Opening, Remedy, SimFolder, Stripes};
 use lullfs_fuzz::*;
@@ -52,7 +52,7 @@ fn open_as_stored(rig: &mut Rig, folder: &mut SimFolder) {
         void: false,
         nonce: 1,
         perform: &mut |chore| folder.perform(chore),
-        read_disk: &mut |extent| media.apply(&lullfs::device::Operation::Read(extent)),
+        read_disk: &mut |extent| media.apply(&lullfs::drive::Operation::Read(extent)),
     };
     let protect = Protect { checksums: Some(opening.open().unwrap()), ..Protect::default() };
     let spare = lullfs_fuzz::rig(SIZE, Media::Blank, None, Default::default()).engine;

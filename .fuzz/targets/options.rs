@@ -6,11 +6,12 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
 use libfuzzer_sys::fuzz_target;
-use lullfs::daemon::options::{self, Options};
-use lullfs::device::sim::Media;
-use lullfs::engine::{Settings, load};
-use lullfs::kernel::mount_table::Mount;
-use lullfs::scan::engines::clamd;
+use lullfs::engine::Settings;
+use lullfs::host::mount_table::Mount;
+use lullfs::service::options::{self, Changes, Options};
+use lullfs::service::scan::engines::clamd;
+use lullfs::sim::Media;
+use lullfs::sim::load;
 use lullfs::text::{parse_size, shown};
 use lullfs::units::Size;
 use lullfs_fuzz::{rig, seed, with_extremes};
@@ -29,17 +30,22 @@ const SEEDS: [&str; 11] = [
     "StreamMaxLength 25M\r\nMaxFileSize\t\"2m\" # small\nMaxScanSize 0\n",
 ];
 
+fn changed(lists: &[String]) -> Result<Options, options::Usage> {
+    Changes::parse(lists)?.applied_to(Options::default())
+}
+
 fn assert_printable(message: &str) {
     assert!(!message.chars().any(char::is_control), "{message:?}");
 }
 
 /// Whatever is accepted can be described, set again, and run with.
-fn apply(settings: Settings) {
-    let described = options::describe(&settings).map(|(name, value)| format!("{name}={value}"));
-    options::changed(Settings::default(), &described.collect::<Vec<_>>()).unwrap();
+fn apply(given: Options) {
+    let described = options::describe(&given).map(|(name, value)| format!("{name}={value}"));
+    // A path may hold a comma or a quote, so only the engine's settings are set again.
+    changed(&described.take(7).collect::<Vec<_>>()).unwrap();
     let size = Size::mib(4);
     let mut rig = rig(size, Media::Blank, None, Default::default());
-    rig.engine.set(rig.now, settings);
+    rig.engine.set(rig.now, given.settings);
     rig.run(&mut load::busy(rig.now, size, 1), |_, sent| sent >= 12);
     rig.engine.status(rig.now);
 }
@@ -48,14 +54,10 @@ fn run(bytes: &[u8]) {
     let (raw, text) = (OsStr::from_bytes(bytes), String::from_utf8_lossy(bytes));
     match Options::parse(&[raw.into()]) {
         Ok(options) if options.settings == Settings::default() => {}
-        Ok(options) => apply(options.settings),
+        Ok(options) => apply(options),
         Err(refusal) => assert_printable(&refusal.0),
     }
-    let changes = [options::anchored(&text)];
-    match options::changed(Settings::default(), &changes) {
-        Ok(_) => options::scan_changes(&changes).for_each(drop),
-        Err(refusal) => assert_printable(&refusal.0),
-    }
+    changed(&[options::anchored(&text)]).inspect_err(|refusal| assert_printable(&refusal.0)).ok();
     assert_printable(&shown(raw));
     parse_size(&text).inspect_err(|refusal| assert_printable(refusal)).ok();
     Mount::parse(bytes).filter(Mount::is_export).and_then(|mount| mount.tag()?.device());

@@ -3,10 +3,10 @@
 #![no_main]
 
 use libfuzzer_sys::fuzz_target;
-use lullfs::device::sim::{DiskSpec, Media};
 use lullfs::drive::Profile;
 use lullfs::drive::profile_file::{Identity, decode, encode};
-use lullfs::engine::load;
+use lullfs::sim::load;
+use lullfs::sim::{DiskSpec, Media};
 use lullfs::task::Control;
 use lullfs::units::Size;
 use lullfs_fuzz::{rig, seed, shape, stored};

@@ -5,23 +5,32 @@
 
 use libfuzzer_sys::fuzz_target;
 use lullfs::client::{Status, Verdict};
-use lullfs::daemon::options;
-use lullfs::daemon::protocol::{Request, Response, decode, encode};
-use lullfs::daemon::stream::frame::{read_delivery, read_line, write_delivery};
-use lullfs::device::sim::Media;
-use lullfs::engine::Settings;
-use lullfs::engine::stream::Order;
+use lullfs::host::lines;
+use lullfs::protocol::stream::{LINE_LIMIT, StreamRequest, read_delivery, write_delivery};
+use lullfs::protocol::{Request, Response, decode, send};
+use lullfs::protocol::{integrity::IntegrityRequest, mirror::MirrorRequest, scan::ScanRequest};
+use lullfs::service::options::{Changes, Options};
+use lullfs::sim::Media;
+use lullfs::task::stream::Order;
 use lullfs::units::{Size, Span};
 use lullfs_fuzz::{NOW, rig, seed, with_extremes};
 
 const SIZE: Size = Size::kib(256);
 
+fn encode(request: &Request) -> Vec<u8> {
+    let mut line = Vec::new();
+    send(&mut line, request).unwrap();
+    line
+}
+
 fn request(input: &[u8]) {
+    let _ = (decode::<StreamRequest>(input), decode::<ScanRequest>(input));
+    let _ = (decode::<MirrorRequest>(input), decode::<IntegrityRequest>(input));
     let Ok(request) = decode::<Request>(input) else { return };
     let line = encode(&request);
-    assert_eq!(encode(decode::<Request>(&line).unwrap()), line);
+    assert_eq!(encode(&decode::<Request>(&line).unwrap()), line);
     if let Request::Set { options } = request {
-        let _ = options::changed(Settings::default(), &options);
+        let _ = Changes::parse(&options).and_then(|changes| changes.applied_to(Options::default()));
     }
 }
 
@@ -36,9 +45,11 @@ fn events(mut input: &[u8]) {
 }
 
 fn orders(mut input: &[u8]) {
-    let (mut rig, mut line) = (rig(SIZE, Media::Blank, None, Default::default()), Vec::new());
+    let mut rig = rig(SIZE, Media::Blank, None, Default::default());
     let stream = rig.engine.open_stream(rig.now, true);
-    while read_line(&mut input, &mut line).unwrap_or(false) {
+    while let Some(line) =
+        lines::read_text(&mut input, LINE_LIMIT).ok().filter(|line| !line.is_empty())
+    {
         // An empty line lets some time go by.
         if line == b"\n" {
             rig.rest(Span::millis(150));

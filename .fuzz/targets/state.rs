@@ -11,14 +11,15 @@ use libfuzzer_sys::fuzz_target;
 use lullfs::client::Action;
 use lullfs::daemon::mirror::Interrupted;
 use lullfs::daemon::probe::Contents;
-use lullfs::daemon::scan::ledger::Ledger;
-use lullfs::daemon::scan::{ScanOptions, store};
 use lullfs::daemon::state::{Identity, Journal, VolumeFolder};
-use lullfs::device::sim::Media;
 use lullfs::device::{Access, DeviceFile};
 use lullfs::engine::Settings;
 use lullfs::engine::integrity::Protect;
-use lullfs::scanner::verdicts::Verdicts;
+use lullfs::service::options::Options;
+use lullfs::service::scan::scanner::verdicts::Verdicts;
+use lullfs::service::scan::state::ScanState;
+use lullfs::service::scan::store;
+use lullfs::sim::Media;
 use lullfs::units::{Block, DeviceOffset, Size};
 use lullfs::volume::checksums::{Fingerprint, SimFolder, Stripes};
 use lullfs_fuzz::*;
@@ -80,15 +81,14 @@ fn scan(input: &[u8]) {
     put("scan.jsonl", with_extremes(input));
     let Ok(Some(stored)) = store::load(&FOLDER) else { return };
     store::save(&FOLDER, &stored).unwrap();
-    let mut options = ScanOptions::default();
-    options.take("rules", Some("/rules".as_ref())).unwrap();
+    let options = Options::parse(&["rules=/rules".into()]).unwrap().scan;
     let now = SystemTime::UNIX_EPOCH + Duration::from_nanos(NOW.0 as u64);
-    let mut ledger = Ledger::new(now, "/srv".into(), options, stored.0);
-    stored.1.into_iter().for_each(|(name, entry)| _ = ledger.listing.put(name.0, Some(entry)));
+    let mut scan = ScanState::new(now, "/srv".into(), options, stored.0);
+    stored.1.into_iter().for_each(|(name, entry)| _ = scan.listing.put(name.0, Some(entry)));
     for action in [Action::Resume, Action::Cancel, Action::Start] {
-        let _ = (ledger.verdict(), ledger.plan(), ledger.report(2, None), ledger.task(now, None));
-        ledger.control(now, action);
-        ledger.tick(now);
+        let _ = (scan.verdict(), scan.plan(), scan.report(2, None), scan.task(now, None));
+        scan.control(now, action);
+        scan.tick(now);
     }
 }
 
@@ -125,7 +125,7 @@ fn seeds() -> Vec<Vec<u8>> {
 "last_duration":5},"damage":[{"blocks":{"start":3,"end":5},"repaired":false},{"blocks":{"start":9,
 "end":10},"repaired":false,"mismatch":true}],"wrong_sums":[[9,7]],"suspects":[{"start":1,"end":2}]}"#;
     let mut set = words(&[1]);
-    lullfs::sched::BlockSet::from(lullfs::units::BlockRange::at(Block(2), 50))
+    lullfs::units::BlockSet::from(lullfs::units::BlockRange::at(Block(2), 50))
         .write_to(&mut set)
         .unwrap();
     let line_and_rest = |sample, pattern, trailer: usize| {

@@ -7,9 +7,9 @@ use std::collections::BTreeMap;
 use std::sync::LazyLock;
 
 use libfuzzer_sys::fuzz_target;
-use lullfs::device::sim::Media;
 use lullfs::engine::Request;
-use lullfs::engine::rig::Rig;
+use lullfs::sim::Media;
+use lullfs::sim::Rig;
 use lullfs::units::{Block, BlockRange, Size, VolumeOffset};
 use lullfs::volume::log::{self, Layout, Log, Page, Segment, Superblock, Tuning};
 use lullfs_fuzz::{BLOCK, Edit, checksum, rig, scrub, seed, shape};
@@ -159,9 +159,9 @@ impl Image {
 }
 
 fn check(media: &mut Media, unreadable: &[Block]) -> Option<usize> {
-    let device = &mut |command: lullfs::device::Operation| {
+    let device = &mut |command: lullfs::drive::Operation| {
         let blocks = command.extent().touched_blocks();
-        assert!(command.kind() == lullfs::device::Kind::Read, "a check writes nothing");
+        assert!(command.kind() == lullfs::drive::Kind::Read, "a check writes nothing");
         assert!(blocks.end.0 <= SUPERBLOCK.device_blocks, "it reads past the device");
         match unreadable.iter().any(|block| blocks.contains(*block)) {
             true => Err(rustix::io::Errno::IO),

@@ -10,14 +10,15 @@ use rustix::io::Errno;
 
 use super::complain;
 use crate::daemon::claim::claim;
-use crate::daemon::clock::Clock;
 use crate::daemon::state;
-use crate::device::geometry::{Cylinders, Layout};
-use crate::device::{Access, DeviceFile, DeviceShape};
+use crate::device::{Access, DeviceFile, profiles};
+use crate::drive::DeviceShape;
 use crate::drive::calibrate::{Calibration, Plan, Probe, Progress, Stage, Timing, calibrate};
-use crate::drive::profile_file::{self, Identity, Problem};
-use crate::kernel::priority;
-use crate::kernel::signals::Termination;
+use crate::drive::geometry::{Cylinders, Layout};
+use crate::drive::profile_file::{Identity, Problem};
+use crate::host::clock::Clock;
+use crate::host::priority;
+use crate::host::signals::Termination;
 use crate::text::{cause, shown, unicode};
 use crate::units::{Extent, Size, Span, Time};
 
@@ -103,7 +104,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
             shown(&path)
         ));
     }
-    let saved = profile_file::save(&path, &drive, &found.profile)?;
+    let saved = profiles::save(&path, &drive, &found.profile)?;
     let report = Report::new(arguments, &found, drive.shape.size, &path, saved);
     let text = if arguments.json { serde_json::to_string_pretty(&report)? } else { report.text() };
     Ok(writeln!(io::stdout(), "{text}")?)
@@ -122,13 +123,13 @@ fn destination(arguments: &Arguments, drive: &Identity) -> Result<PathBuf> {
             path
         }
     };
-    profile_file::check_writable(&path)?;
+    profiles::check_writable(&path)?;
     Ok(path)
 }
 
 /// A file that the user named is replaced only if it is empty or this drive's profile.
 fn earlier_map(path: &Path, drive: &Identity, named: bool) -> Result<Option<Layout>> {
-    let error = match profile_file::load(path, drive) {
+    let error = match profiles::load(path, drive) {
         Ok(profile) => return Ok(Some(profile.layout)),
         Err(error) => error,
     };

@@ -8,8 +8,9 @@ use anyhow::Result;
 use clap::{Args, Subcommand};
 use indicatif::HumanBytes;
 
-use super::{DAMAGE, complain, conclude};
-use crate::client::{Action, Client, MirrorPhase, Status, Task, Verdict};
+use super::pass::{self, Verb};
+use super::{DAMAGE, complain};
+use crate::client::{Client, MirrorPhase, Status, Task, Verdict};
 use crate::text::shown;
 
 /// With more than this left, `finish` says that it will take a while.
@@ -45,13 +46,14 @@ enum MirrorAction {
 }
 
 pub fn run(arguments: Arguments) -> Result<ExitCode> {
-    match arguments.action {
+    let (dir, verb) = match arguments.action {
         MirrorAction::Start { dir, target, force } => {
-            Client::at(dir)?.start_mirror(target, force)?
+            Client::at(dir)?.start_mirror(target, force)?;
+            return Ok(ExitCode::SUCCESS);
         }
-        MirrorAction::Pause { dir } => Client::at(dir)?.control(Task::Mirror, Action::Pause)?,
-        MirrorAction::Resume { dir } => Client::at(dir)?.control(Task::Mirror, Action::Resume)?,
-        MirrorAction::Cancel { dir } => Client::at(dir)?.control(Task::Mirror, Action::Cancel)?,
+        MirrorAction::Pause { dir } => (dir, Verb::Pause),
+        MirrorAction::Resume { dir } => (dir, Verb::Resume),
+        MirrorAction::Cancel { dir } => (dir, Verb::Cancel),
         MirrorAction::Wait { dir } => {
             let client = Client::at(dir)?;
             return report(&client, client.wait(Task::Mirror)?);
@@ -65,13 +67,13 @@ pub fn run(arguments: Arguments) -> Result<ExitCode> {
             }
             return report(&client, client.finish_mirror()?);
         }
-    }
-    Ok(ExitCode::SUCCESS)
+    };
+    pass::run(&Client::at(dir)?, Task::Mirror.name(), verb)
 }
 
 fn report(client: &Client, verdict: Verdict) -> Result<ExitCode> {
     if verdict != Verdict::Damaged {
-        return Ok(conclude(client, Task::Mirror, verdict));
+        return Ok(pass::conclude(client, Task::Mirror.name(), verdict));
     }
     let ranges = client.mirror_unreadable()?;
     for range in &ranges {

@@ -4,10 +4,10 @@ mod calibrate;
 mod check;
 mod demo;
 pub mod format;
-mod helper;
 mod metrics;
 mod mirror;
 pub mod mount;
+mod pass;
 mod render;
 mod repair;
 mod scan;
@@ -20,11 +20,13 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::{Args, CommandFactory, Parser, Subcommand, ValueEnum};
+use clap::error::ErrorKind;
+use clap::{Args, CommandFactory, Parser, Subcommand};
 
-pub use self::helper::run_if_helper;
-use crate::client::{self, Action, Client, Refusal, Task, Verdict};
-use crate::daemon::options::{Options, Usage, anchored};
+pub(crate) use self::repair::OPTIONS_HELP as INTEGRITY_HELP; // MOVED
+use crate::client::{self, Client, Refusal, Task};
+pub use crate::service::helper::run_if_helper;
+use crate::service::options::{self, Options, Usage, anchored};
 use crate::text::shown;
 
 const FAILURE: u8 = 1;
@@ -32,28 +34,6 @@ const USAGE: u8 = 2;
 const DAMAGE: u8 = 3;
 const INCOMPLETE: u8 = 4;
 const INTERRUPTED: u8 = 5;
-
-const OPTIONS_HELP: &str = "\
-Options for -o (`lullfs set` changes the first seven, and those of the scan):
-  slowdown=5%        How much background work may add to the mean response time
-  max_slowdown=25%   How far a task that would miss its period may raise that
-  scrub=30d|off      One pass in each period
-  depth=auto|N       Requests in flight
-  order=sptf         Or fcfs, clook, sstf, sptf-swN
-  gaps=on|off        Whether rotational gaps are filled
-  idle=on|off        Whether idle windows are used
-  profile=FILE       The drive's geometry, instead of the saved calibration
-  state=DIR          Where progress and logs are kept
-  fstype=TYPE        The file system, instead of probing for it
-  on_event=PROGRAM   Run for damage, findings and finished passes
-  io=uring|threads   How requests reach the kernel
-";
-
-/// Each part is whole lines.
-fn options_help() -> String {
-    let rest = "Every other option of a mount goes to its file system.";
-    [OPTIONS_HELP, scan::OPTIONS_HELP, repair::OPTIONS_HELP, rest].concat()
-}
 
 /// Scrubs a hard disk in its rotational gaps and idle windows, at a slowdown that you choose.
 #[derive(Parser)]
@@ -66,10 +46,10 @@ struct Arguments {
 #[derive(Subcommand)]
 enum Command {
     /// Mount the file system on DEVICE, with upkeep behind it
-    #[command(after_help = options_help())]
+    #[command(after_help = options::help())]
     Mount(Target),
     /// Serve DEVICE as the file DIR/disk, which needs no root
-    #[command(after_help = options_help())]
+    #[command(after_help = options::help())]
     Export(Target),
     /// Unmount DIR, and wait for its daemon to end
     #[command(alias = "unmount")]
@@ -77,14 +57,14 @@ enum Command {
     /// Show one mount, or list them all
     Status(status::Arguments),
     /// Change the options of a running mount
-    #[command(after_help = options_help())]
+    #[command(after_help = options::help())]
     Set {
         dir: PathBuf,
         #[arg(required = true, value_name = "OPTION=VALUE")]
         options: Vec<String>,
     },
     /// Control the scrub, or wait for it
-    Scrub { action: TaskAction, dir: PathBuf },
+    Scrub { action: pass::Verb, dir: PathBuf },
     /// Control the virus scan, wait for it, or list what it found
     Scan(scan::Arguments),
     /// Copy the live volume to an image or a device
@@ -125,26 +105,21 @@ struct Target {
     options: Vec<OsString>,
 }
 
-#[derive(Clone, Copy, ValueEnum)]
-enum TaskAction {
-    /// Begin a pass now, unless one is under way
-    Start,
-    /// Hold the pass, across unmounts too
-    Pause,
-    /// Go on after a pause
-    Resume,
-    /// Drop the pass; the next comes at its usual time
-    Cancel,
-    /// Wait for the pass; exit 0 if clean, 3 if damage is unrepaired, 4 if not all was verified, 5 if paused or cancelled
-    Wait,
-}
-
 pub fn main() -> ExitCode {
     if let Some(code) = run_if_helper() {
         return code;
     }
 
-    match run(Arguments::parse().command) {
+    let outcome = match Arguments::try_parse() {
+        Ok(arguments) => run(arguments.command),
+        Err(error) => {
+            match (error.kind() == ErrorKind::InvalidSubcommand).then(pass::of_other_task) {
+                Some(Some((client, task, verb))) => pass::run(&client, &task, verb),
+                _ => error.exit(),
+            }
+        }
+    };
+    match outcome {
         Ok(code) => code,
         // Whoever was reading has seen enough.
         Err(error)
@@ -193,7 +168,9 @@ fn run(command: Command) -> Result<ExitCode> {
         Command::Set { dir, options } => {
             Client::at(dir)?.set(&options.iter().map(|list| anchored(list)).collect::<Vec<_>>())?
         }
-        Command::Scrub { action, dir } => return steer(&Client::at(dir)?, Task::Scrub, action),
+        Command::Scrub { action, dir } => {
+            return pass::run(&Client::at(dir)?, Task::Scrub.name(), action);
+        }
         Command::Scan(arguments) => return scan::run(arguments),
         Command::Mirror(arguments) => return mirror::run(arguments),
         Command::Repair(arguments) => return repair::run(arguments),
@@ -203,54 +180,23 @@ fn run(command: Command) -> Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
-fn steer(client: &Client, task: Task, action: TaskAction) -> Result<ExitCode> {
-    let action = match action {
-        TaskAction::Start => Action::Start,
-        TaskAction::Pause => Action::Pause,
-        TaskAction::Resume => Action::Resume,
-        TaskAction::Cancel => Action::Cancel,
-        TaskAction::Wait => return Ok(conclude(client, task, client.wait(task)?)),
-    };
-    client.control(task, action)?;
-    Ok(ExitCode::SUCCESS)
-}
-
-/// Says how a pass ended, unless it was clean, and gives the exit code for that.
-fn conclude(client: &Client, task: Task, verdict: Verdict) -> ExitCode {
-    let (code, ending) = match verdict {
-        Verdict::Clean => return ExitCode::SUCCESS,
-        Verdict::Damaged => (DAMAGE, "found damage; `lullfs errors` lists it"),
-        Verdict::Infected => (DAMAGE, "found infected files; `lullfs scan findings` lists them"),
-        Verdict::Incomplete if task == Task::Scrub => {
-            (INCOMPLETE, "could not compare every block, as the state folder gave no answer")
-        }
-        Verdict::Incomplete => {
-            (INCOMPLETE, "left files unscanned; `lullfs scan findings` says why")
-        }
-        Verdict::Paused => (INTERRUPTED, "is paused"),
-        Verdict::Cancelled => (INTERRUPTED, "was cancelled"),
-        Verdict::Unknown => (FAILURE, "ended in a way that only the lullfs that mounted it knows"),
-    };
-    let task = format!("{task:?}").to_lowercase();
-    complain(&format!("the {task} of {} {ending}", shown(client.dir())));
-    code.into()
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
 
     #[test]
-    fn the_manual_pages_name_every_command_and_option() {
+    fn the_manual_names_every_command() {
         let commands = include_str!("../../packaging/man/lullfs.8");
         for name in Arguments::command().get_subcommands().map(clap::Command::get_name) {
             let forms = [format!(" \"{name} "), format!(".B {name}\n")];
             assert!(forms.iter().any(|form| commands.contains(form)), "{name}");
         }
-        let options = include_str!("../../packaging/man/mount.lullfs.8");
-        for name in crate::daemon::options::names() {
-            assert!(options.contains(&format!(" {name}")), "{name}");
-            assert!(options_help().contains(&format!("  {name}")), "{name}");
-        }
+    }
+
+    #[test]
+    fn the_manual_lists_the_table_of_options() {
+        let page = include_str!("../../packaging/man/mount.lullfs.8");
+        let listed = &page[page.find(".TP\n").unwrap()..page.find(".SH EXIT STATUS").unwrap()];
+        assert!(listed == options::manual(), "put this under OPTIONS:\n{}", options::manual());
     }
 }

@@ -10,10 +10,10 @@ use super::complain;
 use crate::client::Client;
 use crate::daemon::file_system;
 use crate::daemon::launch::Launch;
-use crate::daemon::options::Options;
-use crate::kernel::mount_table::Mount;
-use crate::kernel::reclaim;
-use crate::kernel::server::Server;
+use crate::host::mount_table::Mount;
+use crate::host::server::Server;
+use crate::host::{mounting, reclaim};
+use crate::service::options::Options;
 
 const TAGS: [&str; 4] = ["UUID=", "LABEL=", "PARTUUID=", "PARTLABEL="];
 
@@ -24,7 +24,7 @@ pub fn mount(device: &Path, dir: &Path, options: Options) -> Result<()> {
     let device = &resolve(device);
     if !options.nofail || device.exists() {
         settle(&Launch { device, dir, options, profile: None }.mount()?, dir);
-        Mount::holding(dir).iter().for_each(|(mount, _)| file_system::name_umount_helper(mount));
+        Mount::holding(dir).iter().for_each(|(mount, _)| mounting::name_umount_helper(mount));
     }
     Ok(())
 }
@@ -33,7 +33,7 @@ pub fn mount(device: &Path, dir: &Path, options: Options) -> Result<()> {
 fn resolve(device: &Path) -> PathBuf {
     let name = device.as_os_str().as_bytes();
     let is_tag = TAGS.iter().any(|tag| name.starts_with(tag.as_bytes())) && !device.exists();
-    let found = is_tag.then(|| file_system::system_program("findfs").arg(device).output().ok());
+    let found = is_tag.then(|| mounting::system_program("findfs").arg(device).output().ok());
     let found = found.flatten().filter(|output| output.status.success());
     found.map_or(device.into(), |output| OsStr::from_bytes(output.stdout.trim_ascii()).into())
 }
@@ -57,7 +57,7 @@ fn hand_to_systemd(dir: &Path) -> Result<()> {
         return Ok(());
     }
     let unit = format!("lullfs@{}.service", Client::at(dir)?.status()?.pid);
-    let output = file_system::system_program("systemctl").args(["start", &unit]).output()?;
+    let output = mounting::system_program("systemctl").args(["start", &unit]).output()?;
     let said = String::from_utf8_lossy(output.stderr.trim_ascii());
     ensure!(output.status.success(), "{said} (`lullfs setup` installs the unit)");
     Ok(())
@@ -71,8 +71,8 @@ fn remount(client: &Client, mut options: Options) -> Result<()> {
         complain("warning: a remount cannot add checksums or parity; unmount, and mount again");
     }
     if let Some(fstype) = status.fstype {
-        file_system::vet_options(&fstype, &mut options)?;
+        file_system::validate_options(&fstype, &mut options)?;
     }
-    file_system::remount(client.dir(), &options)?;
-    Ok(client.set(&options.changes)?)
+    mounting::remount(client.dir(), options.flags, &options.file_system)?;
+    Ok(client.set(&options.changeable)?)
 }

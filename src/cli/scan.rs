@@ -8,20 +8,11 @@ use anyhow::Result;
 use clap::{Args, Subcommand};
 use indicatif::HumanBytes;
 
-use super::{TaskAction, steer};
+use super::pass::{self, Verb};
 use crate::client::{Client, Finding, ScanStatus, Status, Task, Unscanned};
-use crate::daemon::protocol::{VERSION, Versioned};
+use crate::protocol::{VERSION, Versioned};
 use crate::text::shown;
 
-/// This command's lines in the help on options.
-pub const OPTIONS_HELP: &str = "  \
-  rules=PATH|off     Scan files with the YARA rules in this file or folder
-  clamd=SOCKET|off   Scan files with this ClamAV daemon
-  scan=7d|off        One pass in each period, and changed files as they settle
-  quarantine         Move infected files aside; `lullfs scan restore` undoes that
-  scan_timeout=30s   What an engine may take for each 32 MiB of a file
-  clamd_limit=auto   The largest file that clamd scans
-";
 /// How many lines of each list a status shows.
 const LINES_SHOWN: usize = 5;
 
@@ -62,11 +53,11 @@ enum Command {
 
 pub fn run(arguments: Arguments) -> Result<ExitCode> {
     let (dir, action) = match arguments.command {
-        Command::Start { dir } => (dir, TaskAction::Start),
-        Command::Pause { dir } => (dir, TaskAction::Pause),
-        Command::Resume { dir } => (dir, TaskAction::Resume),
-        Command::Cancel { dir } => (dir, TaskAction::Cancel),
-        Command::Wait { dir } => (dir, TaskAction::Wait),
+        Command::Start { dir } => (dir, Verb::Start),
+        Command::Pause { dir } => (dir, Verb::Pause),
+        Command::Resume { dir } => (dir, Verb::Resume),
+        Command::Cancel { dir } => (dir, Verb::Cancel),
+        Command::Wait { dir } => (dir, Verb::Wait),
         Command::Findings { dir, json } => {
             let body = Client::at(dir)?.findings()?;
             let text = match json {
@@ -84,7 +75,7 @@ pub fn run(arguments: Arguments) -> Result<ExitCode> {
             return Ok(ExitCode::SUCCESS);
         }
     };
-    steer(&Client::at(dir)?, Task::Scan, action)
+    pass::run(&Client::at(dir)?, Task::Scan.name(), action)
 }
 
 fn finding(finding: &Finding) -> String {

@@ -12,7 +12,7 @@ use serde_json::json;
 
 use super::{complain, render};
 use crate::client::{Client, Error, Refusal};
-use crate::daemon::protocol::VERSION;
+use crate::protocol::VERSION;
 
 /// Moves to the top of the terminal and clears it.
 const CLEAR: &str = "\x1b[H\x1b[J";

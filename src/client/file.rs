@@ -7,8 +7,8 @@ use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use crate::engine::stream::{Content, EXTENTS_PER_REGISTRATION, Placement};
-use crate::scan::extents;
+use crate::host::extents;
+use crate::protocol::stream::{Content, EXTENTS_PER_REGISTRATION, Placement};
 
 /// A file is mapped in stretches of about this length, each of which is streamed or not as a whole.
 const STRETCH: u64 = 1 << 30;

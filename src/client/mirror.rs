@@ -3,11 +3,10 @@
 use std::path::Path;
 
 use super::{Client, Error, Verdict};
-use crate::daemon::mirror::MirrorRequest;
-pub use crate::daemon::mirror::{MirrorPhase, MirrorStatus, Unreadable};
-use crate::daemon::protocol::Request;
-use crate::text::Name;
-use crate::text::{cause, shown};
+use crate::protocol::Addressed;
+use crate::protocol::mirror::{COMMAND, MirrorRequest};
+pub use crate::protocol::mirror::{MirrorPhase, MirrorStatus, Unreadable};
+use crate::text::{Name, cause, shown};
 
 impl Client {
     /// Begins to copy the volume to an image, which need not exist, or to a device. Only with
@@ -16,17 +15,20 @@ impl Client {
         let target = std::path::absolute(target.as_ref()).map_err(|error| {
             Error::Other(format!("the target {}: {}", shown(target.as_ref()), cause(error)))
         })?;
-        self.ask(Request::Mirror(MirrorRequest::Start { target: Name(target), force }))
+        self.0.ask_and_wait(Addressed::to(
+            COMMAND,
+            MirrorRequest::Start { target: Name(target), force },
+        ))
     }
 
     /// Copies the rest whatever the slowdown, and returns when the target holds the volume as it
     /// was during a brief freeze. The verdict is `Damaged` if some of it was unreadable.
     pub fn finish_mirror(&self) -> Result<Verdict, Error> {
-        self.ask(Request::Mirror(MirrorRequest::Finish))
+        self.0.ask_and_wait(Addressed::to(COMMAND, MirrorRequest::Finish))
     }
 
     /// Every range that the latest mirror could not read, where `status` lists only the first.
     pub fn mirror_unreadable(&self) -> Result<Vec<Unreadable>, Error> {
-        self.ask(Request::Mirror(MirrorRequest::Unreadable))
+        self.0.ask_and_wait(Addressed::to(COMMAND, MirrorRequest::Unreadable))
     }
 }

@@ -4,9 +4,8 @@
 use std::ops::Range;
 
 use super::file::SourceFile;
-use crate::engine::stream::{Content, Placement, gaps, sample_size};
-use crate::sched::BlockSet;
-use crate::units::{Block, BlockRange};
+use crate::protocol::stream::{Content, Placement, gaps, sample_size};
+use crate::units::{Block, BlockRange, BlockSet};
 
 /// Ordinary reads for a sample leap after this many bytes.
 const STRIDE: u64 = 1 << 20;
@@ -122,7 +121,7 @@ impl Reading {
         self.promoted.insert(self.units(range));
     }
 
-    /// The next unit to make, and whether that needs the daemon's leave. In a sample they keep step
+    /// The next unit to make, and whether that needs an I/O lease. In a sample they keep step
     /// with the daemon's, so that neither kind is favoured.
     pub fn next_own(&self) -> Option<(Block, bool)> {
         if let Some(run) = self.promoted.runs().find_map(|run| self.own.runs_in(run).next()) {

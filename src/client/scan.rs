@@ -3,18 +3,17 @@
 use std::path::{Path, PathBuf};
 
 use super::{Client, Error};
-use crate::daemon::protocol::Request;
-use crate::daemon::scan::ScanRequest;
-pub use crate::daemon::scan::{Finding, ScanStatus, ScannerStatus, Unscanned};
-use crate::scan::gate::Root;
-pub use crate::scan::listing::Obstacle;
-use crate::scan::quarantine::{self, Quarantine};
+use crate::host::gate::Root;
+use crate::host::quarantine::{self, Quarantine};
+use crate::protocol::Addressed;
+use crate::protocol::scan::{COMMAND, ScanRequest};
+pub use crate::protocol::scan::{Finding, Obstacle, ScanStatus, ScannerStatus, Unscanned};
 use crate::text::{shown, unicode};
 
 impl Client {
     /// Every finding and every unscanned file, where `status` lists only the first.
     pub fn findings(&self) -> Result<ScanStatus, Error> {
-        self.ask(Request::Scan(ScanRequest::Findings))
+        self.0.ask(Addressed::to(COMMAND, ScanRequest::Findings))
     }
 
     /// Moves a file out of quarantine, to where it was found, and returns that path. It stays
@@ -43,12 +42,7 @@ impl Client {
         };
         let restore = || Quarantine::open(&Root::at(self.dir())?)?.restore(id);
         let path = restore().map_err(|error: anyhow::Error| failed(format!("{error:#}")))?;
-        self.ask::<()>(Request::Scan(ScanRequest::Restored { id: id.into() }))?;
+        self.0.ask::<()>(Addressed::to(COMMAND, ScanRequest::Restored { id: id.into() }))?;
         Ok(self.dir().join(path))
-    }
-
-    /// The mount of the daemon named `tag`, found without touching any path.
-    pub(crate) fn with_tag(tag: &str) -> Result<Option<Self>, Error> {
-        Ok(Self::all()?.into_iter().find(|client| client.tag.to_string() == tag))
     }
 }

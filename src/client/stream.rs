@@ -13,14 +13,14 @@ use bytes::Bytes;
 use super::file::{self, SourceFile};
 use super::reading::Reading;
 use super::units::{ReadId, Unit, Units, Via};
-use super::wire::{Deliveries, Orders};
 use super::{Client, Error, Refusal};
-use crate::daemon::protocol::Request;
-use crate::engine::stream::{
-    Content, Delivery, EXTENTS_PER_STREAM, Order, Placement, Refused, Registration, UNIT_LIMITS,
+use crate::host::extents;
+use crate::host::mount_table::Mount;
+use crate::protocol::connection::{Daemon, Deliveries, Orders};
+use crate::protocol::stream::{
+    Content, Delivery, EXTENTS_PER_STREAM, Order, Placement, Refused, Registration, StreamRequest,
+    UNIT_LIMITS,
 };
-use crate::kernel::mount_table::Mount;
-use crate::scan::extents;
 use crate::text::{cause, shown};
 
 /// So many files are kept open. The others are found again by name.
@@ -44,7 +44,7 @@ struct Run {
 /// While nobody takes the units, the daemon stops reading them. Dropping it aborts everything.
 #[derive(Debug)]
 pub struct Stream {
-    client: Client,
+    daemon: Daemon,
     orders: Orders,
     deliveries: Deliveries,
     readings: HashMap<ReadId, Reading>,
@@ -54,7 +54,7 @@ pub struct Stream {
     unsent: VecDeque<(u64, Order)>,
     extents: usize,
     ready: VecDeque<Run>,
-    /// Readings that may have units of their own to make: at once, and with the daemon's leave.
+    /// Readings that may have units of their own to make: at once, and with an I/O lease.
     makers: [BTreeSet<ReadId>; 2],
     ask_at: Instant,
     counter: u64,
@@ -68,10 +68,10 @@ pub struct Stream {
 impl Client {
     /// Only root and the mount's owner may, since a stream can read every block.
     pub fn stream(&self) -> Result<Stream, Error> {
-        let (orders, deliveries) = self.open_stream(false)?;
+        let (orders, deliveries) = self.0.open_stream(false)?;
         let (readings, tags, unsent, ready, makers) = Default::default();
         Ok(Stream {
-            client: self.clone(),
+            daemon: self.0.clone(),
             orders,
             deliveries,
             readings,
@@ -84,7 +84,7 @@ impl Client {
             counter: 0,
             held_files: 0,
             journals_data: None,
-            device: self.mount.device,
+            device: self.0.mount.device,
             paused: false,
         })
     }
@@ -97,7 +97,7 @@ impl Stream {
 
     /// Registers bytes of the volume. Units are counted from the start of `range`.
     pub fn read_range(&mut self, range: Range<u64>, units: Units) -> Result<ReadId, Error> {
-        self.vet(units)?;
+        self.validate(units)?;
         let (size, range) = (self.volume_bytes(), range.start..range.end.max(range.start));
         if range.end > size {
             return Err(self.misuse(Refused::Outside { offset: range.start, size }));
@@ -114,7 +114,7 @@ impl Stream {
     /// Registers a file of this mount, as long as it is now, after writing back what is cached of it.
     /// What does not lie plainly on the volume, or changes meanwhile, takes ordinary reads.
     pub fn read_file(&mut self, path: impl AsRef<Path>, units: Units) -> Result<ReadId, Error> {
-        self.vet(units)?;
+        self.validate(units)?;
         let complaint = |what: String| Error::Other(format!("{}: {what}", shown(path.as_ref())));
         let opened = std::path::absolute(&path).and_then(|path| {
             let file = file::open(&path)?;
@@ -124,8 +124,8 @@ impl Stream {
         if !metadata.is_file() {
             return Err(complaint("it is not a regular file".into()));
         } else if metadata.dev() != self.device && !self.holds(&path) {
-            return Err(complaint(format!("it is not on {}", shown(self.client.dir()))));
-        } else if self.client.mount.is_export() {
+            return Err(complaint(format!("it is not on {}", shown(self.daemon.dir()))));
+        } else if self.daemon.mount.is_export() {
             return self.read_range(0..metadata.len(), units);
         }
         self.device = metadata.dev();
@@ -220,10 +220,10 @@ impl Stream {
     }
 
     fn misuse(&self, refused: Refused) -> Error {
-        self.client.refused(Refusal::Usage, refused.to_string())
+        self.daemon.refused(Refusal::Usage, refused.to_string())
     }
 
-    fn vet(&self, units: Units) -> Result<(), Error> {
+    fn validate(&self, units: Units) -> Result<(), Error> {
         if !(UNIT_LIMITS.0..=UNIT_LIMITS.1).contains(&units.bytes) {
             return Err(self.misuse(Refused::Unit(units.bytes)));
         }
@@ -232,7 +232,7 @@ impl Stream {
 
     /// btrfs gives each subvolume a device number of its own.
     fn holds(&self, path: &Path) -> bool {
-        Mount::holding(path).is_ok_and(|(mount, _)| mount.device == self.client.mount.device)
+        Mount::holding(path).is_ok_and(|(mount, _)| mount.device == self.daemon.mount.device)
     }
 
     fn map(&mut self, file: &File, length: u64, units: Units) -> Vec<file::Stretch> {
@@ -345,8 +345,8 @@ impl Stream {
         }
         self.make_lot(false);
         if self.ready.is_empty() && !self.makers[1].is_empty() && Instant::now() >= self.ask_at {
-            // The leave lasts for as long as the connection.
-            match self.client.exchange(Request::Errand, true)? {
+            // The lease lasts for as long as the connection.
+            match self.daemon.exchange(StreamRequest::Lease, true)? {
                 (true, _connection) => self.make_lot(true),
                 (false, _) => self.ask_at = Instant::now() + ASK_AGAIN,
             }
@@ -354,13 +354,13 @@ impl Stream {
         Ok(())
     }
 
-    fn make_lot(&mut self, has_leave: bool) {
-        let (start, mut bytes, queue) = (Instant::now(), 0, usize::from(has_leave));
+    fn make_lot(&mut self, has_lease: bool) {
+        let (start, mut bytes, queue) = (Instant::now(), 0, usize::from(has_lease));
         while let Some(&id) =
             self.makers[queue].first().filter(|_| start.elapsed() < LOT.0 && bytes < LOT.1)
         {
             match self.readings.get_mut(&id).and_then(|own| Some((own.next_own()?, own))) {
-                Some(((unit, needs_leave), reading)) if has_leave || !needs_leave => {
+                Some(((unit, needs_lease), reading)) if has_lease || !needs_lease => {
                     let (offset, content) = reading.make(unit);
                     bytes += reading.unit;
                     self.ready.push_back(Run { id, offset, content, via: Via::Other });
@@ -404,7 +404,7 @@ impl Iterator for Stream {
 
     fn next(&mut self) -> Option<Self::Item> {
         if self.paused && !self.is_done() {
-            let stuck = self.client.failure("the stream is paused, so no unit would ever come");
+            let stuck = self.daemon.failure("the stream is paused, so no unit would ever come");
             let next = self.next_within(Duration::ZERO);
             return Some(next.and_then(|unit| unit.ok_or(stuck)));
         }

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-pub use crate::daemon::stream::frame::Via;
+pub use crate::protocol::stream::Via;
 
 /// Names a range or a file within its stream.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]

@@ -4,11 +4,11 @@ use std::path::Path;
 
 use anyhow::Result;
 
-use super::options::Options;
 use super::state;
-use crate::device::DeviceFile;
+use crate::device::{DeviceFile, profiles};
 use crate::drive::Profile;
-use crate::drive::profile_file::{self, Identity};
+use crate::drive::profile_file::Identity;
+use crate::service::options::Options;
 
 /// A profile that was asked for by name must be good. A bad saved one costs only the gaps.
 pub fn profile_for(
@@ -18,11 +18,11 @@ pub fn profile_for(
 ) -> Result<Option<Profile>> {
     let drive = Identity::of(device);
     if let Some(path) = &options.profile {
-        return Ok(Some(profile_file::load(path, &drive)?));
+        return Ok(Some(profiles::load(path, &drive)?));
     }
     let default = state::default_root();
     let states: Vec<&Path> = options.state.as_deref().into_iter().chain([&*default]).collect();
-    Ok(profile_file::find(&states, &drive).unwrap_or_else(|error| {
+    Ok(profiles::find(&states, &drive).unwrap_or_else(|error| {
         warnings.push(format!("gaps will not be filled: {error}"));
         None
     }))

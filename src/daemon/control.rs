@@ -1,63 +1,64 @@
 //! Answers the control socket, with a thread for each connection so that none can hold up another.
 
-use std::io::{self, Read, Write};
+use std::io::{self, Read};
 use std::os::unix::net::{UnixListener, UnixStream};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::bounded;
-use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::net::sockopt::socket_peercred;
 use rustix::net::{RecvFlags, recv};
 use serde_json::{Value, json};
 use tracing::info;
 
-use super::integrity::IntegrityService;
-use super::mirror::{Interrupted, MirrorService};
-use super::options;
-use super::protocol::{
-    Action, REQUEST_LIMIT, Refusal, Request, Response, Status, Task, Verdict, decode, encode,
+use super::mirror::Interrupted; // MOVED
+use crate::protocol::{
+    Action, Addressed, DamageReport, REQUEST_LIMIT, Refusal, Request, Response, Status, Task,
+    TaskState, Verdict, send,
 };
-use super::scan::ScanService;
-use super::site::Site;
-use super::victims::Victims;
-use crate::engine::status::TaskState;
+use crate::service::options::{self, Changes, Options, Usage};
+use crate::service::site::Site;
+use crate::service::{self, Prepared, Service, parse};
+pub(super) use crate::service::{Answer, has_hung_up}; // MOVED
 use crate::task::Control;
 use crate::text::shown;
 
 const CONNECTION_LIMIT: usize = 256;
 /// For a whole request to arrive, and for each part of a response to be taken.
-const PATIENCE: Duration = Duration::from_secs(5);
+const TIMEOUT: Duration = Duration::from_secs(5);
 /// A command is saved before it is confirmed, unless the state folder is slower than this.
-const SAVE_PATIENCE: Duration = Duration::from_secs(1);
-
-pub(super) type Answer = Result<Value, (Refusal, String)>;
+const SAVE_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub struct Controller {
     site: Site,
-    scan: ScanService,
-    integrity: IntegrityService,
-    victims: Victims,
-    mirror: MirrorService,
+    services: Vec<Box<dyn Service>>,
+    /// As `set` has left them.
+    options: Mutex<Options>,
+    /// Held while a `set` is carried out, so that all parts see changes in one order.
+    setting: Mutex<()>,
     /// The parts of the status that never change.
     fixed: Status,
 }
 
 impl Controller {
+    // MOVED: `service::prepare` makes the `Prepared`.
     pub fn start(
         site: Site,
         fixed: Status,
         mirror: Option<Interrupted>,
         listener: UnixListener,
     ) -> io::Result<Arc<Self>> {
-        let started = Arc::new(Self {
-            mirror: MirrorService::start(site.clone(), mirror)?,
-            scan: ScanService::start(site.clone())?,
-            integrity: IntegrityService::start(site.clone())?,
-            victims: Victims::start(site.clone())?,
-            site,
-            fixed,
-        });
+        Self::start_prepared(site, fixed, Prepared { mirror, ..Prepared::default() }, listener)
+    }
+
+    pub fn start_prepared(
+        site: Site,
+        fixed: Status,
+        prepared: Prepared,
+        listener: UnixListener,
+    ) -> io::Result<Arc<Self>> {
+        let (services, options) = (service::start(&site, prepared)?, site.options.clone().into());
+        let started = Arc::new(Self { site, services, options, setting: Mutex::new(()), fixed });
         let controller = started.clone();
         let accept = move || {
             for stream in listener.incoming() {
@@ -73,14 +74,12 @@ impl Controller {
 
     /// Ends the services, once FUSE has ended.
     pub fn stop(&self) {
-        self.scan.stop();
-        self.victims.stop();
-        self.integrity.stop();
+        self.services.iter().for_each(|service| service.stop());
     }
 
     /// Runs once nothing more will be written to the device.
     pub fn close(&self) {
-        self.mirror.close();
+        self.services.iter().for_each(|service| service.close());
     }
 
     fn admit(self: &Arc<Self>, stream: UnixStream) {
@@ -107,69 +106,87 @@ impl Controller {
     }
 
     fn converse(&self, stream: &UnixStream) {
-        let line = read_line(stream).map_err(|error| format!("no request arrived: {error}"));
-        let request = line.and_then(|line| decode(&line)).map_err(|why| (Refusal::Usage, why));
-        let answer =
-            request.map_or_else(|refusal| Some(Err(refusal)), |own| self.answer(own, stream));
+        let answer = match read_line(stream) {
+            Ok(line) => match self.service_for(&line) {
+                Some(service) => service.answer(&line, stream),
+                None => Some(parse(&line).and_then(|request| self.answer(request, stream))),
+            },
+            Err(error) => Some(Err((Refusal::Usage, format!("no request arrived: {error}")))),
+        };
         answer.into_iter().for_each(|answer| respond(stream, answer));
     }
 
-    /// None if the conversation is over.
-    fn answer(&self, request: Request, stream: &UnixStream) -> Option<Answer> {
-        Some(match request {
-            Request::Stream { watch_writes } => {
-                Err(super::stream::serve(&self.site.engine, stream, watch_writes).err()?)
-            }
-            Request::Errand => {
-                super::stream::errand::grant(&self.site.engine, stream);
-                return None;
-            }
+    fn service_for(&self, request: &[u8]) -> Option<&dyn Service> {
+        let Addressed { command, body: () } = parse(request).ok()?;
+        self.services
+            .iter()
+            .map(Box::as_ref)
+            .find(|service| service.commands().contains(&&*command))
+    }
+
+    /// The service that runs `task`. None if the engine does.
+    fn runner_of(&self, task: &str) -> Result<Option<&dyn Service>, service::Refused> {
+        match self.services.iter().find(|service| service.task() == Some(task)) {
+            None if task != Task::Scrub.name() => Err((
+                Refusal::Usage,
+                format!("it has no task {}; `lullfs status` lists them", shown(task)),
+            )),
+            service => Ok(service.map(Box::as_ref)),
+        }
+    }
+
+    fn answer(&self, request: Request, stream: &UnixStream) -> Answer {
+        match request {
             Request::Status => Ok(json!(self.status())),
-            Request::Errors => {
-                let mut errors = self.site.engine.call(|core, _| core.engine.damage());
-                self.victims.name_patiently(&mut errors);
-                Ok(json!(errors))
-            }
-            Request::Set { options } => self.set(options),
-            Request::Control { task: Task::Scrub, action } => self.control(action),
-            Request::Wait { task: Task::Scrub } => self.wait(stream),
-            Request::Control { task: Task::Scan, action } => self.scan.control(action),
-            Request::Wait { task: Task::Scan } => self.scan.wait(stream),
-            Request::Control { task: Task::Mirror, action } => self.mirror.control(action, stream),
-            Request::Wait { task: Task::Mirror } => self.mirror.wait(stream),
-            Request::Mirror(request) => self.mirror.answer(request, stream),
-            Request::Scan(request) => self.scan.answer(request, stream),
-            Request::Integrity(request) => self.integrity.answer(request, stream),
-        })
+            Request::Errors => Ok(json!(self.damage())),
+            Request::Set { options } => self.set(&options).map(|()| Value::Null).map_err(|error| {
+                let kind = if error.is::<Usage>() { Refusal::Usage } else { Refusal::Failed };
+                (kind, format!("{error:#}"))
+            }),
+            Request::Control { task, action } => match self.runner_of(&task)? {
+                Some(service) => service.control(action, stream),
+                None => self.control(action),
+            },
+            Request::Wait { task } => match self.runner_of(&task)? {
+                Some(service) => service.wait(stream),
+                None => self.wait(stream),
+            },
+        }
+    }
+
+    fn options(&self) -> MutexGuard<'_, Options> {
+        self.options.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     fn status(&self) -> Status {
-        let (engine, settings, foreign_traffic) = self.site.engine.call(|core, now| {
-            (core.engine.status(now), core.engine.settings(), core.foreign_traffic)
-        });
-        let options = options::describe(&settings).collect();
+        let (engine, foreign_traffic) =
+            self.site.engine.call(|core, now| (core.engine.status(now), core.foreign_traffic));
+        let options = options::describe(&self.options()).collect();
         let mut status = Status { engine, options, foreign_traffic, ..self.fixed.clone() };
         status.warnings.extend(self.site.shared.save_failure());
-        self.scan.describe(&mut status);
-        self.integrity.describe(&mut status);
-        self.mirror.describe(&mut status);
-        self.victims.describe(&mut status.engine);
+        self.services.iter().for_each(|service| service.describe(&mut status));
         status
     }
 
-    fn set(&self, changes: Vec<String>) -> Answer {
-        let summary = shown(changes.join(","));
-        let usage = |message| (Refusal::Usage, message);
-        let present = self.site.engine.call(|core, _| core.engine.settings());
-        options::changed(present, &changes).map_err(|refusal| usage(refusal.0))?;
-        self.scan.set(&changes)?;
-        self.site.engine.call(move |core, now| {
-            if let Ok(settings) = options::changed(core.engine.settings(), &changes) {
-                core.engine.set(now, settings);
-            }
-        });
-        info!("set {summary}");
-        Ok(Value::Null)
+    fn damage(&self) -> Vec<DamageReport> {
+        let mut reports = self.site.engine.call(|core, _| core.engine.damage());
+        self.services.iter().for_each(|service| service.describe_damage(&mut reports));
+        reports
+    }
+
+    fn set(&self, lists: &[String]) -> anyhow::Result<()> {
+        let changes = Changes::parse(lists)?;
+        // Validating may take minutes, and so is done on a copy while other changes go ahead.
+        let trial = changes.applied_to(self.options().clone())?;
+        self.services.iter().try_for_each(|service| service.validate_changes(&trial, &changes))?;
+        let _turn = self.setting.lock().unwrap_or_else(PoisonError::into_inner);
+        let options = changes.applied_to(self.options().clone())?;
+        self.services.iter().for_each(|service| service.set(&options, &changes));
+        let settings = options.settings;
+        self.site.engine.call(move |core, now| core.engine.set(now, settings));
+        *self.options() = options;
+        info!("set {}", shown(lists.join(",")));
+        Ok(())
     }
 
     fn control(&self, action: Action) -> Answer {
@@ -186,7 +203,7 @@ impl Controller {
             }
         });
         info!("scrub: {action:?}");
-        self.site.saver.save_now(SAVE_PATIENCE);
+        self.site.saver.save_now(SAVE_TIMEOUT);
         Ok(Value::Null)
     }
 
@@ -210,11 +227,10 @@ impl Controller {
         }
         while !has_hung_up(stream) {
             if let Ok(verdict) = ending.recv_timeout(Duration::from_secs(2)) {
-                self.site.saver.save_now(SAVE_PATIENCE);
+                self.site.saver.save_now(SAVE_TIMEOUT);
                 if verdict == Verdict::Damaged {
                     // So that a status right after this has the paths.
-                    let mut errors = self.site.engine.call(|core, _| core.engine.damage());
-                    self.victims.name_patiently(&mut errors);
+                    self.damage();
                 }
                 return Ok(json!(verdict));
             }
@@ -223,14 +239,10 @@ impl Controller {
     }
 }
 
-pub(super) fn has_hung_up(stream: &UnixStream) -> bool {
-    poll(&mut [PollFd::new(stream, PollFlags::empty())], Some(&Timespec::default())) == Ok(1)
-}
-
 fn read_line(mut stream: &UnixStream) -> io::Result<Vec<u8>> {
     let (start, mut line, mut part) = (Instant::now(), Vec::new(), [0; 4096]);
     while line.len() as u64 <= REQUEST_LIMIT {
-        let left = PATIENCE.checked_sub(start.elapsed()).ok_or(io::ErrorKind::TimedOut)?;
+        let left = TIMEOUT.checked_sub(start.elapsed()).ok_or(io::ErrorKind::TimedOut)?;
         stream.set_read_timeout(Some(left))?;
         // What follows the line may be a stream's first orders.
         let (len, _) = recv(stream, &mut part, RecvFlags::PEEK)?;
@@ -244,9 +256,9 @@ fn read_line(mut stream: &UnixStream) -> io::Result<Vec<u8>> {
     Err(io::Error::other(format!("it is longer than {REQUEST_LIMIT} bytes")))
 }
 
-fn respond(mut stream: &UnixStream, answer: Answer) {
+fn respond(stream: &UnixStream, answer: Answer) {
     let response =
         answer.map_or_else(|(kind, message)| Response::Error { kind, message }, Response::Ok);
-    let _ = stream.set_write_timeout(Some(PATIENCE));
-    let _ = stream.write_all(&encode(response));
+    let _ = stream.set_write_timeout(Some(TIMEOUT));
+    let _ = send(stream, response);
 }

@@ -10,11 +10,11 @@ use anyhow::{Context, Result, ensure};
 use rustix::mount::{MountFlags, UnmountFlags};
 use tempfile::TempDir;
 
-use super::file_system::system_program;
 use super::launch::Launch;
-use super::options::Options;
 use crate::drive::Profile;
-use crate::kernel::server::Server;
+use crate::host::mounting::system_program;
+use crate::host::server::Server;
+use crate::service::options::Options;
 use crate::text::shown;
 use crate::units::Size;
 

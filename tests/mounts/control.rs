@@ -4,7 +4,7 @@ use std::io::{BufRead, BufReader, Write};
 use std::os::unix::net::UnixStream;
 
 use lullfs::client::TaskState;
-use lullfs::kernel::mount_table::Mount;
+use lullfs::host::mount_table::Mount;
 use serde_json::{Value, json};
 
 use crate::harness::site;

@@ -1,7 +1,7 @@
 //! `lullfs demo`: a scrub behind a load on a simulated disk, and what it costs the load.
 
-mod heal;
 mod mounted;
+mod repair;
 mod small_files;
 mod virtual_time;
 mod virus;
@@ -13,9 +13,9 @@ use indicatif::{DecimalBytes, HumanBytes};
 
 use super::render;
 use crate::client::EngineStatus;
-use crate::device::DeviceShape;
-use crate::device::sim::DiskSpec;
-use crate::kernel::signals::Termination;
+use crate::drive::DeviceShape;
+use crate::host::signals::Termination;
+use crate::sim::DiskSpec;
 use crate::units::{Size, Span};
 
 const DISK: DeviceShape = DeviceShape { size: Size::gib(4), sector: Size(512) };
@@ -51,7 +51,7 @@ pub fn run() -> Result<()> {
         Ok(stage) => {
             conclude(&stage.compare(termination)?)?;
             virus::run(termination)?;
-            heal::run(termination)
+            repair::run(termination)
         }
         Err(reason) => {
             say(format_args!("A real mount is not possible here: {reason:#}."))?;

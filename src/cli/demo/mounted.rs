@@ -7,11 +7,11 @@ use anyhow::{Result, ensure};
 use super::{CLIENTS, Comparison, say, show_progress, small_files};
 use crate::client::{Action, Client, Task};
 use crate::daemon::scratch::{Image, ScratchMount};
-use crate::daemon::simulated::SimulatedDisk;
-use crate::device::sim::DiskSpec;
 use crate::drive::Profile;
-use crate::kernel::loop_device::HiddenMount;
-use crate::kernel::signals::Termination;
+use crate::host::loop_device::HiddenMount;
+use crate::host::signals::Termination;
+use crate::host::simulated::SimulatedDisk;
+use crate::sim::DiskSpec;
 use crate::text::shown;
 use crate::units::Span;
 

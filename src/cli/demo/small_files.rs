@@ -9,8 +9,8 @@ use anyhow::{Result, ensure};
 use rustix::fs::FallocateFlags;
 
 use super::{DISK, FILE, THINK, WRITE_SHARE};
-use crate::device::Buffer;
-use crate::engine::load::exponential;
+use crate::drive::Buffer;
+use crate::sim::load::exponential;
 use crate::units::{Size, Span};
 
 const FILES: u64 = 3500;

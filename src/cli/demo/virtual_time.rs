@@ -3,10 +3,10 @@
 use anyhow::Result;
 
 use super::{CLIENTS, Comparison, FILE, THINK, WRITE_SHARE, say, show_progress};
-use crate::device::sim::DiskSpec;
 use crate::engine::Settings;
-use crate::engine::load::{Closed, uniform};
-use crate::engine::rig::Rig;
+use crate::sim::DiskSpec;
+use crate::sim::Rig;
+use crate::sim::load::{Closed, uniform};
 use crate::task::Control;
 use crate::units::{Span, Time};
 

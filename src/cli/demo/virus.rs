@@ -11,10 +11,10 @@ use super::say;
 use crate::cli::render;
 use crate::client::{Client, TaskState};
 use crate::daemon::scratch::{Image, ScratchMount};
-use crate::daemon::simulated::SimulatedDisk;
-use crate::device::DeviceShape;
-use crate::device::sim::DiskSpec;
-use crate::kernel::signals::Termination;
+use crate::drive::DeviceShape;
+use crate::host::signals::Termination;
+use crate::host::simulated::SimulatedDisk;
+use crate::sim::DiskSpec;
 use crate::text::shown;
 use crate::units::Size;
 

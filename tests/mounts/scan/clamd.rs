@@ -5,7 +5,7 @@ use std::os::unix::net::{UnixListener, UnixStream};
 use std::process::{Child, Stdio};
 
 use lullfs::client::Obstacle;
-use lullfs::daemon::file_system::system_program;
+use lullfs::host::mounting::system_program;
 
 use super::{eicar, hex, infected, rule};
 use crate::harness::{Site, eventually, random_bytes, site, skip};

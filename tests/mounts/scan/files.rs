@@ -6,7 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, symlink};
 use std::time::SystemTime;
 
-use lullfs::scan::extents::runs;
+use lullfs::host::extents::runs;
 use rustix::fs::{FallocateFlags, Mode, OFlags, fallocate, mkdirat, openat};
 
 use super::{eicar, infected};

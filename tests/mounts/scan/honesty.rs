@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use lullfs::client::Obstacle;
-use lullfs::scan::extents::runs;
+use lullfs::host::extents::runs;
 use rustix::process::{Signal, kill_process};
 
 use super::{eicar, infected};

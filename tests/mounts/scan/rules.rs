@@ -119,7 +119,7 @@ fn a_stuck_engine_leaves_a_file_unscanned_and_crashes_cost_only_a_restart() {
     assert_eq!(site.findings().unscanned[0].kind, Obstacle::Timeout);
 
     site.run("lullfs set m scan_timeout=1m").ok();
-    let (pid, engine) = (site.yara_pid(), lullfs::kernel::server::Process::open);
+    let (pid, engine) = (site.yara_pid(), lullfs::host::server::Process::open);
     let engine = engine(pid).unwrap();
     kill_process(pid, Signal::KILL).unwrap();
     assert!(engine.wait(crate::harness::PATIENCE));

@@ -3,7 +3,7 @@ use std::io::{BufRead, BufReader, Read, Write};
 use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
 
-use lullfs::kernel::mount_table::Mount;
+use lullfs::host::mount_table::Mount;
 use rustix::process::Uid;
 use serde_json::{Value, json};
 

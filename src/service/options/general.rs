@@ -1,0 +1,151 @@
+//! The options that belong to no service, and the kinds of value that all options share.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use super::{Row, Value};
+use crate::device::IoMethod;
+use crate::sched::{Depth, IdleMode, Order};
+use crate::text::{cause, shown};
+use crate::units::Span;
+
+const PERCENT_LIMIT: f64 = 1000.0;
+const PERIOD_LIMITS: (Duration, Duration) =
+    (Duration::from_secs(1), Duration::from_secs(3653 * 86_400));
+
+pub(super) fn rows() -> impl Iterator<Item = Row> {
+    let rows = [
+        Row::text(
+            ("slowdown=5%", "How much background work may add to the mean response time"),
+            parse_share,
+            |options, share| options.settings.policy.slowdown = share,
+        )
+        .changeable(|options| percent(options.settings.policy.slowdown)),
+        Row::text(
+            ("max_slowdown=25%", "How far a task that would miss its period may raise that"),
+            parse_share,
+            |options, share| options.settings.policy.max_slowdown = share,
+        )
+        // A limit only holds back a raise, so one below the target is as good as the target.
+        .changeable(|options| {
+            percent(options.settings.policy.max_slowdown.max(options.settings.policy.slowdown))
+        }),
+        Row::text(("scrub=30d|off", "One pass in each period"), parse_period, |options, period| {
+            options.settings.scrub = period
+        })
+        .changeable(|options| options.settings.scrub.map_or(switch(false), period)),
+        Row::text(("depth=auto|N", "Requests in flight"), parse_depth, |options, depth| {
+            options.settings.policy.depth = depth
+        })
+        .changeable(|options| match options.settings.policy.depth {
+            Depth::Fixed(depth) => depth.to_string(),
+            Depth::Auto => "auto".into(),
+        }),
+        Row::text(
+            ("order=sptf", "Or fcfs, clook, sstf, sptf-swN"),
+            |text| text.parse::<Order>().map_err(|error| error.to_string()),
+            |options, order| options.settings.policy.order = order,
+        )
+        .changeable(|options| options.settings.policy.order.to_string()),
+        Row::text(
+            ("gaps=on|off", "Whether rotational gaps are filled"),
+            parse_switch,
+            |options, on| options.settings.policy.gaps = on,
+        )
+        .changeable(|options| switch(options.settings.policy.gaps)),
+        Row::text(("idle=on|off", "Whether idle windows are used"), parse_switch, |options, on| {
+            options.settings.policy.idle = if on { IdleMode::Adaptive } else { IdleMode::Off }
+        })
+        .changeable(|options| switch(options.settings.policy.idle != IdleMode::Off)),
+        Row::new(
+            ("profile=FILE", "The drive's geometry, instead of the saved calibration"),
+            parse_path,
+            |options, path| options.profile = Some(path),
+        ),
+        Row::new(("state=DIR", "Where progress and logs are kept"), parse_path, |options, path| {
+            options.state = Some(path)
+        })
+        .note("So are checksums. The default is /var/lib/lullfs."),
+        Row::new(
+            ("fstype=TYPE", "The file system, instead of probing for it"),
+            |value| Ok(value.map(shown).filter(|name| name != "auto")),
+            |options, name| options.fstype = name,
+        ),
+        Row::new(
+            ("on_event=PROGRAM", "Run for damage, findings and finished passes"),
+            parse_path,
+            |options, path| options.on_event = Some(path),
+        ),
+        Row::text(
+            ("io=uring|threads", "How requests reach the kernel"),
+            parse_io,
+            |options, io| options.io = io,
+        ),
+    ];
+    rows.into_iter().map(|mut row| {
+        row.needs_value = true;
+        row
+    })
+}
+
+fn parse_path(value: Value) -> Result<PathBuf, String> {
+    std::path::absolute(value.unwrap_or_default()).map_err(cause)
+}
+
+fn parse_io(text: &str) -> Result<IoMethod, String> {
+    match text {
+        "uring" => Ok(IoMethod::Uring),
+        "threads" => Ok(IoMethod::Threads),
+        _ => Err("write uring or threads".into()),
+    }
+}
+
+pub fn parse_share(text: &str) -> Result<f64, String> {
+    // Without its sign, 0.5 could be half or half a percent.
+    let number = text.strip_suffix('%').or((text == "0").then_some(text));
+    let number = number.and_then(|number| number.parse::<f64>().ok());
+    let number = number.filter(|number| (0.0..=PERCENT_LIMIT).contains(number));
+    let advice = || format!("write a percentage from 0% to {PERCENT_LIMIT}%, such as 5%");
+    number.map(|number| number.abs() / 100.0).ok_or_else(advice)
+}
+
+pub fn parse_period(text: &str) -> Result<Option<Span>, String> {
+    match humantime::parse_duration(text) {
+        _ if text == "off" => Ok(None),
+        Ok(period) if (PERIOD_LIMITS.0..=PERIOD_LIMITS.1).contains(&period) => {
+            Ok(Some(period.into()))
+        }
+        _ => Err("write off, or a period from 1s to 10y, such as 30d or 12h".into()),
+    }
+}
+
+fn parse_depth(text: &str) -> Result<Depth, String> {
+    match text.parse() {
+        Ok(depth @ 1..=Depth::MAX) => Ok(Depth::Fixed(depth)),
+        _ if text == "auto" => Ok(Depth::Auto),
+        _ => Err(format!("write auto, or a number from 1 to {}", Depth::MAX)),
+    }
+}
+
+pub fn parse_switch(text: &str) -> Result<bool, String> {
+    match text {
+        "on" | "off" => Ok(text == "on"),
+        _ => Err("write on or off".into()),
+    }
+}
+
+pub(super) fn percent(share: f64) -> String {
+    format!("{}%", (share * 1e8).round() / 1e6)
+}
+
+pub fn switch(on: bool) -> String {
+    if on { "on" } else { "off" }.into()
+}
+
+fn period(period: Span) -> String {
+    let seconds = period.to_duration().as_secs();
+    let units = [(86_400, 'd'), (3600, 'h'), (60, 'm')];
+    let unit = units.into_iter().find(|(length, _)| seconds.is_multiple_of(*length));
+    let (length, letter) = unit.unwrap_or((1, 's'));
+    format!("{}{letter}", seconds / length)
+}

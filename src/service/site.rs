@@ -1,0 +1,44 @@
+//! What each service of a running daemon may use.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use super::hook::Hook;
+use super::options::Options;
+pub use crate::daemon::adapters::{EngineHandle, Pulse, Saver, Shared, VolumeFolder}; // MOVED
+use crate::device::DeviceFile;
+use crate::host::lease;
+use crate::host::mount_table::Tag;
+use crate::units::{Span, Time};
+
+#[derive(Clone)]
+pub struct Site {
+    pub engine: EngineHandle,
+    pub saver: Saver,
+    pub shared: Arc<Shared>,
+    pub device: Arc<DeviceFile>,
+    /// Where the mount was first made. It may have moved since.
+    pub dir: PathBuf,
+    pub tag: Tag,
+    /// None for an export.
+    pub fstype: Option<String>,
+    pub folder: Option<Arc<VolumeFolder>>,
+    pub hook: Option<Hook>,
+    pub options: Options,
+}
+
+impl Site {
+    /// The daemon's half of an I/O lease. Only `Ask` has an answer.
+    pub fn lease(&self, message: lease::Message) -> Option<lease::Answer> {
+        self.engine.call(move |core, now| {
+            let scheduler = &mut core.engine.scheduler;
+            if let lease::Message::End { waited } = message {
+                scheduler.end_errand(now, waited.into());
+                return None;
+            }
+            let wait = |until: Time| (until - now).min(Span::secs(1)).to_duration();
+            let begun = scheduler.begin_errand(now).map_err(wait);
+            Some(begun.map(|()| scheduler.errand_length().to_duration()))
+        })
+    }
+}

@@ -4,6 +4,7 @@ pub mod checksums;
 pub mod log;
 pub mod placement;
 mod plain;
+mod xor;
 
 use bytes::Bytes;
 

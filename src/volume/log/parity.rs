@@ -9,12 +9,7 @@ use super::census::Roll;
 use super::layout::{Layout, Segment};
 use super::record::{BLOCK_LEN, Written, checksum, decode_summary, digest, encode_summary};
 use crate::units::{Block, BlockRange};
-
-fn xor(target: &mut [u8], other: &[u8]) {
-    for (own, other) in target.as_chunks_mut::<16>().0.iter_mut().zip(other.as_chunks::<16>().0) {
-        *own = (u128::from_ne_bytes(*own) ^ u128::from_ne_bytes(*other)).to_ne_bytes();
-    }
-}
+use crate::volume::xor::{self, xor_into};
 
 /// The parity of some blocks of a segment, as it is stored.
 #[derive(Clone)]
@@ -28,7 +23,7 @@ impl Parity {
     /// Takes in the blocks that lie from `place` on.
     pub fn add(&mut self, layout: &Layout, place: u64, data: &[u8]) {
         for (place, bytes) in (place..).zip(data.chunks_exact(BLOCK_LEN)) {
-            xor(&mut self.0[layout.column(place) as usize * BLOCK_LEN..][..BLOCK_LEN], bytes);
+            xor_into(&mut self.0[layout.column(place) as usize * BLOCK_LEN..][..BLOCK_LEN], bytes);
         }
     }
 
@@ -116,16 +111,11 @@ impl Image {
     pub fn rebuild(&self, block: Block, accepts: impl Fn(&[u8]) -> bool) -> Option<Vec<u8>> {
         let (layout, place) = (&self.layout, self.place(block));
         let (contents, width) = (layout.contents(self.segment), layout.superblock.parity_blocks);
-        let mut candidate = self.block(contents.end.plus(layout.column(place))).to_vec();
-        for other in contents.blocks().skip((place % width) as usize).step_by(width as usize) {
-            if other != block {
-                xor(&mut candidate, self.block(other));
-            }
-            if other >= block && accepts(&candidate) {
-                return Some(candidate);
-            }
-        }
-        None
+        let parity = self.block(contents.end.plus(layout.column(place)));
+        let column = contents.blocks().skip((place % width) as usize).step_by(width as usize);
+        let column: Vec<_> = column.map(|member| self.block(member)).collect();
+        let (earlier, rest) = column.split_at_checked((place / width) as usize)?;
+        xor::rebuild(parity, earlier.iter().copied(), rest.get(1..)?.iter().copied(), accepts)
     }
 
     /// Records that `block` was wrong, and takes its `proper` bytes if they are known.

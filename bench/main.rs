@@ -4,6 +4,7 @@ mod all;
 mod calibration;
 mod disk;
 mod footprint;
+mod idle_policies;
 mod integrity;
 mod mirror;
 mod mounted;

@@ -6,13 +6,15 @@ use std::path::{Path, PathBuf};
 use anyhow::Context;
 use clap::Args;
 use lullfs::engine::Settings;
-use lullfs::sched::{IdleMode, Policy, Window};
+use lullfs::sched::Policy;
+use lullfs::sched::idle::{IdlePolicy, IdleWindow};
 use lullfs::sim::load::{self, Access, Load, Open};
 use lullfs::sim::{Measured, Rig};
 use lullfs::task::Control;
 use lullfs::units::{BLOCK, Size, Span, Time, VolumeOffset};
 use serde::Serialize;
 
+use crate::idle_policies::{FixedWindow, OpenLoop};
 use crate::pass::{desktop, megabytes_per_second};
 use crate::report::Report;
 use crate::trace;
@@ -176,10 +178,11 @@ impl<'a> Trial<'a> {
     }
 
     /// Runs passes back to back. Only lullfs's own policy may also force reads and fill gaps.
-    fn run(&self, idle: IdleMode, slowdown: f64) -> Outcome {
-        let own = idle == IdleMode::Adaptive;
-        let policy = Policy { idle, slowdown, force: own, gaps: own, ..Policy::default() };
+    fn run(&self, peer: Option<Box<dyn IdlePolicy>>, slowdown: f64) -> Outcome {
+        let own = peer.is_none();
+        let policy = Policy { slowdown, force: own, gaps: own, ..Policy::default() };
         let mut rig = Rig::new(desktop(DISK), Settings { policy, scrub: None }, self.calibrated, 1);
+        peer.into_iter().for_each(|peer| rig.engine.scheduler.set_idle_policy(peer));
         let own = |rig: &Rig| rig.engine.scrub_status(rig.now).done_bytes;
         let (mut bytes, mut load) = (0, tenths(self.requests));
         let measured = rig.run(&mut load, |rig, _| {
@@ -203,14 +206,14 @@ impl<'a> Trial<'a> {
         if let Some(outcome) = self.fixed.get(&(wait, length, read)) {
             return *outcome;
         }
-        let outcome = self.run(IdleMode::Fixed(Window { wait, length, read }), 0.0);
+        let outcome = self.run(Some(Box::new(FixedWindow(IdleWindow { wait, length, read }))), 0.0);
         self.fixed.insert((wait, length, read), outcome);
         outcome
     }
 
     /// Bisects on the wait for several lengths, and on the length for no wait, with each size of
     /// read. The best of all the windows tried so far, for any target, wins.
-    fn best_fixed(&mut self, target: f64) -> Option<(Window, Outcome)> {
+    fn best_fixed(&mut self, target: f64) -> Option<(IdleWindow, Outcome)> {
         for read in SEARCHED_READS {
             for length in [Span::FOREVER, Span::millis(20)] {
                 if self.fixed(Span::ZERO, length, read).slowdown > target {
@@ -224,7 +227,7 @@ impl<'a> Trial<'a> {
         let within = self.fixed.iter().filter(|(_, outcome)| outcome.slowdown <= target);
         let best = within
             .max_by(|a, b| a.1.mb_per_second.total_cmp(&b.1.mb_per_second).then(b.0.cmp(a.0)));
-        best.map(|(&(wait, length, read), outcome)| (Window { wait, length, read }, *outcome))
+        best.map(|(&(wait, length, read), outcome)| (IdleWindow { wait, length, read }, *outcome))
     }
 }
 
@@ -296,9 +299,9 @@ impl Slowdown {
         for (name, requests) in &loads {
             let mut trial = Trial::new(requests, self.calibrated);
             for target in TARGETS {
-                let ours = trial.run(IdleMode::Adaptive, target);
-                let open_loop =
-                    (!self.no_peers).then(|| trial.run(IdleMode::OpenLoop(PLAIN_READ), target));
+                let ours = trial.run(None, target);
+                let open_loop = (!self.no_peers)
+                    .then(|| trial.run(Some(Box::new(OpenLoop::new(PLAIN_READ))), target));
                 let best = if self.no_peers { None } else { trial.best_fixed(target) };
                 rows.push(Row {
                     load: name.clone(),
@@ -338,7 +341,7 @@ impl Slowdown {
     }
 }
 
-fn describe(window: Window, outcome: Outcome) -> String {
+fn describe(window: IdleWindow, outcome: Outcome) -> String {
     let length = match window.length {
         Span::FOREVER => "open".to_owned(),
         length => format!("{:.1} ms", length.as_millis_f64()),

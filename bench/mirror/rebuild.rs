@@ -2,13 +2,15 @@
 //! Scheduling Low Priority Disk Drive Tasks", by Eitan Bachmat and Jiri Schindler.
 
 use lullfs::engine::Settings;
-use lullfs::sched::{IdleMode, Order, Policy, Window, Work};
+use lullfs::sched::idle::IdleWindow;
+use lullfs::sched::{Order, Policy, Work};
 use lullfs::sim::load::{self, Load};
 use lullfs::sim::{DiskSpec, Measured, Rig};
 use lullfs::task::stream::blocks_of;
 use lullfs::units::{BLOCK, Block, BlockRange, Size, Span, Time};
 use serde::Serialize;
 
+use crate::idle_policies::FixedWindow;
 use crate::pass::megabytes_per_second;
 use crate::report::Report;
 
@@ -56,25 +58,28 @@ struct Row {
     gap_percent: f64,
 }
 
-/// As in the paper: requests in order of arrival, and a track's worth whenever none waits.
-fn policy(spec: &DiskSpec, way: Way) -> Policy {
+fn mean_track(spec: &DiskSpec) -> Size {
     let tracks: u32 = spec.layout.runs().iter().map(|run| run.tracks).sum();
-    let read = Size(spec.shape.size.blocks() / u64::from(tracks) * BLOCK.0);
-    let idle = IdleMode::Fixed(Window { wait: Span::ZERO, length: Span::FOREVER, read });
+    Size(spec.shape.size.blocks() / u64::from(tracks) * BLOCK.0)
+}
+
+/// As in the paper: requests in order of arrival, and a track's worth whenever none waits.
+fn rig(spec: &DiskSpec, way: Way, seed: u64) -> Rig {
+    let with = |policy| Rig::new(spec.clone(), Settings { policy, scrub: None }, true, seed);
+    if way == Way::AsMounted {
+        return with(Policy::default());
+    }
     let gaps = way == Way::NearestWithGaps;
-    let paper = Policy {
+    let mut rig = with(Policy {
         order: Order::Fcfs,
-        idle,
         gaps,
         force: false,
         slowdown: 10.0,
         ..Policy::default()
-    };
-    if way == Way::AsMounted { Policy::default() } else { paper }
-}
-
-fn rig(spec: &DiskSpec, way: Way, seed: u64) -> Rig {
-    Rig::new(spec.clone(), Settings { policy: policy(spec, way), scrub: None }, true, seed)
+    });
+    let window = IdleWindow { wait: Span::ZERO, length: Span::FOREVER, read: mean_track(spec) };
+    rig.engine.scheduler.set_idle_policy(Box::new(FixedWindow(window)));
+    rig
 }
 
 fn reads(spec: &DiskSpec, per_second: f64, seed: u64) -> impl Load + use<> {
@@ -87,9 +92,7 @@ fn reads(spec: &DiskSpec, per_second: f64, seed: u64) -> impl Load + use<> {
 
 /// The scheduler is left no choice, being told of only the next few blocks.
 fn in_order(rig: &mut Rig, load: &mut dyn Load) -> Measured {
-    let IdleMode::Fixed(Window { read, .. }) = rig.engine.settings().policy.idle else {
-        unreachable!()
-    };
+    let read = mean_track(&rig.disk.spec);
     let task = rig.engine.scheduler.tasks.open(rig.now, Work::Endless);
     let mut next = Block(0);
     rig.run(load, |rig, _| {

@@ -4,7 +4,8 @@ mod average;
 mod cost;
 mod dispatch;
 mod event;
-mod idle;
+pub mod idle;
+mod moved;
 mod pick;
 mod policy;
 mod queue;
@@ -14,7 +15,7 @@ mod tasks;
 pub use dispatch::{GapsOff, Hold, Overview, Scheduler};
 pub use event::{Event, Source, Ticket, WriteFailure};
 pub use idle::{IdleBehaviour, IdleOverview};
-pub use policy::{Depth, IdleMode, Order, Policy, UnknownOrder, Window};
+pub use policy::{Depth, IdleMode, Order, Policy, UnknownOrder};
 pub use tasks::{Outlook, TaskId, Tasks, Work};
 
 // MOVED

@@ -1,9 +1,7 @@
-//! The choices that a user or an experiment makes about scheduling.
+//! The choices that a user makes about scheduling.
 
 use std::fmt;
 use std::str::FromStr;
-
-use crate::units::{Size, Span};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Policy {
@@ -49,23 +47,11 @@ impl Depth {
     pub const MAX: u32 = 128;
 }
 
-/// How idle periods are used. Mounts use `Adaptive`; the others are what it is compared with.
+/// Whether idle periods are used.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum IdleMode {
     Off,
     Adaptive,
-    /// The same window in every idle period, whatever it costs.
-    Fixed(Window),
-    /// The open-loop method of Mi et al., with reads of this size.
-    OpenLoop(Size),
-}
-
-/// When background work runs in an idle period: the (I, T) of Mi et al., and a size of read.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Window {
-    pub wait: Span,
-    pub length: Span,
-    pub read: Size,
 }
 
 /// The order in which foreground requests are sent.

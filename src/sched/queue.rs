@@ -17,7 +17,7 @@ const CANDIDATES: usize = 64;
 const OVERDUE_TURN: u32 = 4;
 
 /// How long an operation waits before it is overdue.
-pub fn patience(kind: Kind) -> Span {
+pub fn timeout(kind: Kind) -> Span {
     if kind == Kind::Read { Span::millis(300) } else { Span::millis(1000) }
 }
 
@@ -64,7 +64,7 @@ impl Job {
 
 /// What the order may go by.
 #[derive(Clone, Copy)]
-pub struct Outset<'a> {
+pub struct Origin<'a> {
     pub now: Time,
     /// The end of the latest command.
     pub position: DeviceOffset,
@@ -97,11 +97,11 @@ impl Queue {
     pub fn take(
         &mut self,
         order: Order,
-        outset: Outset<'_>,
+        origin: Origin<'_>,
         suspects: &BlockSet,
         may_go: impl Fn(&Operation) -> bool,
     ) -> Option<Job> {
-        let index = self.choose(order, outset, &may_go)?;
+        let index = self.choose(order, origin, &may_go)?;
         let first = self.waiting.remove(index)?;
         let (kind, extent) = (first.operation.kind(), first.operation.extent());
         self.wrote_last = kind.changes_data();
@@ -134,17 +134,17 @@ impl Queue {
     fn choose(
         &mut self,
         order: Order,
-        outset: Outset<'_>,
+        origin: Origin<'_>,
         may_go: &impl Fn(&Operation) -> bool,
     ) -> Option<usize> {
         let free =
             self.waiting.iter().enumerate().filter(|(_, waiting)| may_go(&waiting.operation));
         let of_kind =
             |kind| free.clone().filter(move |(_, waiting)| waiting.operation.kind() == kind);
-        let due = |waiting: &Waiting| waiting.arrived + patience(waiting.operation.kind());
+        let due = |waiting: &Waiting| waiting.arrived + timeout(waiting.operation.kind());
         let (oldest, most_due) = free.clone().min_by_key(|(_, waiting)| due(waiting))?;
         self.since_overdue = self.since_overdue.saturating_add(1);
-        if due(most_due) <= outset.now && self.since_overdue >= OVERDUE_TURN {
+        if due(most_due) <= origin.now && self.since_overdue >= OVERDUE_TURN {
             self.since_overdue = 0;
             return Some(oldest);
         }
@@ -159,16 +159,16 @@ impl Queue {
         let candidates = free
             .map(|(index, waiting)| (index, waiting.operation.kind(), waiting.operation.extent()))
             .filter(|(_, kind, _)| !reads_only || *kind == Kind::Read);
-        best(order, outset, candidates)
+        best(order, origin, candidates)
     }
 }
 
 fn best(
     order: Order,
-    outset: Outset<'_>,
+    origin: Origin<'_>,
     mut candidates: impl Iterator<Item = (usize, Kind, Extent)> + Clone,
 ) -> Option<usize> {
-    let position = outset.position;
+    let position = origin.position;
     let within = match order {
         Order::Fcfs => return candidates.next().map(|(index, ..)| index),
         Order::CLook => {
@@ -180,11 +180,11 @@ fn best(
         Order::Sptf => Some(0),
         Order::SptfSw(percent) => Some(percent),
     };
-    let predicted = within.zip(outset.prediction).and_then(|(percent, (predictor, head))| {
-        let ready = predictor.model.ready(&head, outset.now).at;
+    let predicted = within.zip(origin.prediction).and_then(|(percent, (predictor, head))| {
+        let ready = predictor.model.ready(&head, origin.now).at;
         let timed: SmallVec<[(usize, Span, Span); 16]> = (candidates.clone().take(CANDIDATES))
             .filter_map(|(index, kind, extent)| {
-                let forecast = predictor.forecast(&head, outset.now, kind, extent)?;
+                let forecast = predictor.forecast(&head, origin.now, kind, extent)?;
                 Some((index, forecast.seek, (forecast.start - ready).max(Span::ZERO)))
             })
             .collect();

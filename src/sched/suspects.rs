@@ -17,7 +17,7 @@ pub struct Suspects {
     /// Blocks of failed reads that have not been read since. Bad blocks stay here.
     pub blocks: BlockSet,
     /// The blocks of a failed read, which waits for the canary.
-    accused: Option<BlockRange>,
+    failed_read: Option<BlockRange>,
     last_good: Option<Block>,
     failed_canaries: u32,
     errno: Errno,
@@ -29,7 +29,7 @@ impl Suspects {
         Self {
             disk,
             blocks: BlockSet::default(),
-            accused: None,
+            failed_read: None,
             last_good: None,
             failed_canaries: 0,
             errno: Errno::IO,
@@ -57,7 +57,7 @@ impl Suspects {
 
     /// The block to read before any other, if the device is in doubt.
     pub fn canary(&self) -> Option<Block> {
-        if self.accused.is_none() && self.failed_canaries == 0 {
+        if self.failed_read.is_none() && self.failed_canaries == 0 {
             return None;
         }
         // Steps of the golden ratio spread the tries over the disk, wherever it is damaged.
@@ -70,17 +70,17 @@ impl Suspects {
         if matches!(errno, Errno::NOMEM | Errno::AGAIN | Errno::INTR) {
             self.resume_at = now + FIRST_PAUSE;
         } else {
-            self.accused = Some(blocks);
+            self.failed_read = Some(blocks);
         }
     }
 
     /// Returns the block that is now known to be bad.
     pub fn canary_returned(&mut self, now: Time, result: Result<(), Errno>) -> Option<Block> {
-        let accused = self.accused.take();
+        let failed_read = self.failed_read.take();
         let Err(errno) = result else {
             self.failed_canaries = 0;
             // A block is bad when it fails by itself, having failed before.
-            let repeated = accused.filter(|blocks| self.blocks.insert(*blocks) == 0);
+            let repeated = failed_read.filter(|blocks| self.blocks.insert(*blocks) == 0);
             return repeated.filter(|blocks| blocks.count() == 1).map(|blocks| blocks.start);
         };
         let pause = FIRST_PAUSE * f64::from(1 << self.failed_canaries.min(16));
@@ -91,7 +91,7 @@ impl Suspects {
 
     /// Returns whether any of `blocks` is suspect. An earlier failure says nothing of the new data.
     pub fn write_succeeded(&mut self, blocks: BlockRange) -> bool {
-        self.accused = self.accused.filter(|accused| !blocks.overlaps(*accused));
+        self.failed_read = self.failed_read.filter(|failed_read| !blocks.overlaps(*failed_read));
         self.blocks.overlaps(blocks)
     }
 
@@ -101,7 +101,7 @@ impl Suspects {
             return false;
         }
         self.last_good = Some(blocks.start);
-        self.accused = self.accused.filter(|accused| !blocks.overlaps(*accused));
+        self.failed_read = self.failed_read.filter(|failed_read| !blocks.overlaps(*failed_read));
         self.blocks.remove(blocks) > 0
     }
 }

@@ -35,7 +35,7 @@ enum Pattern {
 }
 
 #[derive(Clone, Copy, Debug)]
-struct Stream {
+struct SequentialRun {
     last: Extent,
     /// How many more of its reads feel the latest background work.
     disturbed: u8,
@@ -96,13 +96,13 @@ pub struct Service {
     /// How many requests it was chosen from, and how many there would have been with no lag.
     pub choices: [usize; 2],
     /// Background work was squeezed in among queued requests, or ran alongside.
-    pub crowded: bool,
+    pub reordered: bool,
 }
 
 #[derive(Debug)]
 pub struct Baseline {
     disk: Size,
-    streams: VecDeque<Stream>,
+    streams: VecDeque<SequentialRun>,
     foreground_end: DeviceOffset,
     /// Where background work has left the head since then.
     displaced_to: Option<DeviceOffset>,
@@ -157,7 +157,7 @@ impl Baseline {
         };
         let pattern = stream.map_or(pattern, |(pattern, _)| pattern);
         let disturbed = displaced_to.is_some()
-            || service.crowded
+            || service.reordered
             || stream.is_some_and(|(_, disturbed)| disturbed);
         let size = ((extent.len.blocks().max(1).ilog2() / 2) as usize).min(SIZE_CLASSES - 1);
         let class = &mut self.classes[writes][pattern as usize][size];
@@ -167,7 +167,7 @@ impl Baseline {
         // On a typical disk a full stroke takes about as long as a random access.
         let slope = if far { slope_of(line, 1.0, (0.0, 4.0)) } else { 0.0 };
         // Rotation makes one far request's time mostly luck, which would drown a small detour.
-        let by_seek = far && !service.crowded && detour.abs() < LONG_DETOUR;
+        let by_seek = far && !service.reordered && detour.abs() < LONG_DETOUR;
         let harm = if disturbed && !by_seek {
             let [same, other] = [queued, !queued].map(|queued| class.clean[usize::from(queued)]);
             let clean =
@@ -183,15 +183,15 @@ impl Baseline {
             class.clean[usize::from(queued)].add(root(from), time);
             slope * detour
         };
-        if far && !queued && !service.crowded {
+        if far && !queued && !service.reordered {
             line.add(root(from), time);
         }
-        if displaced_to.is_some() && !service.crowded {
+        if displaced_to.is_some() && !service.reordered {
             class.harm.add(harm);
         }
         let [choice, unhindered] = service.choices.map(|count| (count.max(1) as f64).ln());
         let mut eased = 0.0;
-        if far && !service.crowded {
+        if far && !service.reordered {
             self.by_choice.add(choice, time - harm);
             eased = slope_of(&self.by_choice, 0.0, (-CHOICE_GAIN, 0.0)) * (choice - unhindered);
         }
@@ -203,13 +203,13 @@ impl Baseline {
 
     /// Notes a read. If it continues a stream, returns how, and whether that stream is disturbed.
     fn follow(&mut self, extent: Extent) -> Option<(Pattern, bool)> {
-        let continues = |stream: &Stream| {
+        let continues = |stream: &SequentialRun| {
             (stream.last.start..=stream.last.end() + STREAM_REACH).contains(&extent.start)
         };
         let index = self.streams.iter().position(continues);
         let stream = index.and_then(|index| self.streams.remove(index));
         let disturbed = stream.map_or(0, |stream| stream.disturbed);
-        self.streams.push_front(Stream {
+        self.streams.push_front(SequentialRun {
             last: extent,
             disturbed: disturbed.saturating_sub(1),
             rested: false,

@@ -20,15 +20,15 @@ const LEAST_SCALE: f64 = 3.0;
 const MOST_GAIN: f64 = 2.0;
 /// The most that may be saved, in those units, beyond the price of one forced read.
 const SAVINGS: f64 = 1.5;
-/// Further savings, up to this, are kept for when blocks are dearer. While the balance is below
+/// Further savings, up to this, are kept for when blocks are costlier. While the balance is below
 /// the second figure they add at most the third, one point, to the slowdown.
 const RESERVE: f64 = 32.0;
 const RESERVE_BELOW: f64 = 0.5;
 const RESERVE_RATE: f64 = 0.01;
 /// Gaps cost least for what they bring, so they stop last: at this debt.
 const GAP_DEBT: f64 = 2.0;
-/// The share of the income that errands may claim, whatever the others spend.
-const ERRAND_SHARE: f64 = 0.5;
+/// The share of the income that leases may claim, whatever the others spend.
+const LEASE_SHARE: f64 = 0.5;
 /// Debt beyond both of these is written off, so that one run up under a heavy load cannot starve
 /// the tasks for hours under a light one. Nothing is spent by choice that deep in debt.
 const DEEPEST_DEBT: (f64, Span) = (8.0, Span::secs(2));
@@ -40,8 +40,8 @@ pub struct Budget {
     balance: f64,
     /// The price of the forced read that is being saved for.
     saving_for: f64,
-    /// What errands may still spend while the balance is negative.
-    errand_purse: f64,
+    /// What leases may still spend while the balance is negative.
+    lease_allowance: f64,
     /// Savings beyond those that may be spent at once.
     reserve: f64,
 
@@ -72,7 +72,7 @@ impl Budget {
         }
         self.requests += 1;
         let income = AIM * self.allowed * undisturbed * if spared { SPARED } else { 1.0 };
-        self.errand_purse = (self.errand_purse + ERRAND_SHARE * income).min(self.scale());
+        self.lease_allowance = (self.lease_allowance + LEASE_SHARE * income).min(self.scale());
         let short = self.balance < RESERVE_BELOW * self.scale();
         let drawn =
             if short { self.reserve.min(income).min(RESERVE_RATE * undisturbed) } else { 0.0 };
@@ -80,8 +80,8 @@ impl Budget {
         self.adjust(income + drawn - delay);
     }
 
-    /// The errand's own requests, which took `waited`, have paid in as if they were the load's.
-    pub fn charge_errand(&mut self, waited: Span, delay: Span) {
+    /// The lease's own requests, which took `waited`, have paid in as if they were the load's.
+    pub fn charge_lease(&mut self, waited: Span, delay: Span) {
         let (waited, delay) = (waited.as_secs_f64(), delay.as_secs_f64());
         for (index, seconds) in [-waited, delay].into_iter().enumerate() {
             self.shown[index].top_up(seconds);
@@ -89,7 +89,7 @@ impl Budget {
         }
         if delay > 0.0 {
             let price = AIM * self.allowed * waited + delay;
-            self.errand_purse = (self.errand_purse - price).max(-self.scale());
+            self.lease_allowance = (self.lease_allowance - price).max(-self.scale());
             self.adjust(-price);
         }
     }
@@ -101,8 +101,8 @@ impl Budget {
         self.adjust(-delay.as_secs_f64());
     }
 
-    pub fn allows_errands(&self) -> bool {
-        self.balance >= 0.0 || self.errand_purse > 0.0
+    pub fn allows_leases(&self) -> bool {
+        self.balance >= 0.0 || self.lease_allowance > 0.0
     }
 
     fn adjust(&mut self, seconds: f64) {

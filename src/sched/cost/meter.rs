@@ -8,7 +8,7 @@
 use std::collections::VecDeque;
 
 use super::baseline::{Baseline, Judgement, Service};
-use super::crowd::Crowd;
+use super::concurrency::ConcurrencyEstimate;
 use crate::drive::Kind;
 use crate::sched::average::Average;
 use crate::units::{DeviceOffset, Extent, Size, Span, Time};
@@ -54,7 +54,7 @@ pub struct Reading {
 #[derive(Debug)]
 pub struct Meter {
     baseline: Baseline,
-    crowd: Crowd,
+    concurrency: ConcurrencyEstimate,
     /// The arrivals of outstanding requests. They are matched with completions in order, which
     /// keeps totals right however the disk reorders them.
     arrivals: VecDeque<Time>,
@@ -64,7 +64,7 @@ pub struct Meter {
     /// How long background commands have held up the oldest outstanding request.
     stall: Span,
     /// Until this count of requests, a forced command has upset the order of the queue.
-    crowded_until: u64,
+    reordered_until: u64,
     /// The part of any command's time that overlaps the one before: the quickest seen lately.
     overhead: Span,
     period: Option<IdlePeriod>,
@@ -75,13 +75,13 @@ impl Meter {
     pub fn new(now: Time, disk: Size) -> Self {
         Self {
             baseline: Baseline::new(disk),
-            crowd: Crowd::default(),
+            concurrency: ConcurrencyEstimate::default(),
             arrivals: VecDeque::new(),
             last_done: now,
             completed: 0,
             lag: VecDeque::new(),
             stall: Span::ZERO,
-            crowded_until: 0,
+            reordered_until: 0,
             overhead: Span::ZERO,
             period: None,
             mean_stall: Average::default(),
@@ -94,7 +94,7 @@ impl Meter {
 
     /// How many clients wait on the disk. None for an open load.
     pub fn clients(&self) -> Option<u32> {
-        self.crowd.clients().map(|clients| clients.max(self.arrivals.len() as u32))
+        self.concurrency.clients().map(|clients| clients.max(self.arrivals.len() as u32))
     }
 
     /// How many requests a delay now would reach, if the disk stayed busy.
@@ -103,7 +103,7 @@ impl Meter {
     }
 
     pub fn arrive(&mut self, now: Time) {
-        self.crowd.arrive(now, self.arrivals.len());
+        self.concurrency.arrive(now, self.arrivals.len());
         if self.arrivals.is_empty() {
             let length = now - self.last_done;
             self.period = Some(IdlePeriod { length, followers: 0, exposure: Span::ZERO });
@@ -120,8 +120,8 @@ impl Meter {
     }
 
     /// Notes that the next `requests` are served with less choice than they would have been.
-    pub fn crowd_out(&mut self, requests: usize) {
-        self.crowded_until = self.crowded_until.max(self.completed + requests as u64);
+    pub fn note_reordered(&mut self, requests: usize) {
+        self.reordered_until = self.reordered_until.max(self.completed + requests as u64);
     }
 
     /// Notes a command outside a gap that had the disk from `began` until `now`.
@@ -141,7 +141,7 @@ impl Meter {
         requests: usize,
         lost: Span,
     ) -> Reading {
-        self.crowd.advance(now, self.arrivals.len());
+        self.concurrency.advance(now, self.arrivals.len());
         let arrived = self.arrivals[0];
         self.drain_lag(arrived);
         let stall = std::mem::take(&mut self.stall);
@@ -157,7 +157,7 @@ impl Meter {
             extent: access.1,
             time: (now - arrived.max(self.last_done) - stall - lost).max(Span::ZERO),
             queued: arrived < self.last_done,
-            crowded: self.completed < self.crowded_until,
+            reordered: self.completed < self.reordered_until,
         };
         let Judgement { harm, exposure } = self.baseline.judge(service);
         if stall > Span::ZERO {

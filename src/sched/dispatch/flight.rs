@@ -2,9 +2,9 @@
 
 use smallvec::SmallVec;
 
-use crate::drive::{CommandId, Kind};
+use crate::drive::{CommandId, DeviceShape, Kind, Operation};
 use crate::sched::idle::Step;
-use crate::sched::queue::{Job, is_write_back, patience};
+use crate::sched::queue::{Job, is_write_back, timeout};
 use crate::sched::{Source, TaskId};
 use crate::units::{BlockRange, Extent, Size, Span, Time};
 
@@ -46,13 +46,21 @@ pub struct Flight {
 }
 
 impl Flight {
-    fn spoil(&mut self, written: BlockRange) {
+    fn mark_stale(&mut self, written: BlockRange) {
         if self.kind == Kind::Read && self.extent.touched_blocks().overlaps(written) {
             self.stale = Some(self.stale.map_or(written, |stale| stale.hull(written)));
         }
     }
 
-    pub fn is_background(&self) -> bool {
+    /// The whole blocks of a read that no write has touched meanwhile: those before and after one.
+    pub fn fresh_blocks(&self, shape: DeviceShape) -> [BlockRange; 2] {
+        let whole = shape.blocks_within(self.extent);
+        let stale = self.stale.unwrap_or(BlockRange::at(whole.end, 0));
+        [BlockRange::new(whole.start, stale.start), BlockRange::new(stale.end, whole.end)]
+            .map(|part| part.intersect(whole))
+    }
+
+    fn is_background(&self) -> bool {
         !matches!(self.purpose, Purpose::Foreground(..))
     }
 }
@@ -83,9 +91,9 @@ impl Flights {
         let mut new = Flight { id, sent: now, kind, extent, purpose, stale: None, overtaken_by };
         for flight in &mut self.flights {
             if kind.changes_data() {
-                flight.spoil(extent.touched_blocks());
+                flight.mark_stale(extent.touched_blocks());
             } else if flight.kind.changes_data() {
-                new.spoil(flight.extent.touched_blocks());
+                new.mark_stale(flight.extent.touched_blocks());
             }
         }
         self.flights.push(new);
@@ -112,7 +120,7 @@ impl Flights {
     }
 
     /// Whether a foreground write to `extent` could be overwritten by an older background one.
-    pub fn races_background_write(&self, extent: Extent) -> bool {
+    fn races_background_write(&self, extent: Extent) -> bool {
         self.background_writes().any(|flight| flight.extent.overlaps(extent))
     }
 
@@ -121,12 +129,22 @@ impl Flights {
     pub fn is_neglecting(&self, now: Time) -> bool {
         self.flights.first().is_some_and(|oldest| {
             oldest.id.0 + (self.flights.len() as u64) <= self.sent
-                && now - oldest.sent > patience(oldest.kind)
+                && now - oldest.sent > timeout(oldest.kind)
         })
     }
 
+    /// Tells which foreground operations may be sent now.
+    pub fn admission(&self) -> impl Fn(&Operation) -> bool {
+        let admits_writes = self.admits_writes();
+        move |operation| {
+            let kind = operation.kind();
+            (kind != Kind::Write || admits_writes)
+                && !(kind.changes_data() && self.races_background_write(operation.extent()))
+        }
+    }
+
     /// False while writes fill their share of the queue, or write-back keeps passing a read.
-    pub fn admits_writes(&self) -> bool {
+    fn admits_writes(&self) -> bool {
         let writes = self.flights.iter().filter(|flight| flight.kind == Kind::Write);
         let starved = |flight: &Flight| {
             flight.kind == Kind::Read && is_write_back(flight.overtaken_by.0, flight.overtaken_by.1)

@@ -1,13 +1,13 @@
 //! Filling the gap before a foreground job, and learning what that costs.
 
-use super::Scheduler;
-use super::flight::{Filled, Purpose};
-use crate::drive::{Command, Kind, Operation};
+use super::flight::Filled;
+use super::search::Search;
+use crate::drive::Kind;
 use crate::sched::average::Line;
-use crate::sched::pick::{Gap, GapPick, Offer};
+use crate::sched::pick::{Gap, GapPick};
 use crate::sched::queue::Job;
-use crate::sched::{Source, TaskId, Work};
-use crate::units::{Extent, Size, Span, Time};
+use crate::sched::{TaskId, Work};
+use crate::units::{Size, Span, Time};
 
 /// The most separate commands in one gap.
 const COMMANDS_PER_GAP: u32 = 4;
@@ -21,17 +21,17 @@ const MISS_SHARE: f64 = 0.007;
 const CONSERVATISM_LIMITS: (Span, Span) = (Span::micros(20), Span::micros(500));
 
 #[derive(Debug)]
-pub struct GapRecord {
-    pub conservatism: Span,
-    pub filled: u64,
-    pub missed: u64,
+pub struct GapFiller {
+    conservatism: Span,
+    filled: u64,
+    missed: u64,
     /// When the latest command that was not in a gap completed.
-    pub opened_at: Time,
+    opened_at: Time,
     /// The seconds by which jobs that lost no turn were late, against the MiB that they started early.
     lateness: Line,
 }
 
-impl GapRecord {
+impl GapFiller {
     pub fn new(now: Time) -> Self {
         Self {
             conservatism: Span::micros(120),
@@ -40,6 +40,21 @@ impl GapRecord {
             opened_at: now,
             lateness: Line::default(),
         }
+    }
+
+    /// What a seek is allowed beyond the predictor's margin.
+    pub fn conservatism(&self) -> Span {
+        self.conservatism
+    }
+
+    /// The gaps that were filled, and those of them that lost a turn.
+    pub fn counts(&self) -> (u64, u64) {
+        (self.filled, self.missed)
+    }
+
+    /// Notes that a command outside any gap has completed.
+    pub fn note_opened(&mut self, now: Time) {
+        self.opened_at = now;
     }
 
     /// Returns what the job that completed at `now` lost to its filled gap: whole turns, and the
@@ -69,49 +84,23 @@ impl GapRecord {
         let per_mib = self.lateness.slope(copy_per_mib.as_secs_f64());
         period * turns + Span::from_secs_f64(per_mib.max(0.0) * mib)
     }
-}
 
-impl Scheduler {
-    /// Sends `job`, or first a command in its gap.
-    pub(super) fn send_job(&mut self, now: Time, job: Job, filled: Option<Filled>) -> Command {
-        let Some((task, kind, pick, filled)) = self.search_gap(now, &job, filled) else {
-            return self.send(now, job.operation(), Purpose::Foreground(job, filled));
-        };
-        match pick {
-            GapPick::Merged(blocks) => {
-                let read =
-                    Operation::Read(Extent::between(blocks.start.offset(), job.extent.end()));
-                self.tasks.charge(task, self.transfer_time(blocks.extent()), &self.policy);
-                self.send(now, read, Purpose::Foreground(job, Some(filled)))
-            }
-            GapPick::Separate(blocks) => {
-                self.pinned = Some((job, Filled { commands: filled.commands + 1, ..filled }));
-                self.send_for_task(now, (task, kind, blocks), Source::Gap, None)
-            }
-        }
-    }
-
-    fn transfer_time(&self, extent: Extent) -> Span {
-        let model = self.predictor.as_ref().map(|predictor| &predictor.model);
-        model
-            .and_then(|model| Some(model.time_for(&model.track_of(extent.start)?, extent.len)))
-            .unwrap_or_default()
-    }
-
-    fn search_gap(
+    /// The best transfer before `job`, whose gap may be `filled` in part already. Unless the budget
+    /// `allows_gaps`, it is only of finite work.
+    pub fn search(
         &self,
-        now: Time,
+        search: &Search<'_>,
         job: &Job,
         filled: Option<Filled>,
+        allows_gaps: bool,
     ) -> Option<(TaskId, Kind, GapPick, Filled)> {
-        let predictor = self.trusted().filter(|_| self.policy.gaps)?;
+        let Search { now, policy, drive, .. } = *search;
+        let predictor = drive.trusted(policy).filter(|_| policy.gaps)?;
         // Finite work that is kept out of gaps ends up promoted, which only deepens a debt.
-        let affordable = self.budget.allows_gaps() && self.orders_well();
+        let affordable = allows_gaps && drive.orders_well(policy);
         let may_fill = |work: Work| affordable || work == Work::Finite;
-        if self.background_hold(now).is_some()
-            || !self.tasks.active().any(|task| may_fill(task.work))
-            || self.suspects.canary().is_some()
-            || self.flights.count() > 1
+        if !search.tasks.active().any(|task| may_fill(task.work))
+            || drive.flights().count() > 1
             || job.members[0].alone
             || predictor.may_skip_platter(job.kind, job.extent)
         {
@@ -131,19 +120,19 @@ impl Scheduler {
         }
         let expected = forecast.done - place_free.max(now);
         let filled = filled.unwrap_or(Filled { at: now, expected, commands: 0 });
-        let room = self.depth() > 1 && filled.commands < COMMANDS_PER_GAP;
-        let late = if self.flights.count() > 0 { LATE_REPORT } else { Span::ZERO };
-        let mut busy = self.flights.blocks();
+        let room = drive.depth(policy) > 1 && filled.commands < COMMANDS_PER_GAP;
+        let late = if drive.flights().count() > 0 { LATE_REPORT } else { Span::ZERO };
+        let mut busy = drive.flights().blocks();
         if job.kind != Kind::Read {
             busy.push(job.extent.touched_blocks());
         }
-        self.lanes().filter(|(task, _)| may_fill(task.work)).find_map(|(task, kind)| {
+        search.candidates().filter(|(task, _)| may_fill(task.work)).find_map(|(task, kind)| {
             if kind == Kind::Write && predictor.caches_writes() {
                 return None;
             }
             let gap = Gap {
                 model,
-                disk: self.shape.size,
+                disk: search.disk,
                 from: model.ready(&head, now),
                 to,
                 request: (job.kind, job.extent),
@@ -151,10 +140,9 @@ impl Scheduler {
                 earliest_departure: room
                     .then(|| place_free.max(now) + model.profile.overhead + late),
                 margins: (predictor.margin(kind), predictor.margin(job.kind)),
-                conservatism: self.gaps.conservatism,
+                conservatism: self.conservatism,
             };
-            let pick =
-                gap.search(&Offer::new(kind, task.wanted(kind), &self.suspects.blocks, &busy))?;
+            let pick = gap.search(&search.offer(task, kind, &busy))?;
             Some((task.id, kind, pick, filled))
         })
     }
@@ -167,7 +155,7 @@ mod tests {
     #[test]
     fn copying_is_charged_as_it_is_seen_and_a_late_host_is_not() {
         for per_mib in [Span::ZERO, Span::micros(800)] {
-            let (mut record, mut random) = (GapRecord::new(Time(0)), fastrand::Rng::with_seed(1));
+            let (mut record, mut random) = (GapFiller::new(Time(0)), fastrand::Rng::with_seed(1));
             let filled = Filled { at: Time(0), expected: Span::millis(9), commands: 0 };
             let mut settle = |early: Size| {
                 let late = per_mib * (early / Size::mib(1)) + Span::micros(random.i64(0..300));

@@ -3,11 +3,11 @@
 //! Every wait, length and size of read is priced on the histogram. Those on the upper hull of
 //! bytes against delay form a ladder, each rung a worse bargain than the one below. The budget
 //! says how far up to go, and the last rung is taken only part of the time. That part is the
-//! starvation guard of Mi et al.: a window too dear for every idle period is used in some.
+//! starvation guard of Mi et al.: a window too costly for every idle period is used in some.
 
+use super::IdleWindow;
 use super::histogram::{Bin, Histogram, edge};
-use super::reads::{ReadTimes, Stream};
-use crate::sched::Window;
+use super::reads::{ReadModel, ReadTimes};
 use crate::units::{Size, Span};
 
 /// Windows are first thinned to the best in each band of cost: eight bands to an octave.
@@ -16,7 +16,7 @@ const CHEAPEST_BAND: f64 = 1e-7;
 /// How many standard errors are added to the price of a window, roughly.
 const CAUTION: f64 = 10.0;
 /// The budget is the limit when it buys less than this share of what the time would allow.
-const FRUGAL: f64 = 0.7;
+const BUDGET_BOUND: f64 = 0.7;
 /// A rung is not worth climbing if a whole budget spent at its rate would add less than this share.
 /// The budget is better kept for the end of the pass.
 const WORTHWHILE: f64 = 0.15;
@@ -24,7 +24,7 @@ const WORTHWHILE: f64 = 0.15;
 /// A window, with the seconds of delay and the bytes that it comes to in a mean idle period.
 #[derive(Clone, Copy, Debug)]
 struct Priced {
-    window: Window,
+    window: IdleWindow,
     cost: f64,
     bytes: f64,
 }
@@ -39,11 +39,11 @@ struct Rung {
 /// The windows to use in one context.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Choice {
-    pub usual: Option<Window>,
-    /// A dearer window, and the share of idle periods that get it instead.
-    pub dearer: Option<(Window, f64)>,
+    pub usual: Option<IdleWindow>,
+    /// A costlier window, and the share of idle periods that get it instead.
+    pub costlier: Option<(IdleWindow, f64)>,
     /// Whether it is the budget, much more than time, that limits the work.
-    pub frugal: bool,
+    pub budget_bound: bool,
 }
 
 #[derive(Debug, Default)]
@@ -59,8 +59,8 @@ impl Plan {
         for (context, histogram) in contexts.iter().enumerate() {
             let bins: Vec<_> = histogram.filled().collect();
             let mut bands = [None::<Priced>; BANDS];
-            for stream in reads.streams() {
-                price_windows(&bins, &stream, periods, |priced| {
+            for model in reads.models() {
+                price_windows(&bins, &model, periods, |priced| {
                     let band = &mut bands[band_of(priced.cost)];
                     if band.is_none_or(|best| priced.bytes > best.bytes) {
                         *band = Some(priced);
@@ -93,9 +93,9 @@ impl Plan {
             }
             if cost + step.cost > allowance {
                 let share = (allowance - cost) / step.cost;
-                choice.dearer = (*own == context).then_some((step.window, share));
+                choice.costlier = (*own == context).then_some((step.window, share));
                 let possible: f64 = self.rungs.iter().map(|rung| rung.step.bytes).sum();
-                choice.frugal = bytes + share * step.bytes < FRUGAL * possible;
+                choice.budget_bound = bytes + share * step.bytes < BUDGET_BOUND * possible;
                 break;
             }
             (cost, bytes) = (cost + step.cost, bytes + step.bytes);
@@ -115,7 +115,7 @@ fn band_of(cost: f64) -> usize {
 
 fn price_windows(
     bins: &[(usize, Bin)],
-    stream: &Stream,
+    model: &ReadModel,
     periods: f64,
     mut found: impl FnMut(Priced),
 ) {
@@ -132,20 +132,20 @@ fn price_windows(
                 (1.0 + CAUTION / longer.max(1.0).sqrt()) / (1.0 + CAUTION / all.max(1.0).sqrt());
             let mut offer = |length: f64, cost: f64, bytes: f64| {
                 let (wait, length) = (Span::from_secs_f64(wait), Span::from_secs_f64(length));
-                let window = Window { wait, length, read: stream.size };
+                let window = IdleWindow { wait, length, read: model.size };
                 found(Priced { window, cost: cost * caution / periods, bytes: bytes / periods });
             };
             for (index, bin) in &bins[first..] {
                 // It could close in time for the periods of this bin.
                 let open = edge(*index) - wait;
-                if open > stream.reach + stream.cycle {
+                if open > model.reach + model.cycle {
                     offer(
-                        open - stream.cycle,
+                        open - model.cycle,
                         cost,
-                        bytes + outlasting * stream.interrupted(open - stream.cycle).0,
+                        bytes + outlasting * model.interrupted(open - model.cycle).0,
                     );
                 }
-                let (read, waited) = stream.interrupted(bin.mean() - wait);
+                let (read, waited) = model.interrupted(bin.mean() - wait);
                 (cost, bytes) = (cost + bin.followers * waited, bytes + bin.count * read);
                 outlasting -= bin.count;
             }

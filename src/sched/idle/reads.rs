@@ -17,7 +17,7 @@ const FIRST_GUESS_PER_MIB: Span = Span::millis(8);
 /// Counted against every read for the processor's trouble, so that small ones must earn their place.
 const HANDLING: Span = Span::micros(15);
 /// A read this slow met an error, a spin-up or a stalled host, and is not typical.
-const FREAK: Span = Span::millis(250);
+const OUTLIER: Span = Span::millis(250);
 
 /// The mean and the mean square of a time in seconds.
 #[derive(Clone, Copy, Debug, Default)]
@@ -40,12 +40,12 @@ pub struct Step {
     /// The head had to move, rather than read on.
     pub jumps: bool,
     /// How far look-ahead was left to carry the head first.
-    pub coasted: Option<Size>,
+    pub read_ahead: Option<Size>,
 }
 
 /// A window of reads of one size, as a function of how long it has been open. Times are seconds.
 #[derive(Clone, Copy, Debug)]
-pub struct Stream {
+pub struct ReadModel {
     pub size: Size,
     /// One read, with its share of the jumps between runs.
     pub cycle: f64,
@@ -56,7 +56,7 @@ pub struct Stream {
     pub reach: f64,
 }
 
-impl Stream {
+impl ReadModel {
     /// The bytes read by a window that is interrupted after `open`, and how long the
     /// interrupting request waits.
     pub fn interrupted(&self, open: f64) -> (f64, f64) {
@@ -84,7 +84,7 @@ pub struct ReadTimes {
 impl ReadTimes {
     /// Returns the part of `time` that was not transfer.
     pub fn record(&mut self, step: Step, len: Size, time: Span) -> Span {
-        let seconds = time.min(FREAK).as_secs_f64();
+        let seconds = time.min(OUTLIER).as_secs_f64();
         let class = SIZES.iter().position(|size| len <= *size).unwrap_or(SIZES.len() - 1);
         let positioning = (seconds - self.streaming_time(class).0 * (len / SIZES[class])).max(0.0);
         if step.opens_window {
@@ -113,7 +113,7 @@ impl ReadTimes {
         (moments.mean.mean() * scale, moments.square.mean() * scale * scale)
     }
 
-    pub fn streams(&self) -> impl Iterator<Item = Stream> + '_ {
+    pub fn models(&self) -> impl Iterator<Item = ReadModel> + '_ {
         let jumps_per_mib = self.jumps.mean() / self.mebibytes.mean().max(1e-6);
         let (first, first_square) = (self.opening.mean.mean(), self.opening.square.mean());
         let reach = (1.5 * first_square / first.max(1e-9)).max(2.0 * first).max(1e-6);
@@ -125,7 +125,7 @@ impl ReadTimes {
             let jumps = (jumps_per_mib * (size / Size::mib(1))).min(1.0);
             let jumping = jumps * self.jump.mean.mean();
             let square = square + jumps * self.jump.square.mean() + 2.0 * measured * jumping;
-            Stream {
+            ReadModel {
                 size,
                 cycle: quickest_per_byte * size.0 as f64 + jumping + HANDLING.as_secs_f64(),
                 residual: square / (2.0 * (measured + jumping)).max(1e-9),

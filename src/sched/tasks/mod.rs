@@ -20,6 +20,9 @@ use crate::units::{Block, BlockRange, BlockSet, Extent, Size, Span, Time};
 
 /// How much disk time a task can be owed for having had nothing to do.
 const MOST_OWED: Span = Span::millis(200);
+/// Finite work aims to clear what is waiting within this many idle periods; buffered work, which
+/// is lost if it piles up, within the second number.
+const CLEARING_PERIODS: (f64, f64) = (16.0, 2.0);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct TaskId(u64);
@@ -75,7 +78,7 @@ impl Tasks {
             write_data: BTreeMap::new(),
             promoted: BlockSet::default(),
             paused: false,
-            follows_until: None,
+            shares_until: None,
             served: self.most_served,
             pace: Pace::new(now, None),
         };
@@ -153,9 +156,9 @@ impl Tasks {
 
     /// Until `until`, nothing is read for the task's own sake, unless its deadline needs that.
     /// It still takes what is read for others.
-    pub fn follow_until(&mut self, task: TaskId, until: Time) {
+    pub fn share_reads_until(&mut self, task: TaskId, until: Time) {
         if let Some(task) = self.tasks.get_mut(&task) {
-            task.follows_until = Some(until);
+            task.shares_until = Some(until);
         }
     }
 
@@ -205,15 +208,22 @@ impl Tasks {
     pub(super) fn review(&mut self, now: Time, policy: &Policy) -> (Option<f64>, Option<Time>) {
         for task in self.tasks.values_mut().filter(|task| task.is_active()) {
             task.pace.review(now, task.left(), policy);
-            task.follows_until.take_if(|until| *until <= now);
+            task.shares_until.take_if(|until| *until <= now);
         }
         let raised = self.active().filter_map(|task| task.pace.raised()).reduce(f64::max);
-        let times = self.active().flat_map(|task| [task.pace.review_at(), task.follows_until]);
+        let times = self.active().flat_map(|task| [task.pace.review_at(), task.shares_until]);
         (raised, times.flatten().min())
     }
 
-    pub(super) fn take_inflow(&mut self) -> Size {
-        std::mem::take(&mut self.inflow)
+    /// The bytes that an idle period should do on average. None if some task is endless.
+    pub(super) fn take_demand(&mut self) -> Option<Size> {
+        let inflow = std::mem::take(&mut self.inflow);
+        let backlog = self.active().map(|task| match task.work {
+            Work::Endless => None,
+            Work::Finite => Some(task.left() * (1.0 / CLEARING_PERIODS.0)),
+            Work::Buffered(_) => Some(task.left() * (1.0 / CLEARING_PERIODS.1)),
+        });
+        Some(inflow + backlog.sum::<Option<Size>>()?)
     }
 
     pub(super) fn offer(&mut self, now: Time, blocks: BlockRange, data: &Bytes, source: Source) {

@@ -25,7 +25,7 @@ pub struct Task {
     pub promoted: BlockSet,
     pub paused: bool,
     /// Until then it only takes what is read for others.
-    pub follows_until: Option<Time>,
+    pub shares_until: Option<Time>,
     /// The disk time that it has had.
     pub served: Span,
     pub pace: Pace,
@@ -47,7 +47,7 @@ impl Task {
 
     /// Whether commands are chosen for it.
     pub fn leads(&self) -> bool {
-        self.follows_until.is_none() || self.pace.raised().is_some()
+        self.shares_until.is_none() || self.pace.raised().is_some()
     }
 
     pub fn abort_reads(&mut self, range: BlockRange) {

@@ -17,7 +17,7 @@ const PEAK_FADE: f64 = 1.0 - 1.0 / 512.0;
 const LONGEST_PAUSE: f64 = 8.0;
 
 #[derive(Debug, Default)]
-pub struct Crowd {
+pub struct ConcurrencyEstimate {
     changed_at: Time,
     /// Since the last arrival: the integrals of 1, n and n² over time.
     integrals: [f64; 3],
@@ -29,7 +29,7 @@ pub struct Crowd {
     peak: f64,
 }
 
-impl Crowd {
+impl ConcurrencyEstimate {
     /// Called before `outstanding` changes.
     pub fn advance(&mut self, now: Time, outstanding: usize) {
         let (mut seconds, n) = ((now - self.changed_at).as_secs_f64(), outstanding as f64);

@@ -1,24 +1,24 @@
 //! Prices background work that reaches the disk as foreground requests, such as a walk of the
-//! file system. Its requests cannot be told from the others, so it is done in short errands, and
+//! file system. Its requests cannot be told from the others, so it is done in short leases, and
 //! the real load is measured between them.
 
 use crate::units::{Span, Time};
 
-/// The load is a mean over about this much time between errands.
+/// The load is a mean over about this much time between leases.
 const MEMORY: Span = Span::secs(3);
-/// The pause after an errand is at least this share of its length.
+/// The pause after a lease is at least this share of its length.
 const PAUSE: f64 = 0.25;
-/// With no request for this long between errands, the load has gone.
+/// With no request for this long between leases, the load has gone.
 const QUIET: Span = Span::secs(1);
-/// An errand that has not been heard of for this long is over.
+/// A lease that has not been heard of for this long is over.
 const LONGEST: Span = Span::secs(5);
-/// An errand waits for a pause of an open load for the first at most, and looks this often.
+/// A lease waits for a pause of an open load for the first at most, and looks this often.
 const LULL: (Span, Span) = (Span::millis(100), Span::millis(2));
-/// A load of more than this many requests outstanding is worth short errands.
+/// A load of more than this many requests outstanding is worth short leases.
 const LIGHT: f64 = 0.15;
 
 #[derive(Debug, Default)]
-pub struct Errands {
+pub struct Leases {
     began: Option<Time>,
     next: Time,
     awaits_lull_since: Option<Time>,
@@ -28,7 +28,7 @@ pub struct Errands {
     quiet_for: Span,
 }
 
-impl Errands {
+impl Leases {
     /// Called before `outstanding` changes.
     pub fn advance(&mut self, now: Time, outstanding: usize) {
         let elapsed = now - std::mem::replace(&mut self.changed_at, now);
@@ -39,12 +39,12 @@ impl Errands {
         }
     }
 
-    /// Whether the requests that now end are surely an errand's own.
+    /// Whether the requests that now end are surely a lease's own.
     pub fn is_alone(&self) -> bool {
         self.began.is_some() && self.quiet_for >= QUIET
     }
 
-    pub fn has_company(&self) -> bool {
+    pub fn has_load(&self) -> bool {
         self.load > LIGHT && self.quiet_for < QUIET
     }
 
@@ -62,7 +62,7 @@ impl Errands {
         Ok(())
     }
 
-    /// Returns the delay caused by an errand that spent `waited` waiting for the disk, if there is a load.
+    /// Returns the delay caused by a lease that spent `waited` waiting for the disk, if there is a load.
     ///
     /// With a mean of L requests outstanding, a part 1 / (1 + L) of that wait was service. Service
     /// of S delays a closed load by S L in all, and an open one, which passes it on, by S L (1 + L).

@@ -13,7 +13,7 @@ const CLASSES: usize = 5;
 const RETRY: u32 = 32;
 
 #[derive(Debug, Default)]
-pub struct Coast {
+pub struct ReadAhead {
     /// The share of reads in each class that found their blocks waiting.
     arrived: [Average<8>; CLASSES],
     asked: u32,
@@ -23,7 +23,7 @@ fn class_of(distance: Size) -> usize {
     distance.0.div_ceil(NEAREST.0).next_power_of_two().ilog2() as usize
 }
 
-impl Coast {
+impl ReadAhead {
     /// Whether to wait for look-ahead to cover `distance`.
     pub fn is_worth_trying(&mut self, distance: Size) -> bool {
         self.asked = self.asked.wrapping_add(1);

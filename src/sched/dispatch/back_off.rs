@@ -28,14 +28,14 @@ impl fmt::Display for Hold {
 }
 
 #[derive(Debug, Default)]
-pub struct Manners {
+pub struct BackOff {
     foreign_until: Time,
     asleep_until: Time,
     /// When the last background command ended, and how long it took.
     last_command: (Time, Span),
 }
 
-impl Manners {
+impl BackOff {
     pub fn note_foreign(&mut self, now: Time) {
         self.foreign_until = now + FOREIGN_PAUSE;
         self.note_awake();

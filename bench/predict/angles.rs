@@ -16,7 +16,7 @@ const PAIRS_EACH: usize = 12;
 
 /// A read that came from the platter.
 #[derive(Clone, Copy)]
-pub struct Sighting {
+pub struct AngleSample {
     pub place: Place,
     /// When the beginning of its track passed, but for `depth`.
     pub seconds: f64,
@@ -39,7 +39,7 @@ pub struct Angles {
     surfaces: Vec<f64>,
 }
 
-type Pair<'a> = (&'a Sighting, &'a Sighting);
+type Pair<'a> = (&'a AngleSample, &'a AngleSample);
 
 /// A sum of directions.
 #[derive(Clone, Copy, Default)]
@@ -76,10 +76,10 @@ fn vote(error: f64, reach: f64) -> f64 {
 
 impl Angles {
     /// Tries the model's skews, and skews that are the same share of a turn in every zone.
-    pub fn fit(model: &Model, sightings: &[Sighting]) -> Self {
-        let pairs: Vec<Pair> = (sightings.iter().enumerate())
+    pub fn fit(model: &Model, samples: &[AngleSample]) -> Self {
+        let pairs: Vec<Pair> = (samples.iter().enumerate())
             .flat_map(|(index, a)| {
-                sightings[index + 1..].iter().take(PAIRS_EACH).map(move |b| (a, b))
+                samples[index + 1..].iter().take(PAIRS_EACH).map(move |b| (a, b))
             })
             .filter(|(a, b)| b.seconds - a.seconds < PAIR_REACH.as_secs_f64())
             .collect();
@@ -161,7 +161,7 @@ impl Angles {
         for _ in 0..6 {
             for zone in 0..self.zones.len() {
                 let mut arrow = Arrow::default();
-                let lever = |it: &Sighting| f64::from(u8::from(it.place.zone == zone));
+                let lever = |it: &AngleSample| f64::from(u8::from(it.place.zone == zone));
                 for (error, lever) in self.terms(pairs, lever) {
                     arrow.add(error * lever);
                 }
@@ -171,13 +171,13 @@ impl Angles {
     }
 
     /// The errors of the pairs that a parameter bears on, and how far it moves each.
-    fn terms(&self, pairs: &[Pair], lever: impl Fn(&Sighting) -> f64) -> Vec<(f64, f64)> {
+    fn terms(&self, pairs: &[Pair], lever: impl Fn(&AngleSample) -> f64) -> Vec<(f64, f64)> {
         let levers = pairs.iter().map(|pair| (pair, lever(pair.1) - lever(pair.0)));
         levers.filter(|it| it.1 != 0.0).map(|(pair, lever)| (self.error(pair), lever)).collect()
     }
 
     /// The change, of up to about `reach` in effect, that suits a parameter best.
-    fn nudge(&self, pairs: &[Pair], reach: f64, lever: impl Fn(&Sighting) -> f64) -> f64 {
+    fn nudge(&self, pairs: &[Pair], reach: f64, lever: impl Fn(&AngleSample) -> f64) -> f64 {
         let terms = self.terms(pairs, lever);
         let longest = terms.iter().map(|term| term.1.abs()).fold(1e-9, f64::max);
         scan(2.0 * reach / longest, 24, |x| {
@@ -188,11 +188,11 @@ impl Angles {
     fn refine(&mut self, model: &Model, pairs: &[Pair], reach: f64) {
         self.turns_per_second -= self.nudge(pairs, reach, |it| it.seconds);
         for surface in 0..self.surfaces.len() {
-            let lever = |it: &Sighting| f64::from(u8::from(it.place.surface == surface as u64));
+            let lever = |it: &AngleSample| f64::from(u8::from(it.place.surface == surface as u64));
             self.surfaces[surface] += self.nudge(pairs, reach, lever);
         }
         for (index, zone) in model.zones.iter().enumerate() {
-            let within = |it: &Sighting| f64::from(u8::from(it.place.zone == index));
+            let within = |it: &AngleSample| f64::from(u8::from(it.place.zone == index));
             self.zones[index].offset += self.nudge(pairs, reach, within);
             let middle = zone.cylinders as f64 / 2.0;
             let tilt =

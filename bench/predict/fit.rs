@@ -5,7 +5,7 @@ use lullfs::drive::geometry::{Cylinders, TrackRun};
 use lullfs::drive::{CommandId, Kind, Predictor, Profile};
 use lullfs::units::{DeviceOffset, Size, Span, Turns};
 
-use super::angles::{Angles, Sighting};
+use super::angles::{AngleSample, Angles};
 use super::model::Model;
 use super::recording::{Request, SECTOR};
 
@@ -36,16 +36,16 @@ pub fn fit(model: &Model, requests: &[Request]) -> Result<Profile> {
         "its first half has {random} random reads; {FEWEST_READS} are needed"
     );
     let (quickest, per_block) = cache_hits(model, requests);
-    let sightings: Vec<Sighting> = requests
+    let samples: Vec<AngleSample> = requests
         .iter()
         .filter(|request| {
             let from_cache = quickest + per_block * request.blocks as f64 + Span::micros(700);
             request.is_random_read
                 || (request.kind == Kind::Read && request.done - request.sent > from_cache)
         })
-        .filter_map(|request| sighting(model, request, per_block))
+        .filter_map(|request| sample(model, request, per_block))
         .collect();
-    let angles = Angles::fit(model, &sightings);
+    let angles = Angles::fit(model, &samples);
     let runs = model.tracks.iter().map(|place| {
         let zone = &model.zones[place.zone];
         TrackRun {
@@ -98,12 +98,12 @@ fn cache_hits(model: &Model, requests: &[Request]) -> (Span, Span) {
 }
 
 /// A read ends with its last sector, unless the bus is slower than the platter.
-fn sighting(model: &Model, request: &Request, per_block: Span) -> Option<Sighting> {
+fn sample(model: &Model, request: &Request, per_block: Span) -> Option<AngleSample> {
     let place = *model.place_of(request.block);
     let (within, sectors) =
         (request.block - place.first_block, model.zones[place.zone].sectors as f64);
     let transfer = per_block.max(model.period * (1.0 / sectors)) * request.blocks as f64;
-    (within + request.blocks <= place.blocks).then(|| Sighting {
+    (within + request.blocks <= place.blocks).then(|| AngleSample {
         place,
         seconds: (request.done - transfer).0 as f64 / 1e9,
         depth: (place.first_sector + within) as f64 / sectors,

@@ -4,8 +4,8 @@ mod buffer;
 pub mod calibrate;
 mod command;
 pub mod geometry;
-mod guard;
 mod model;
+mod monitor;
 mod phase;
 mod predictor;
 mod profile;
@@ -13,7 +13,7 @@ pub mod profile_file;
 
 pub use buffer::Buffer;
 pub use command::{Command, CommandId, Completion, DeviceShape, Kind, Operation, Outcome, Pieces};
-pub use guard::Distrust;
 pub use model::{Forecast, Head, Model};
+pub use monitor::Distrust;
 pub use predictor::Predictor;
 pub use profile::Profile;

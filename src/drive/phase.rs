@@ -10,16 +10,16 @@ const SPEED_DOUBT: f64 = 3e-3;
 /// Spindles and clocks differ, so there is a filter for each guess, and the one that fits is used.
 const WALKS: [(f64, Span); 3] =
     [(3e-5, Span::micros(20)), (1.2e-4, Span::micros(30)), (5e-4, Span::micros(100))];
-/// How many sightings a filter is judged on, and by how much in all it must beat the one in use.
+/// How many samples a filter is judged on, and by how much in all it must beat the one in use.
 const MEMORY: f64 = 64.0;
 const LEAD: f64 = 3.0;
-/// The least and the most scatter that is assumed of punctual completions.
+/// The least and the most scatter that is assumed of prompt completions.
 const SCATTER: (Span, Span) = (Span::micros(20), Span::micros(120));
 /// The odds that a completion is held up, and the usual delay if it is.
 const HELD_UP: (f64, Span) = (0.2, Span::micros(300));
 /// The odds that a completion, such as a cache hit's, has nothing to do with the angle.
 const STRAY: f64 = 0.1;
-/// With more doubt than this a sighting could belong to another turn, and says nothing of speed.
+/// With more doubt than this a sample could belong to another turn, and says nothing of speed.
 const LOST: Turns = Turns(0.12);
 /// A wait this close to a whole turn is rounding: the sector is under the head.
 const ROUNDING: Turns = Turns(5e-4);
@@ -65,14 +65,14 @@ impl Phase {
         from + self.time_for((angle - self.angle_at(from) + ROUNDING).wrapped() - ROUNDING)
     }
 
-    /// The standard error of `angle_at`, as a time. It grows while nothing is sighted.
+    /// The standard error of `angle_at`, as a time. It grows while nothing is sampled.
     pub fn uncertainty(&self, time: Time) -> Span {
         self.time_for(Turns(self.filter().doubt_at(time).angle.sqrt().min(1.0)))
     }
 
     /// Takes in that `angle` passed under the head at `time`, or somewhat before it.
-    pub fn sight(&mut self, angle: Turns, time: Time) {
-        self.filters.iter_mut().for_each(|filter| filter.sight(angle, time));
+    pub fn observe(&mut self, angle: Turns, time: Time) {
+        self.filters.iter_mut().for_each(|filter| filter.observe(angle, time));
         for index in 0..self.filters.len() {
             // A calmer filter is taken back as soon as it does as well.
             let lead = if index > self.chosen { LEAD } else { 0.0 };
@@ -99,11 +99,11 @@ struct Filter {
     angle: Turns,
     turns_per_second: f64,
     doubt: Doubt,
-    /// The variance of punctual sightings, in turns².
+    /// The variance of prompt samples, in turns².
     scatter: f64,
-    /// The error of the latest rejected sighting, and how many in a row have agreed with it.
+    /// The error of the latest rejected sample, and how many in a row have agreed with it.
     dissent: (Turns, u32),
-    /// The logarithm of how likely it found the latest sightings.
+    /// The logarithm of how likely it found the latest samples.
     merit: f64,
 }
 
@@ -142,7 +142,7 @@ impl Filter {
         }
     }
 
-    fn sight(&mut self, angle: Turns, time: Time) {
+    fn observe(&mut self, angle: Turns, time: Time) {
         let (doubt, expected) = (self.doubt_at(time), self.angle_at(time));
         let late = (expected - angle).centred();
         self.merit *= 1.0 - 1.0 / MEMORY;
@@ -151,19 +151,19 @@ impl Filter {
         }
         // A completion is never reported early, so only a late one may have been held up.
         let (total, delay) = (doubt.angle + self.scatter, self.turns_in(HELD_UP.1).0);
-        let punctual = (-late.0.powi(2) / (2.0 * total)).exp() / (TAU * total).sqrt();
+        let prompt = (-late.0.powi(2) / (2.0 * total)).exp() / (TAU * total).sqrt();
         let onset = (late.0 / total.sqrt() / 2.0).clamp(0.0, 1.0);
         let held_up = HELD_UP.0 * onset * (-late.0.abs() / delay).exp() / delay;
-        self.merit += (punctual + held_up + STRAY).ln();
+        self.merit += (prompt + held_up + STRAY).ln();
         if late.0.abs() > 4.0 * total.sqrt() {
             return self.reject(late, angle, time, total.sqrt());
         }
-        let belief = punctual / (punctual + held_up + STRAY);
+        let belief = prompt / (prompt + held_up + STRAY);
         self.angle = (expected - late * (belief * doubt.angle / total)).wrapped();
         let nominal = 1.0 / self.nominal.as_secs_f64();
         let speed = self.turns_per_second - late.0 * belief * doubt.both / total;
         self.turns_per_second = speed.clamp(nominal * 0.98, nominal * 1.02);
-        // A sighting that may or may not be punctual leaves more doubt than either kind would.
+        // A sample that may or may not be prompt leaves more doubt than either kind would.
         let gain = (belief - belief * (1.0 - belief) * late.0.powi(2) / total) / total;
         self.doubt = Doubt {
             angle: doubt.angle - gain * doubt.angle.powi(2),
@@ -177,7 +177,7 @@ impl Filter {
         (self.at, self.dissent.1) = (time, 0);
     }
 
-    /// One stray sighting is noise or a cache hit. Several that agree mean that the filter is wrong.
+    /// One stray sample is noise or a cache hit. Several that agree mean that the filter is wrong.
     fn reject(&mut self, late: Turns, angle: Turns, time: Time, spread: f64) {
         let tolerance = 2.0 * spread + self.turns_in(Span::micros(150)).0;
         let agrees = (late - self.dissent.0).centred().0.abs() < tolerance;
@@ -201,14 +201,14 @@ mod tests {
     use super::*;
 
     /// Shows `phase` a platter of `period` every 20 ms, and returns its error at the end.
-    fn follow(phase: &mut Phase, period: Span, from: Time, sightings: i64) -> Span {
+    fn follow(phase: &mut Phase, period: Span, from: Time, samples: i64) -> Span {
         let truth = |time: Time| Turns((time - Time(0)) / period);
         let mut random = fastrand::Rng::with_seed(1);
         let mut time = from;
-        for index in 0..sightings {
+        for index in 0..samples {
             time += Span::millis(20);
             let late = Span::micros(random.i64(0..if index % 8 == 7 { 900 } else { 30 }));
-            phase.sight(truth(time), time + late);
+            phase.observe(truth(time), time + late);
         }
         phase.time_for((phase.angle_at(time) - truth(time)).centred()).abs()
     }
@@ -230,7 +230,7 @@ mod tests {
     }
 
     #[test]
-    fn keeps_up_with_a_drifting_speed_from_few_and_often_late_sightings() {
+    fn keeps_up_with_a_drifting_speed_from_few_and_often_late_samples() {
         let (period, mut random) = (Span::micros(8333), fastrand::Rng::with_seed(1));
         let mut phase = Phase::with_speed_doubt(period, 1e-3);
         let mut wrong = 0;
@@ -242,7 +242,7 @@ mod tests {
             let error = phase.time_for((phase.angle_at(time) - truth).centred());
             wrong += usize::from(error.abs() > Span::micros(100));
             let late = Span::micros(random.i64(0..if index % 10 < 3 { 3000 } else { 50 }));
-            phase.sight(truth, time + late);
+            phase.observe(truth, time + late);
         }
         assert!(wrong < 100, "{wrong} of 2000 were over 0.1 ms out");
     }

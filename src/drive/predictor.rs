@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use super::guard::{Distrust, Guard};
+use super::monitor::{Distrust, PredictionMonitor};
 use super::{Forecast, Head, Model, Profile};
 use crate::drive::geometry::Track;
 use crate::drive::{CommandId, Kind};
@@ -10,7 +10,7 @@ use crate::units::{Extent, Size, Span, Time, Turns};
 
 /// A completion this near the predicted angle counts as predicted.
 const ON_ANGLE: Span = Span::micros(300);
-/// With more doubt about the phase than this, nothing is predicted until the next sighting.
+/// With more doubt about the phase than this, nothing is predicted until the next sample.
 const LOCKED: Span = Span::micros(150);
 /// How many recent transfers the drive is assumed to have cached.
 const CACHED_TRANSFERS: usize = 32;
@@ -38,7 +38,7 @@ struct Sent {
 #[derive(Clone, Debug)]
 pub struct Predictor {
     pub model: Model,
-    guard: Guard,
+    monitor: PredictionMonitor,
     /// After the latest completion.
     head: Option<Head>,
     last_completion: Time,
@@ -57,7 +57,7 @@ impl Predictor {
     pub fn new(profile: Profile) -> Self {
         Self {
             model: Model::new(profile),
-            guard: Guard::default(),
+            monitor: PredictionMonitor::default(),
             head: None,
             last_completion: Time(0),
             in_flight: Vec::new(),
@@ -70,11 +70,11 @@ impl Predictor {
     }
 
     pub fn distrust(&self) -> Option<Distrust> {
-        self.guard.distrust()
+        self.monitor.distrust()
     }
 
     pub fn accuracy(&self) -> Option<f64> {
-        self.guard.accuracy()
+        self.monitor.accuracy()
     }
 
     pub fn knows_phase(&self, now: Time) -> bool {
@@ -169,7 +169,7 @@ impl Predictor {
         let may_skip = self.may_skip_platter(sent.kind, sent.extent);
         self.remember(sent);
         let ending = self.model.ending(sent.extent);
-        self.guard.note_access(ending.is_some());
+        self.monitor.note_access(ending.is_some());
         let (track, angle, delay) = ending?;
         let (seen, is_read) = (now - delay, sent.kind == Kind::Read);
         let locked = self.knows_phase(now);
@@ -228,15 +228,15 @@ impl Predictor {
             None => true,
         };
         if is_read && !may_skip {
-            if locked || self.guard.accuracy().is_some() {
-                self.guard.note_prediction((on_angle || as_forecast.is_some()) && explained);
+            if locked || self.monitor.accuracy().is_some() {
+                self.monitor.note_prediction((on_angle || as_forecast.is_some()) && explained);
                 // A wrong seek curve shows only in the reads that it costs a turn, so those count twice.
                 if on_angle && !explained {
-                    self.guard.note_prediction(false);
+                    self.monitor.note_prediction(false);
                 }
             }
             if on_angle || as_forecast.is_none() {
-                self.model.phase.sight(angle, seen);
+                self.model.phase.observe(angle, seen);
             }
         }
 

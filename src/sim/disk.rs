@@ -17,7 +17,7 @@ const RETRY_TURNS: f64 = 8.0;
 /// How many commands the drive chooses among, as with SATA's native queue.
 const QUEUE_DEPTH: usize = 32;
 /// A command that has waited this long goes next.
-const PATIENCE: Span = Span::secs(1);
+const QUEUE_TIMEOUT: Span = Span::secs(1);
 /// The most separate writes that the cache holds.
 const DIRTY_LIMIT: usize = 64;
 
@@ -145,7 +145,7 @@ impl SimDisk {
 
     fn choose(&self, now: Time) -> usize {
         let in_order = self.spec.queue == QueueOrder::Arrival || self.waiting.len() == 1;
-        if in_order || now - self.waiting[0].0 > PATIENCE {
+        if in_order || now - self.waiting[0].0 > QUEUE_TIMEOUT {
             return 0;
         }
         let queue = self.waiting.iter().take(QUEUE_DEPTH).enumerate();
@@ -210,7 +210,7 @@ impl SimDisk {
         if operation.kind().changes_data() {
             self.look_ahead = None;
             self.cache.forget(extent);
-            self.heal(extent);
+            self.remap(extent);
         }
         (end, self.media.apply(operation))
     }
@@ -288,7 +288,7 @@ impl SimDisk {
     }
 
     /// A write makes the drive remap the bad sectors under it.
-    fn heal(&mut self, written: Extent) {
+    fn remap(&mut self, written: Extent) {
         let outside = self.bad.iter().flat_map(|bad| {
             let before = Extent::between(bad.start, bad.end().min(written.start));
             [before, Extent::between(bad.start.max(written.end()), bad.end())]

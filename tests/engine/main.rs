@@ -3,8 +3,8 @@
 mod calibration;
 mod chaos;
 mod data;
-mod guard;
 mod integrity;
+mod monitor;
 mod order;
 mod promises;
 mod scrub;

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use super::sighter::{Sighted, Sighter};
+use super::sampler::{AngleSampler, Sampled};
 use crate::units::{DeviceOffset, Size, Turns};
 
 /// The least and the most that a turn is taken to hold.
@@ -13,11 +13,11 @@ const TURN_DOUBT: f64 = 0.2;
 const JUMP: f64 = 2.2;
 /// With this many boundaries exactly in step, tracks are a whole number of sectors.
 const WHOLE_AFTER: u64 = 7;
-const HABIT_LIMIT: usize = 4096;
+const PRECEDENT_LIMIT: usize = 4096;
 
 /// What has followed what so far. Drives repeat themselves, so these are the first guesses.
 #[derive(Default)]
-pub struct Habits {
+pub struct Precedents {
     /// By the size of a stretch's tracks: the size of the next stretch's.
     successors: HashMap<Size, Size>,
     /// By the size of a stretch's tracks: the most that such a stretch has had.
@@ -44,7 +44,7 @@ impl Stretch {
 
 /// Walks up a region, one stretch at a time.
 pub struct Walker<'a> {
-    pub sighter: Sighter<'a>,
+    pub sampler: AngleSampler<'a>,
     /// The bytes in a turn hereabouts.
     turn: f64,
     /// The latest jumps that were made sure of.
@@ -56,40 +56,40 @@ pub struct Walker<'a> {
 }
 
 impl<'a> Walker<'a> {
-    pub fn new(sighter: Sighter<'a>) -> Self {
-        Self { sighter, turn: 0.0, skews: [f64::NAN; 2], usual: None, shrink: None }
+    pub fn new(sampler: AngleSampler<'a>) -> Self {
+        Self { sampler, turn: 0.0, skews: [f64::NAN; 2], usual: None, shrink: None }
     }
 
     /// The stretch from `start`, up to the first boundary at or after `until`.
-    pub async fn stretch(&mut self, start: DeviceOffset, until: DeviceOffset) -> Sighted<Stretch> {
-        self.sighter.forget_before(start);
+    pub async fn stretch(&mut self, start: DeviceOffset, until: DeviceOffset) -> Sampled<Stretch> {
+        self.sampler.forget_before(start);
         let size = match self.guess_size(start).await? {
             Some(size) => size,
             None => self.track_end(start).await? - start,
         };
-        let (sector, track_size) = (self.sighter.shape.sector, size.0 as f64);
+        let (sector, track_size) = (self.sampler.shape.sector, size.0 as f64);
         let first = Stretch { start, tracks: 1, track_size, turn_size: track_size, sector };
         let mut stretch = self.extend(first, until).await?;
         stretch.turn_size = self.turn_size(&stretch).await?;
         self.turn = stretch.turn_size;
         if stretch.tracks > 1 {
-            let mut habits = self.sighter.findings.habits.borrow_mut();
-            if habits.lengths.len() >= HABIT_LIMIT {
-                *habits = Habits::default();
+            let mut precedents = self.sampler.findings.precedents.borrow_mut();
+            if precedents.lengths.len() >= PRECEDENT_LIMIT {
+                *precedents = Precedents::default();
             }
-            let length = habits.lengths.entry(size).or_default();
+            let length = precedents.lengths.entry(size).or_default();
             *length = stretch.tracks.max(*length);
             if let Some(before) = self.usual.replace(size).filter(|&before| before != size) {
-                habits.successors.insert(before, size);
+                precedents.successors.insert(before, size);
                 self.shrink = Some(before - size.min(before)).filter(|&by| by.0 > 0 && by < size);
             }
         }
         Ok(stretch)
     }
 
-    async fn guess_size(&mut self, start: DeviceOffset) -> Sighted<Option<Size>> {
+    async fn guess_size(&mut self, start: DeviceOffset) -> Sampled<Option<Size>> {
         let Some(usual) = self.usual else { return Ok(None) };
-        let successor = self.sighter.findings.habits.borrow().successors.get(&usual).copied();
+        let successor = self.sampler.findings.precedents.borrow().successors.get(&usual).copied();
         let next_zone = self.shrink.filter(|_| successor.is_none()).map(|by| usual - by);
         for size in successor.into_iter().chain(next_zone).chain([usual]) {
             if self.is_boundary(start + size, false).await?
@@ -103,11 +103,11 @@ impl<'a> Walker<'a> {
     }
 
     /// The end of the track that holds `from`.
-    pub async fn track_end(&mut self, from: DeviceOffset) -> Sighted<DeviceOffset> {
+    pub async fn track_end(&mut self, from: DeviceOffset) -> Sampled<DeviceOffset> {
         let mut end = from;
         for attempt in 0..3 {
             if attempt > 0 || self.turn == 0.0 {
-                self.sighter.forget_all();
+                self.sampler.forget_all();
                 self.turn = self.rough_turn(from).await?;
             }
             let sure;
@@ -120,13 +120,13 @@ impl<'a> Walker<'a> {
     }
 
     /// The bytes in a turn, from the middle of three steps: at most one of them crosses a boundary.
-    async fn rough_turn(&mut self, near: DeviceOffset) -> Sighted<f64> {
+    async fn rough_turn(&mut self, near: DeviceOffset) -> Sampled<f64> {
         let mut step = Size::kib(24);
         loop {
-            let from = near.min(self.sighter.shape.whole().end() - step * 4.0);
+            let from = near.min(self.sampler.shape.whole().end() - step * 4.0);
             let mut angles = [Turns(0.0); 4];
             for (index, angle) in angles.iter_mut().enumerate() {
-                *angle = self.sighter.settle(from + step * index as f64).await?;
+                *angle = self.sampler.settled_angle(from + step * index as f64).await?;
             }
             let mut sweeps = [0, 1, 2].map(|index| (angles[index + 1] - angles[index]).centred().0);
             sweeps.sort_by(|a, b| a.abs().total_cmp(&b.abs()));
@@ -139,9 +139,9 @@ impl<'a> Walker<'a> {
     }
 
     /// Steps along the track, learning its density, until the angle jumps; then bisects.
-    async fn search_end(&mut self, from: DeviceOffset) -> Sighted<(DeviceOffset, bool)> {
-        let (sector, end) = (self.sighter.shape.sector, self.sighter.shape.whole().end());
-        let (mut on, mut angle) = (from, self.sighter.settle(from).await?);
+    async fn search_end(&mut self, from: DeviceOffset) -> Sampled<(DeviceOffset, bool)> {
+        let (sector, end) = (self.sampler.shape.sector, self.sampler.shape.whole().end());
+        let (mut on, mut angle) = (from, self.sampler.settled_angle(from).await?);
         let (mut swept, mut doubt) = (0.0, TURN_DOUBT);
         let mut off = loop {
             let gone = (on - from).0 as f64 / self.turn;
@@ -149,7 +149,7 @@ impl<'a> Walker<'a> {
                 return Ok((end, true));
             } else if gone > 1.0 + doubt * 0.5 {
                 // No track is longer than a turn, so its skew happens to be nothing.
-                return Ok((from + self.sighter.sectors(self.turn), true));
+                return Ok((from + self.sampler.sectors(self.turn), true));
             }
             // A whole track ends close to a full turn: step to just before that, then just after.
             let before_end = 1.0 - doubt - gone;
@@ -157,8 +157,8 @@ impl<'a> Walker<'a> {
                 true => gone.clamp(1.0 / 12.0, 0.4).min(before_end),
                 false => 1.0 + doubt - gone,
             };
-            let next = (on + self.sighter.sectors(step * self.turn)).min(end - sector);
-            let seen = self.sighter.settle(next).await?;
+            let next = (on + self.sampler.sectors(step * self.turn)).min(end - sector);
+            let seen = self.sampler.settled_angle(next).await?;
             let jump = self.jump((on, angle), (next, seen));
             if jump.abs() > self.least_jump() + doubt * step {
                 break (next, jump);
@@ -167,18 +167,18 @@ impl<'a> Walker<'a> {
             (on, angle) = (next, seen);
             if swept > 0.04 {
                 self.turn = ((on - from).0 as f64 / swept).clamp(TURN_LIMITS.0, TURN_LIMITS.1);
-                doubt = TURN_DOUBT.min(1.5 * self.sighter.tolerance() / swept);
+                doubt = TURN_DOUBT.min(1.5 * self.sampler.tolerance() / swept);
             } else if (on - from).0 as f64 > self.turn {
                 return Ok((on, false));
             }
         };
         let base = (on, angle);
         while off.0 - on > sector {
-            let middle = on + self.sighter.sectors((off.0 - on).0 as f64 / 2.0);
-            let glanced = self.sighter.glance(middle).await?;
-            let mut jump = self.jump(base, (middle, glanced));
-            if jump.abs().min((jump - off.1).abs()) > 1.5 * self.sighter.tolerance() {
-                let settled = self.sighter.settle(middle).await?;
+            let middle = on + self.sampler.sectors((off.0 - on).0 as f64 / 2.0);
+            let rough = self.sampler.rough_angle(middle).await?;
+            let mut jump = self.jump(base, (middle, rough));
+            if jump.abs().min((jump - off.1).abs()) > 1.5 * self.sampler.tolerance() {
+                let settled = self.sampler.settled_angle(middle).await?;
                 jump = self.jump(base, (middle, settled));
             }
             if jump.abs() < Turns(jump - off.1).centred().0.abs() {
@@ -191,7 +191,7 @@ impl<'a> Walker<'a> {
     }
 
     fn least_jump(&self) -> f64 {
-        JUMP * self.sighter.tolerance()
+        JUMP * self.sampler.tolerance()
     }
 
     /// How much further round `to` is than it would be on the track of `from`.
@@ -199,23 +199,23 @@ impl<'a> Walker<'a> {
         (to.1 - from.1 - Turns((to.0 - from.0).0 as f64 / self.turn)).centred().0
     }
 
-    async fn is_boundary(&mut self, offset: DeviceOffset, make_sure: bool) -> Sighted<bool> {
-        self.jumps_between(offset - self.sighter.shape.sector, offset, make_sure).await
+    async fn is_boundary(&mut self, offset: DeviceOffset, make_sure: bool) -> Sampled<bool> {
+        self.jumps_between(offset - self.sampler.shape.sector, offset, make_sure).await
     }
 
-    /// Two glances are enough if they show no jump, or a familiar one.
+    /// Two rough angles are enough if they show no jump, or a familiar one.
     async fn jumps_between(
         &mut self,
         before: DeviceOffset,
         after: DeviceOffset,
         make_sure: bool,
-    ) -> Sighted<bool> {
-        if after >= self.sighter.shape.whole().end() {
+    ) -> Sampled<bool> {
+        if after >= self.sampler.shape.whole().end() {
             return Ok(false);
         }
         if !make_sure {
-            let to = (after, self.sighter.glance(after).await?);
-            let from = (before, self.sighter.glance(before).await?);
+            let to = (after, self.sampler.rough_angle(after).await?);
+            let from = (before, self.sampler.rough_angle(before).await?);
             let jump = self.jump(from, to);
             if jump.abs() < self.least_jump() {
                 return Ok(false);
@@ -223,8 +223,8 @@ impl<'a> Walker<'a> {
                 return Ok(true);
             }
         }
-        let to = (after, self.sighter.settle(after).await?);
-        let from = (before, self.sighter.settle(before).await?);
+        let to = (after, self.sampler.settled_angle(after).await?);
+        let from = (before, self.sampler.settled_angle(before).await?);
         let jump = self.jump(from, to);
         let jumps = jump.abs() >= self.least_jump();
         if jumps && !self.is_familiar(jump) {
@@ -234,16 +234,16 @@ impl<'a> Walker<'a> {
     }
 
     fn is_familiar(&self, jump: f64) -> bool {
-        self.skews.iter().any(|skew| (jump - skew).abs() < self.sighter.tolerance())
+        self.skews.iter().any(|skew| (jump - skew).abs() < self.sampler.tolerance())
     }
 
     /// Finds how many tracks are like the first, by doubling and then bisecting. Once boundaries
     /// are out of step they stay so, and therefore only the last has to be made sure of.
-    async fn extend(&mut self, first: Stretch, until: DeviceOffset) -> Sighted<Stretch> {
+    async fn extend(&mut self, first: Stretch, until: DeviceOffset) -> Sampled<Stretch> {
         let wanted = (until.max(first.start) - first.start).0 as f64 / first.track_size;
         let size = first.boundary(1) - first.start;
-        let habit = self.sighter.findings.habits.borrow().lengths.get(&size).copied();
-        let mut guesses = habit.map_or(Vec::new(), |length| vec![length + 1, length]);
+        let precedent = self.sampler.findings.precedents.borrow().lengths.get(&size).copied();
+        let mut guesses = precedent.map_or(Vec::new(), |length| vec![length + 1, length]);
         let (mut found, mut too_many) = (vec![first], wanted.ceil().max(1.0) as u64 + 1);
         let mut bisecting = false;
         loop {
@@ -272,7 +272,7 @@ impl<'a> Walker<'a> {
     }
 
     /// Tracks of another size share a boundary with these now and then, but never two in a row.
-    async fn ends_in_step(&mut self, stretch: &Stretch) -> Sighted<bool> {
+    async fn ends_in_step(&mut self, stretch: &Stretch) -> Sampled<bool> {
         let (sector, last) = (stretch.sector, stretch.boundary(stretch.tracks - 1));
         let (before, after) = (last - (sector * 2.0).min(last - stretch.start), last + sector);
         Ok(self.is_boundary(stretch.boundary(stretch.tracks), true).await?
@@ -286,7 +286,7 @@ impl<'a> Walker<'a> {
         found: &[Stretch],
         tracks: u64,
         look_around: bool,
-    ) -> Sighted<Option<Stretch>> {
+    ) -> Sampled<Option<Stretch>> {
         let best = *found.last().expect("the first track stays");
         let (expected, sector) = (best.boundary(tracks), best.sector);
         if self.is_boundary(expected, false).await? {
@@ -301,7 +301,7 @@ impl<'a> Walker<'a> {
             return Ok(None);
         }
         while after - before > sector {
-            let middle = before + self.sighter.sectors((after - before).0 as f64 / 2.0);
+            let middle = before + self.sampler.sectors((after - before).0 as f64 / 2.0);
             let below = self.jumps_between(before, middle, false).await?;
             *(if below { &mut after } else { &mut before }) = middle;
         }
@@ -314,7 +314,7 @@ impl<'a> Walker<'a> {
     }
 
     /// Defects and spare sectors leave a track short of a full turn.
-    async fn turn_size(&mut self, stretch: &Stretch) -> Sighted<f64> {
+    async fn turn_size(&mut self, stretch: &Stretch) -> Sampled<f64> {
         let (first, last) = (stretch.start, stretch.boundary(1) - stretch.sector);
         let share = stretch.track_size / self.turn;
         if share < 0.4 {
@@ -322,17 +322,17 @@ impl<'a> Walker<'a> {
         }
         let mut swept = 1.0;
         for _ in 0..3 {
-            let from = (first, self.sighter.settle(first).await?);
-            let to = (last, self.sighter.settle(last).await?);
+            let from = (first, self.sampler.settled_angle(first).await?);
+            let to = (last, self.sampler.settled_angle(last).await?);
             swept = share + self.jump(from, to);
             // An error here would be carried to every track of the stretch.
-            if swept > 1.0 - 1.5 * self.sighter.tolerance() {
+            if swept > 1.0 - 1.5 * self.sampler.tolerance() {
                 return Ok(stretch.track_size);
             } else if stretch.tracks == 1 {
                 break;
             }
-            self.sighter.read(first).await?;
-            self.sighter.read(first).await?;
+            self.sampler.read(first).await?;
+            self.sampler.read(first).await?;
         }
         Ok((stretch.track_size / swept.max(0.2)).min(TURN_LIMITS.1))
     }

@@ -28,7 +28,7 @@ pub struct Accuracy {
 
 impl Accuracy {
     /// Lateness is the host's doing and may pass, so it is held against a profile only when it is
-    /// the rule. The guard would not trust a profile below about 0.6.
+    /// the rule. The monitor would not trust a profile below about 0.6.
     pub fn is_good(&self) -> bool {
         self.misplaced <= 0.04 && self.wrong_turn <= 0.15 && self.close >= 0.5
     }

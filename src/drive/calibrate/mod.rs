@@ -3,16 +3,16 @@
 mod boundaries;
 mod cache;
 mod check;
+mod mapping;
 mod positions;
 mod probe;
 mod reader;
 mod region;
 mod rotation;
+mod sampler;
 mod seeks;
-mod sighter;
 mod skews;
 mod spindle;
-mod survey;
 mod transfer;
 
 use rustix::io::Errno;
@@ -115,7 +115,7 @@ pub fn calibrate(
     let size = reader.shape.size;
     let mut wanted = true;
     let layout =
-        survey::survey(reader, &mut spindle, known.unwrap_or_default(), &mut |at, done| {
+        mapping::map_tracks(reader, &mut spindle, known.unwrap_or_default(), &mut |at, done| {
             wanted &= tell(Stage::Tracks, (done / size).min(1.0));
             wanted && at.now() < deadline
         })?;

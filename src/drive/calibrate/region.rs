@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::boundaries::{Stretch, Walker};
-use super::sighter::{Sighted, Sighter, Unreadable};
+use super::sampler::{AngleSampler, Sampled, Unreadable};
 use super::skews::{self, Pattern};
 use crate::drive::geometry::{Cylinders, TrackRun};
 use crate::units::{DeviceOffset, Extent, Size, Turns};
@@ -20,15 +20,15 @@ pub struct Region {
     pub limit: DeviceOffset,
 }
 
-pub async fn map_region(sighter: Sighter<'_>, region: Region) {
-    let mut walker = Walker::new(sighter);
+pub async fn map_region(sampler: AngleSampler<'_>, region: Region) {
+    let mut walker = Walker::new(sampler);
     let (mut position, mut at_boundary) = (region.extent.start, region.starts_a_track);
     // Reads made beyond an unreadable sector say nothing of the tracks before it.
     let mut until = region.extent.end();
     while position < region.extent.end() {
         let step = match at_boundary {
             true => map_stretch(&mut walker, position, until, region.limit).await,
-            false => walker.track_end(position - walker.sighter.shape.sector).await,
+            false => walker.track_end(position - walker.sampler.shape.sector).await,
         };
         match step {
             Ok(next) => (position, at_boundary) = (next, true),
@@ -49,9 +49,9 @@ async fn map_stretch(
     start: DeviceOffset,
     until: DeviceOffset,
     limit: DeviceOffset,
-) -> Sighted<DeviceOffset> {
+) -> Sampled<DeviceOffset> {
     let mut stretch = walker.stretch(start, until).await?;
-    let limit = limit.min(walker.sighter.shape.whole().end());
+    let limit = limit.min(walker.sampler.shape.whole().end());
     if stretch.boundary(stretch.tracks) > limit {
         match stretch.tracks {
             1 => stretch.track_size = (limit - start).0 as f64,
@@ -61,9 +61,9 @@ async fn map_stretch(
     let mut first = 0;
     while first < stretch.tracks {
         let (pattern, count) =
-            skews::follow(&mut walker.sighter, &stretch, first..stretch.tracks).await?;
+            skews::measure(&mut walker.sampler, &stretch, first..stretch.tracks).await?;
         for run in runs(&stretch, first..first + count, pattern) {
-            walker.sighter.findings.add(run);
+            walker.sampler.findings.add(run);
         }
         first += count;
     }
@@ -76,9 +76,9 @@ fn runs(stretch: &Stretch, tracks: Range<u64>, pattern: Pattern) -> Vec<TrackRun
     let mut runs = Vec::new();
     let mut first = tracks.start;
     while first < tracks.end {
-        let beat = tracks.end.min(tracks.start + pattern.next_beat(first - tracks.start));
+        let limit = tracks.end.min(tracks.start + pattern.next_extra(first - tracks.start));
         let track_size = size_of(first);
-        let end = (first..beat).find(|&track| size_of(track) != track_size).unwrap_or(beat);
+        let end = (first..limit).find(|&track| size_of(track) != track_size).unwrap_or(limit);
         runs.push(TrackRun {
             start: stretch.boundary(first),
             tracks: (end - first) as u32,

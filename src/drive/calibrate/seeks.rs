@@ -109,7 +109,7 @@ fn hop(
     let offset = reader.align(offset);
     let Some(timing) = reader.uncached_sector(offset)? else { return Ok(None) };
     let late = spindle.lateness(track, offset + sector, timing);
-    spindle.phase.sight(track.angle_of(offset + sector), timing.done);
+    spindle.phase.observe(track.angle_of(offset + sector), timing.done);
     let caught = timing.took() - late - spindle.phase.time_for(track.sweep(sector));
     Ok((late > Span::micros(-300)).then_some(caught.max(Span::ZERO)))
 }

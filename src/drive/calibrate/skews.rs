@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::boundaries::Stretch;
-use super::sighter::{Sighted, Sighter};
+use super::sampler::{AngleSampler, Sampled};
 use crate::units::Turns;
 
 /// The most surfaces that a cylinder is taken to have.
@@ -13,12 +13,12 @@ const SPOT_CHECKS: u32 = 4;
 
 /// The tracks before which the skew is not the usual one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-struct Rhythm {
+struct Recurrence {
     first: u64,
     every: u64,
 }
 
-impl Rhythm {
+impl Recurrence {
     const NEVER: u64 = u64::MAX / 2;
     const NONE: Self = Self::once(Self::NEVER);
 
@@ -26,7 +26,7 @@ impl Rhythm {
         Self { first, every: Self::NEVER }
     }
 
-    fn beats_up_to(self, track: u64) -> u64 {
+    fn count_up_to(self, track: u64) -> u64 {
         track.checked_sub(self.first).map_or(0, |since| 1 + since / self.every)
     }
 }
@@ -38,31 +38,31 @@ type Sample = (u64, f64);
 pub struct Pattern {
     angle: f64,
     pub skew: f64,
-    /// Added to the skew at each beat of the rhythm.
+    /// Added to the skew at each track of the recurrence.
     extra: f64,
-    rhythm: Rhythm,
+    recurrence: Recurrence,
 }
 
 impl Pattern {
     pub fn angle_of(&self, track: u64) -> Turns {
-        let beats = self.rhythm.beats_up_to(track) as f64;
-        Turns(self.angle + self.skew * track as f64 + self.extra * beats)
+        let extras = self.recurrence.count_up_to(track) as f64;
+        Turns(self.angle + self.skew * track as f64 + self.extra * extras)
     }
 
     /// The first track after `track` with an unusual skew.
-    pub fn next_beat(&self, track: u64) -> u64 {
-        self.rhythm.first + self.rhythm.beats_up_to(track) * self.rhythm.every
+    pub fn next_extra(&self, track: u64) -> u64 {
+        self.recurrence.first + self.recurrence.count_up_to(track) * self.recurrence.every
     }
 
     pub fn has_cylinders(&self) -> bool {
-        self.rhythm.every <= MOST_SURFACES
+        self.recurrence.every <= MOST_SURFACES
     }
 
-    /// Least squares. None if the samples cannot tell the rhythm from the skew.
-    fn fit(rhythm: Rhythm, samples: &[Sample]) -> Option<Self> {
+    /// Least squares. None if the samples cannot tell the recurrence from the skew.
+    fn fit(recurrence: Recurrence, samples: &[Sample]) -> Option<Self> {
         let rows = || {
             let row = move |&(track, angle): &Sample| {
-                [track as f64, rhythm.beats_up_to(track) as f64, angle]
+                [track as f64, recurrence.count_up_to(track) as f64, angle]
             };
             samples.iter().map(row)
         };
@@ -74,39 +74,39 @@ impl Pattern {
             (tt, tb, bb, ta, ba) = (tt + t * t, tb + t * b, bb + b * b, ta + t * a, ba + b * a);
         }
         let determinant = tt * bb - tb * tb;
-        let (skew, extra) = if rhythm == Rhythm::NONE {
+        let (skew, extra) = if recurrence == Recurrence::NONE {
             (if tt > 0.0 { ta / tt } else { 0.0 }, 0.0)
         } else if determinant > 1e-3 * tt {
             ((ta * bb - ba * tb) / determinant, (ba * tt - ta * tb) / determinant)
         } else {
             return None;
         };
-        Some(Self { angle: mean[2] - skew * mean[0] - extra * mean[1], skew, extra, rhythm })
+        Some(Self { angle: mean[2] - skew * mean[0] - extra * mean[1], skew, extra, recurrence })
     }
 
     fn errors(&self, samples: &[Sample]) -> impl Iterator<Item = f64> {
         samples.iter().map(|&(track, angle)| (angle - self.angle_of(track).0).abs())
     }
 
-    /// The simplest pattern that explains `samples`, among the usual rhythms and `others`.
-    fn choose(samples: &[Sample], others: &[Rhythm], tolerance: f64) -> Option<Self> {
+    /// The simplest pattern that explains `samples`, among the usual recurrences and `others`.
+    fn choose(samples: &[Sample], others: &[Recurrence], tolerance: f64) -> Option<Self> {
         let cylinders = (2..=MOST_SURFACES)
-            .flat_map(|every| (1..=every).map(move |first| Rhythm { first, every }));
+            .flat_map(|every| (1..=every).map(move |first| Recurrence { first, every }));
         let cost = |pattern: &Self| {
-            let complexity = match pattern.rhythm {
-                Rhythm::NONE => 0.0,
-                Rhythm { every: Rhythm::NEVER, .. } => 1.5,
+            let complexity = match pattern.recurrence {
+                Recurrence::NONE => 0.0,
+                Recurrence { every: Recurrence::NEVER, .. } => 1.5,
                 // With two surfaces either skew could be the cylinder's; it is the larger.
                 _ => 1.6 + if pattern.extra < 0.0 { 0.1 } else { 0.0 },
             };
             pattern.errors(samples).map(|error| (error / tolerance).powi(2)).sum::<f64>()
                 + complexity
         };
-        [Rhythm::NONE, Rhythm::once(1)]
+        [Recurrence::NONE, Recurrence::once(1)]
             .into_iter()
             .chain(others.iter().copied())
             .chain(cylinders)
-            .filter_map(|rhythm| Self::fit(rhythm, samples))
+            .filter_map(|recurrence| Self::fit(recurrence, samples))
             .filter(|pattern| pattern.errors(samples).all(|error| error <= tolerance))
             .map(|pattern| (cost(&pattern), pattern))
             .min_by(|a, b| a.0.total_cmp(&b.0))
@@ -114,8 +114,8 @@ impl Pattern {
     }
 }
 
-struct Follower<'a, 'b> {
-    sighter: &'a mut Sighter<'b>,
+struct SkewFit<'a, 'b> {
+    sampler: &'a mut AngleSampler<'b>,
     stretch: &'a Stretch,
     first: u64,
     /// In order of track.
@@ -124,70 +124,67 @@ struct Follower<'a, 'b> {
 }
 
 /// The pattern that begins at the first of `tracks`, and how many of them it holds for.
-pub async fn follow(
-    sighter: &mut Sighter<'_>,
+pub async fn measure(
+    sampler: &mut AngleSampler<'_>,
     stretch: &Stretch,
     tracks: Range<u64>,
-) -> Sighted<(Pattern, u64)> {
-    let pattern = Pattern { angle: 0.0, skew: 0.0, extra: 0.0, rhythm: Rhythm::NONE };
+) -> Sampled<(Pattern, u64)> {
+    let pattern = Pattern { angle: 0.0, skew: 0.0, extra: 0.0, recurrence: Recurrence::NONE };
     let mut random = fastrand::Rng::with_seed(stretch.boundary(tracks.start).0);
-    let mut follower =
-        Follower { sighter, stretch, first: tracks.start, samples: Vec::new(), pattern };
+    let mut fit = SkewFit { sampler, stretch, first: tracks.start, samples: Vec::new(), pattern };
     let (mut count, mut checks) = (tracks.end - tracks.start, 0);
     for track in 0..count.min(2) {
-        let sample = follower.sample(track, true).await?;
-        follower.admit(sample);
+        let sample = fit.sample(track, true).await?;
+        fit.admit(sample);
     }
     // Every round gains a track or a check, or gives up tracks, but bad luck could repeat itself.
     for _ in 0..400 {
-        let last = follower.last();
+        let last = fit.last();
         let track = if last + 1 < count {
             (last + 1 + last * 2 / 3 + random.u64(..=last / 5)).min(count - 1)
-        } else if checks < SPOT_CHECKS + count.ilog2() / 2
-            && follower.samples.len() < count as usize
-        {
+        } else if checks < SPOT_CHECKS + count.ilog2() / 2 && fit.samples.len() < count as usize {
             checks += 1;
             random.u64(..count)
         } else {
             break;
         };
-        if !follower.agrees(track).await? {
-            let misfit = follower.first_misfit(track).await?;
+        if !fit.agrees(track).await? {
+            let misfit = fit.first_misfit(track).await?;
             checks = 0;
-            if !follower.explain(misfit).await? {
+            if !fit.explain(misfit).await? {
                 count = misfit;
             }
         }
     }
-    let (samples, tolerance) = (&follower.samples, follower.sighter.tolerance());
-    let simplest = Pattern::choose(samples, &[follower.pattern.rhythm], tolerance);
-    Ok((simplest.unwrap_or(follower.pattern), follower.last() + 1))
+    let (samples, tolerance) = (&fit.samples, fit.sampler.tolerance());
+    let simplest = Pattern::choose(samples, &[fit.pattern.recurrence], tolerance);
+    Ok((simplest.unwrap_or(fit.pattern), fit.last() + 1))
 }
 
-impl Follower<'_, '_> {
+impl SkewFit<'_, '_> {
     fn last(&self) -> u64 {
         self.samples.last().map_or(0, |sample| sample.0)
     }
 
     /// Reads the middle of the track, where a boundary that is a little off does no harm.
-    async fn sample(&mut self, track: u64, settle: bool) -> Sighted<Sample> {
-        let into = self.sighter.sectors(self.stretch.track_size / 2.0);
-        let offset = self.stretch.boundary(self.first + track) + into - self.sighter.shape.sector;
+    async fn sample(&mut self, track: u64, settle: bool) -> Sampled<Sample> {
+        let into = self.sampler.sectors(self.stretch.track_size / 2.0);
+        let offset = self.stretch.boundary(self.first + track) + into - self.sampler.shape.sector;
         let seen = match settle {
-            true => self.sighter.settle(offset).await?,
-            false => self.sighter.glance(offset).await?,
+            true => self.sampler.settled_angle(offset).await?,
+            false => self.sampler.rough_angle(offset).await?,
         };
         let expected = self.pattern.angle_of(track);
         let angle = seen - Turns(into.0 as f64 / self.stretch.turn_size);
         Ok((track, (expected + (angle - expected).centred()).0))
     }
 
-    /// Takes in `sample` if the present rhythm can account for it.
+    /// Takes in `sample` if the present recurrence can account for it.
     fn admit(&mut self, sample: Sample) -> bool {
         let place = self.samples.partition_point(|known| known.0 < sample.0);
         self.samples.insert(place, sample);
-        let tolerance = self.sighter.tolerance();
-        let pattern = Pattern::fit(self.pattern.rhythm, &self.samples)
+        let tolerance = self.sampler.tolerance();
+        let pattern = Pattern::fit(self.pattern.recurrence, &self.samples)
             .filter(|pattern| pattern.errors(&self.samples).all(|error| error <= tolerance));
         match pattern {
             Some(pattern) => self.pattern = pattern,
@@ -196,22 +193,22 @@ impl Follower<'_, '_> {
         pattern.is_some()
     }
 
-    async fn agrees(&mut self, track: u64) -> Sighted<bool> {
+    async fn agrees(&mut self, track: u64) -> Sampled<bool> {
         if self.samples.iter().any(|known| known.0 == track) {
             return Ok(true);
         }
         let expected = self.pattern.angle_of(track).0;
-        let glanced = self.sample(track, false).await?;
-        if (glanced.1 - expected).abs() < self.sighter.tolerance() && self.admit(glanced) {
+        let rough = self.sample(track, false).await?;
+        if (rough.1 - expected).abs() < self.sampler.tolerance() && self.admit(rough) {
             return Ok(true);
         }
         let settled = self.sample(track, true).await?;
         // A far sample bends the fit toward itself, so it must also be near what was expected.
-        Ok((settled.1 - expected).abs() < 2.5 * self.sighter.tolerance() && self.admit(settled))
+        Ok((settled.1 - expected).abs() < 2.5 * self.sampler.tolerance() && self.admit(settled))
     }
 
     /// Drops the samples from `misfit` on, and bisects for where the pattern first fails.
-    async fn first_misfit(&mut self, mut misfit: u64) -> Sighted<u64> {
+    async fn first_misfit(&mut self, mut misfit: u64) -> Sampled<u64> {
         self.samples.retain(|known| known.0 < misfit);
         while self.last() + 1 < misfit {
             let middle = self.last().midpoint(misfit);
@@ -222,16 +219,16 @@ impl Follower<'_, '_> {
         Ok(misfit)
     }
 
-    /// Looks for another rhythm, under which `misfit` fits too.
-    async fn explain(&mut self, misfit: u64) -> Sighted<bool> {
+    /// Looks for another recurrence, under which `misfit` fits too.
+    async fn explain(&mut self, misfit: u64) -> Sampled<bool> {
         let sample = self.sample(misfit, true).await?;
         self.samples.push(sample);
-        let present = self.pattern.rhythm;
-        let mut others = vec![Rhythm::once(misfit), present];
+        let present = self.pattern.recurrence;
+        let mut others = vec![Recurrence::once(misfit), present];
         if present.first < misfit {
-            others.push(Rhythm { first: present.first, every: misfit - present.first });
+            others.push(Recurrence { first: present.first, every: misfit - present.first });
         }
-        let pattern = Pattern::choose(&self.samples, &others, self.sighter.tolerance());
+        let pattern = Pattern::choose(&self.samples, &others, self.sampler.tolerance());
         match pattern {
             Some(pattern) => self.pattern = pattern,
             None => drop(self.samples.pop()),

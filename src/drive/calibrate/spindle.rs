@@ -10,7 +10,7 @@ use crate::drive::phase::Phase;
 use crate::units::{DeviceOffset, Span, Time, Turns};
 
 const REFERENCE_EVERY: Span = Span::millis(90);
-/// How far apart two punctual sightings of a sector may be, on the quietest and the noisiest host.
+/// How far apart two prompt samples of a sector may be, on the quietest and the noisiest host.
 const TOLERANCES: (Span, Span) = (Span::micros(45), Span::micros(160));
 /// How far the measured period may be from the truth, as a share of it.
 const PERIOD_DOUBT: f64 = 2e-4;
@@ -39,7 +39,7 @@ impl Spindle {
             }
             match reader.sector(spindle.reference)? {
                 Some(timing) if reader.cache.answered(timing) => reader.displace()?,
-                Some(timing) => spindle.sight_reference(timing.done),
+                Some(timing) => spindle.observe_reference(timing.done),
                 None => spindle.reference = reader.anywhere(),
             }
         }
@@ -65,15 +65,15 @@ impl Spindle {
             && !reader.may_be_cached(self.reference)
             && let Some(timing) = reader.uncached_sector(self.reference)?
         {
-            self.sight_reference(timing.done);
+            self.observe_reference(timing.done);
         }
         Ok(())
     }
 
-    fn sight_reference(&mut self, time: Time) {
+    fn observe_reference(&mut self, time: Time) {
         self.errors.push_front(self.phase.time_for(self.phase.angle_at(time).centred()).abs());
         self.errors.truncate(REMEMBERED_ERRORS);
-        self.phase.sight(Turns(0.0), time);
+        self.phase.observe(Turns(0.0), time);
         self.due = time + REFERENCE_EVERY;
     }
 

@@ -60,7 +60,7 @@ fn trial(
         return Ok(None);
     }
     let Some(timing) = reader.uncached_sector(from.extent.start)? else { return Ok(None) };
-    spindle.phase.sight(from.angle_of(from.extent.start + reader.shape.sector), timing.done);
+    spindle.phase.observe(from.angle_of(from.extent.start + reader.shape.sector), timing.done);
     let sweep = track.sweep(extent.len);
     let landing = track.angle_of(start) + if within { sweep * 0.4 } else { Turns(-0.25) };
     let travel = profile.overhead + profile.seek.between(&from, &track);

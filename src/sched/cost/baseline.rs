@@ -149,7 +149,7 @@ impl Baseline {
         {
             latest.rested = !queued;
         }
-        let stream = if kind == Kind::Read { self.follow(extent) } else { None };
+        let stream = if kind == Kind::Read { self.track_run(extent) } else { None };
         let pattern = match extent.start.distance(previous) {
             Size::ZERO => Pattern::Sequential,
             distance if distance < NEAR => Pattern::Near,
@@ -202,7 +202,7 @@ impl Baseline {
     }
 
     /// Notes a read. If it continues a stream, returns how, and whether that stream is disturbed.
-    fn follow(&mut self, extent: Extent) -> Option<(Pattern, bool)> {
+    fn track_run(&mut self, extent: Extent) -> Option<(Pattern, bool)> {
         let continues = |stream: &SequentialRun| {
             (stream.last.start..=stream.last.end() + STREAM_REACH).contains(&extent.start)
         };

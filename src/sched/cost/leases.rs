@@ -1,6 +1,6 @@
 //! Prices background work that reaches the disk as foreground requests, such as a walk of the
-//! file system. Its requests cannot be told from the others, so it is done in short leases, and
-//! the real load is measured between them.
+//! file system. Its requests cannot be told from the others, so it runs under short I/O leases,
+//! and the real load is measured between them.
 
 use crate::units::{Span, Time};
 
@@ -62,7 +62,7 @@ impl Leases {
         Ok(())
     }
 
-    /// Returns the delay caused by a lease that spent `waited` waiting for the disk, if there is a load.
+    /// The delay to the load, if any, from a lease that spent `waited` waiting for the disk.
     ///
     /// With a mean of L requests outstanding, a part 1 / (1 + L) of that wait was service. Service
     /// of S delays a closed load by S L in all, and an open one, which passes it on, by S L (1 + L).

@@ -68,7 +68,7 @@ pub struct Meter {
     /// The part of any command's time that overlaps the one before: the quickest seen lately.
     overhead: Span,
     period: Option<IdlePeriod>,
-    pub mean_stall: Average<256>,
+    pub(super) mean_stall: Average<256>,
 }
 
 impl Meter {

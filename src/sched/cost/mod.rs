@@ -83,7 +83,8 @@ impl Accounts {
         self.meter.background_done(began, now, position);
     }
 
-    /// `lost` is what filling its gap cost the job. If the load now pauses, it returns the pause before.
+    /// `lost` is what filling its gap cost the job. If the load now pauses, it returns the idle
+    /// period before this busy one.
     pub fn foreground_done(&mut self, now: Time, job: &Job, lost: Span) -> Option<IdlePeriod> {
         let requests = job.members.len();
         self.leases.advance(now, self.meter.outstanding());

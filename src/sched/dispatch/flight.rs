@@ -125,8 +125,8 @@ impl Flights {
     }
 
     /// A drive serves what is near for as long as it is fed, so it is fed no more while it
-    /// neglects a command.
-    pub fn is_neglecting(&self, now: Time) -> bool {
+    /// starves a command.
+    pub fn is_starving_a_command(&self, now: Time) -> bool {
         self.flights.first().is_some_and(|oldest| {
             oldest.id.0 + (self.flights.len() as u64) <= self.sent
                 && now - oldest.sent > timeout(oldest.kind)

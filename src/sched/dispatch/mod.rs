@@ -310,7 +310,7 @@ impl Scheduler {
 
     fn poll_foreground(&mut self, now: Time) -> Option<Command> {
         let (flights, depth) = (self.drive.flights(), self.drive.depth(&self.policy));
-        if flights.count() >= depth as usize || flights.is_neglecting(now) {
+        if flights.count() >= depth as usize || flights.is_starving_a_command(now) {
             return None;
         }
         if let Some((job, filled)) = self.pinned.take() {

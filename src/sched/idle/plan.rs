@@ -3,7 +3,7 @@
 //! Every wait, length and size of read is priced on the histogram. Those on the upper hull of
 //! bytes against delay form a ladder, each rung a worse bargain than the one below. The budget
 //! says how far up to go, and the last rung is taken only part of the time. That part is the
-//! starvation guard of Mi et al.: a window too costly for every idle period is used in some.
+//! starvation guard of Mi et al.: a window too costly for every period is used in some.
 
 use super::IdleWindow;
 use super::histogram::{Bin, Histogram, edge};

@@ -91,7 +91,7 @@ impl Task {
         let runs: SmallVec<[BlockRange; 4]> = self.reads.set().runs_in(blocks).collect();
         let (whole, mut taken) = (self.shape.extent_of(blocks), Size::ZERO);
         for run in runs {
-            if source == Source::Shared && self.reads.too_ragged_for(run) {
+            if source == Source::Shared && self.reads.too_fragmented_for(run) {
                 continue;
             }
             let extent = self.shape.extent_of(run);

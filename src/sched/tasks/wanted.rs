@@ -53,7 +53,7 @@ impl Wanted {
     }
 
     /// Whether taking `range` out would split a run where memory is already short.
-    pub fn too_ragged_for(&self, range: BlockRange) -> bool {
+    pub fn too_fragmented_for(&self, range: BlockRange) -> bool {
         let shards = self.disk.extent().len / Size::gib(4);
         self.set.memory_near(range.start) > BYTES_PER_SHARD + BASE_BYTES * (1.0 / shards.max(1.0))
             && self.set.contains(range.start.minus(1))

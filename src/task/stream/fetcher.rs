@@ -82,7 +82,7 @@ impl Fetcher {
         }
     }
 
-    /// Only while nothing is wanted. However ragged the set is, this is quick.
+    /// Only while nothing is wanted. However fragmented the set is, this is quick.
     pub fn want_all(&mut self, blocks: BlockSet, tasks: &mut Tasks) {
         match &mut self.locator {
             Some(locator) => locator.want_all(blocks),
@@ -139,7 +139,7 @@ impl Fetcher {
         None
     }
 
-    /// The scheduler sees only the located blocks of a mapped volume, so it is given their share of the time.
+    /// The scheduler sees only the blocks that are located, so it is given their share of the time.
     pub fn set_due(&mut self, now: Time, due: Option<Time>, tasks: &mut Tasks) {
         let share = self.locator.as_ref().map_or(1.0, Locator::located_share);
         let own = due.map(|due| if share > 0.0 { now + (due - now) * share } else { due });

@@ -1,8 +1,8 @@
 //! Units of which only some bytes have come, in bounded memory.
 //!
 //! A read in a gap or an idle window starts and ends anywhere, so it leaves up to two. When they
-//! crowd, the oldest is forgotten, to be read whole later, as long as little is wasted that way.
-//! Otherwise its missing bytes go before other background work.
+//! take too much memory, the oldest is forgotten, to be read whole later, as long as little is
+//! wasted that way. Otherwise its missing bytes go before other background work.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -12,12 +12,12 @@ use bytes::Bytes;
 use super::message::{Content, Placement};
 use crate::units::{BLOCK, Size};
 
-const CROWDED: Size = Size::mib(24);
+const HIGH_WATER: Size = Size::mib(24);
 /// Pieces that found no room are wanted again below this.
-const ROOMY: Size = Size::mib(32);
+const RESUME_BELOW: Size = Size::mib(32);
 const FULL: Size = Size::mib(40);
 /// For pieces that the foreground has waited for.
-const BRIMFUL: Size = Size::mib(48);
+const HARD_LIMIT: Size = Size::mib(48);
 /// For each byte delivered, this much may be forgotten.
 const WASTE: f64 = 0.5;
 
@@ -103,8 +103,8 @@ impl Partials {
         self.held
     }
 
-    pub fn is_roomy(&self) -> bool {
-        self.held <= ROOMY
+    pub fn has_room(&self) -> bool {
+        self.held <= RESUME_BELOW
     }
 
     pub fn get_mut(&mut self, key: Key) -> Option<&mut Partial> {
@@ -116,8 +116,8 @@ impl Partials {
     }
 
     /// Returns false if there is no room.
-    pub fn admit(&mut self, key: Key, mut partial: Partial, dear: bool) -> bool {
-        if self.held + partial.cost() > if dear { BRIMFUL } else { FULL } {
+    pub fn admit(&mut self, key: Key, mut partial: Partial, costly: bool) -> bool {
+        if self.held + partial.cost() > if costly { HARD_LIMIT } else { FULL } {
             return false;
         }
         self.admitted += 1;
@@ -140,13 +140,13 @@ impl Partials {
     }
 
     pub fn note_delivered(&mut self, bytes: Size) {
-        self.may_waste = (self.may_waste + bytes * WASTE).min(CROWDED);
+        self.may_waste = (self.may_waste + bytes * WASTE).min(HIGH_WATER);
     }
 
-    /// Forgets or hurries the oldest unit, if they are crowded.
-    pub fn relieve(&mut self) -> Option<Key> {
+    /// Forgets or hurries the oldest unit, if they take too much memory.
+    pub fn reclaim(&mut self) -> Option<Key> {
         let (&age, &key) =
-            self.oldest.first_key_value().filter(|_| self.held_unhurried > CROWDED)?;
+            self.oldest.first_key_value().filter(|_| self.held_unhurried > HIGH_WATER)?;
         let partial = self.units.get_mut(&key)?;
         if partial.got <= self.may_waste && partial.got > Size::ZERO {
             self.may_waste -= partial.got;

@@ -95,7 +95,7 @@ impl Registry {
 
     pub fn note_taken(&mut self, context: &mut Context<'_>) {
         self.extents -= std::mem::take(&mut self.ended_extents);
-        self.relieve(context);
+        self.reclaim(context);
     }
 
     pub fn register(
@@ -146,7 +146,7 @@ impl Registry {
             entry.enough = 0;
         }
         self.end_if_done(tag, context);
-        self.relieve(context);
+        self.reclaim(context);
     }
 
     fn end_if_done(&mut self, tag: u64, context: &mut Context<'_>) {
@@ -215,7 +215,7 @@ impl Registry {
             self.take_part(tag, part, &content, piece.source, context);
         }
         parts.into_iter().for_each(|(tag, _)| self.end_if_done(tag, context));
-        self.relieve(context);
+        self.reclaim(context);
     }
 
     fn take_part(
@@ -317,8 +317,8 @@ impl Registry {
     }
 
     /// Keeps unfinished units from using up their room, and takes up what had to be turned away.
-    fn relieve(&mut self, context: &mut Context<'_>) {
-        while let Some(key) = self.partials.relieve() {
+    fn reclaim(&mut self, context: &mut Context<'_>) {
+        while let Some(key) = self.partials.reclaim() {
             let entry = &self.entries[&key.0];
             let (ranges, urgency) = match self.partials.get_mut(key) {
                 Some(partial) => (partial.missing.clone(), Urgency::First),
@@ -328,7 +328,7 @@ impl Registry {
                 context.want(part, urgency);
             }
         }
-        if !self.deferred.is_empty() && self.partials.is_roomy() && context.outbox.fullness() < 1.0
+        if !self.deferred.is_empty() && self.partials.has_room() && context.outbox.fullness() < 1.0
         {
             for run in std::mem::take(&mut self.deferred).runs() {
                 context.fetcher.want(run, Urgency::Usual, context.tasks);

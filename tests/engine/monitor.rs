@@ -1,4 +1,4 @@
-//! The guard: gaps and positioning-time order are used only while predictions hold.
+//! The prediction monitor: gaps and positioning-time order are used only while predictions hold.
 
 use lullfs::drive::geometry::TrackRun;
 use lullfs::engine::status::EngineStatus;

@@ -56,12 +56,12 @@ impl Record {
 }
 
 #[derive(Clone, Debug, Default)]
-pub struct Guard {
+pub struct PredictionMonitor {
     accurate: Record,
     mapped: Record,
 }
 
-impl Guard {
+impl PredictionMonitor {
     pub fn note_prediction(&mut self, accurate: bool) {
         self.accurate.push(accurate);
     }

@@ -7,25 +7,25 @@ use std::task::Poll;
 
 use smallvec::SmallVec;
 
-use super::survey::Findings;
+use super::mapping::Findings;
 use crate::drive::DeviceShape;
 use crate::units::{DeviceOffset, Size, Turns};
 
-const MOST_SIGHTINGS: usize = 9;
-/// A sighting up to this much before others shows that they were late.
+const MOST_SAMPLES: usize = 9;
+/// A sample up to this much before others shows that they were late.
 const LATE_REACH: f64 = 0.4;
 
 /// A sector that gives no angle.
 #[derive(Clone, Copy, Debug)]
 pub struct Unreadable(pub DeviceOffset);
 
-pub type Sighted<T> = Result<T, Unreadable>;
+pub type Sampled<T> = Result<T, Unreadable>;
 
 /// Where a search leaves the sector that it wants, and finds the angle at which the read ended.
 #[derive(Default)]
 pub struct Mailbox {
     wanted: Cell<DeviceOffset>,
-    answer: Cell<Option<Sighted<Turns>>>,
+    answer: Cell<Option<Sampled<Turns>>>,
 }
 
 impl Mailbox {
@@ -33,24 +33,24 @@ impl Mailbox {
         self.wanted.get()
     }
 
-    pub fn answer(&self, answer: Sighted<Turns>) {
+    pub fn answer(&self, answer: Sampled<Turns>) {
         self.answer.set(Some(answer));
     }
 }
 
-pub struct Sighter<'a> {
+pub struct AngleSampler<'a> {
     pub shape: DeviceShape,
     pub findings: &'a Findings,
     mailbox: Rc<Mailbox>,
     seen: HashMap<DeviceOffset, SmallVec<[Turns; 4]>>,
 }
 
-impl<'a> Sighter<'a> {
+impl<'a> AngleSampler<'a> {
     pub fn new(shape: DeviceShape, mailbox: Rc<Mailbox>, findings: &'a Findings) -> Self {
         Self { shape, findings, mailbox, seen: HashMap::new() }
     }
 
-    /// How far apart, in turns, two punctual sightings of one sector may be.
+    /// How far apart, in turns, two prompt samples of one sector may be.
     pub fn tolerance(&self) -> f64 {
         self.findings.tolerance.get().0
     }
@@ -69,28 +69,28 @@ impl<'a> Sighter<'a> {
     }
 
     /// The angle of the sector's end from as little as one read. It may be late by any amount.
-    pub async fn glance(&mut self, offset: DeviceOffset) -> Sighted<Turns> {
+    pub async fn rough_angle(&mut self, offset: DeviceOffset) -> Sampled<Turns> {
         if !self.seen.contains_key(&offset) {
             self.read(offset).await?;
         }
         Ok(consensus(&self.seen[&offset], self.tolerance()).0)
     }
 
-    /// The angle of the sector's end, once the earliest sightings agree.
-    pub async fn settle(&mut self, offset: DeviceOffset) -> Sighted<Turns> {
-        self.glance(offset).await?;
+    /// The angle of the sector's end, once the earliest samples agree.
+    pub async fn settled_angle(&mut self, offset: DeviceOffset) -> Sampled<Turns> {
+        self.rough_angle(offset).await?;
         loop {
-            let sightings = &self.seen[&offset];
-            let (angle, agreed) = consensus(sightings, self.tolerance());
-            if agreed || sightings.len() >= MOST_SIGHTINGS {
+            let samples = &self.seen[&offset];
+            let (angle, agreed) = consensus(samples, self.tolerance());
+            if agreed || samples.len() >= MOST_SAMPLES {
                 return Ok(angle);
             }
             self.read(offset).await?;
         }
     }
 
-    /// Takes one more sighting, however many agree already.
-    pub async fn read(&mut self, offset: DeviceOffset) -> Sighted<()> {
+    /// Takes one more sample, however many agree already.
+    pub async fn read(&mut self, offset: DeviceOffset) -> Sampled<()> {
         self.mailbox.wanted.set(offset);
         let answer = || self.mailbox.answer.take().map_or(Poll::Pending, Poll::Ready);
         let angle = std::future::poll_fn(|_| answer()).await?;
@@ -99,17 +99,17 @@ impl<'a> Sighter<'a> {
     }
 }
 
-/// The likeliest angle, and whether it is certain enough. Sightings are never early, so a group
-/// counts for less with every sighting that came before it.
-fn consensus(sightings: &[Turns], tolerance: f64) -> (Turns, bool) {
+/// The likeliest angle, and whether it is certain enough. AngleSamples are never early, so a group
+/// counts for less with every sample that came before it.
+fn consensus(samples: &[Turns], tolerance: f64) -> (Turns, bool) {
     let judge = |&first: &Turns| {
-        let after = || sightings.iter().map(move |&other| (other - first).centred().0);
+        let after = || samples.iter().map(move |&other| (other - first).centred().0);
         let group = || after().filter(|after| (0.0..=tolerance).contains(after));
         let earlier = after().filter(|after| (-LATE_REACH..0.0).contains(after)).count() as f64;
         let size = group().count() as f64;
         (size - 1.01 * earlier, first + Turns(group().sum::<f64>() / size))
     };
-    let best = sightings.iter().map(judge).max_by(|a, b| a.0.total_cmp(&b.0));
+    let best = samples.iter().map(judge).max_by(|a, b| a.0.total_cmp(&b.0));
     best.map_or((Turns(0.0), false), |(weight, angle)| (angle, weight > 1.5))
 }
 
@@ -118,14 +118,14 @@ mod tests {
     use super::*;
 
     #[test]
-    fn late_sightings_that_agree_do_not_outvote_an_earlier_one() {
+    fn late_samples_that_agree_do_not_outvote_an_earlier_one() {
         assert!(!consensus(&[0.31, 0.312, 0.2].map(Turns), 0.005).1);
         let (angle, agreed) = consensus(&[0.31, 0.312, 0.2, 0.202].map(Turns), 0.005);
         assert!(agreed && (angle.0 - 0.201).abs() < 1e-9);
     }
 
     #[test]
-    fn sightings_agree_across_angle_zero() {
+    fn samples_agree_across_angle_zero() {
         let (angle, agreed) = consensus(&[0.001, 0.999].map(Turns), 0.005);
         assert!(agreed && angle.centred().0.abs() < 1e-9);
     }

@@ -9,10 +9,10 @@ use std::rc::Rc;
 use std::task::{Context, Waker};
 
 use super::Refusal;
-use super::boundaries::Habits;
+use super::boundaries::Precedents;
 use super::reader::Reader;
 use super::region::{Region, map_region};
-use super::sighter::{Mailbox, Sighter, Unreadable};
+use super::sampler::{AngleSampler, Mailbox, Unreadable};
 use super::spindle::Spindle;
 use crate::drive::geometry::{Layout, TrackRun};
 use crate::units::{DeviceOffset, Extent, Size, Turns};
@@ -28,7 +28,7 @@ const PASSES: usize = 2;
 #[derive(Default)]
 pub struct Findings {
     pub tolerance: Cell<Turns>,
-    pub habits: RefCell<Habits>,
+    pub precedents: RefCell<Precedents>,
     runs: RefCell<Vec<TrackRun>>,
     mapped: Cell<Size>,
 }
@@ -73,7 +73,7 @@ impl Search<'_> {
 }
 
 /// Adds to `known` until the drive is mapped or `go_on`, which is told the bytes mapped, says no.
-pub fn survey(
+pub fn map_tracks(
     reader: &mut Reader,
     spindle: &mut Spindle,
     known: Vec<TrackRun>,
@@ -92,8 +92,8 @@ pub fn survey(
                 && let Some(region) = waiting.pop_front()
             {
                 let mailbox = Rc::new(Mailbox::default());
-                let sighter = Sighter::new(reader.shape, Rc::clone(&mailbox), &findings);
-                let future = Box::pin(map_region(sighter, region));
+                let sampler = AngleSampler::new(reader.shape, Rc::clone(&mailbox), &findings);
+                let future = Box::pin(map_region(sampler, region));
                 let mut search = Search { future, mailbox, hits: 0, tried: false };
                 if search.advance() {
                     searches.push(search);

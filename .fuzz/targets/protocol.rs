@@ -17,9 +17,9 @@ use lullfs_fuzz::{NOW, rig, seed, with_extremes};
 
 const SIZE: Size = Size::kib(256);
 
-fn encode(request: &Request) -> Vec<u8> {
+fn encode(message: impl serde::Serialize) -> Vec<u8> {
     let mut line = Vec::new();
-    send(&mut line, request).unwrap();
+    send(&mut line, message).unwrap();
     line
 }
 
@@ -28,7 +28,7 @@ fn request(input: &[u8]) {
     let _ = (decode::<MirrorRequest>(input), decode::<IntegrityRequest>(input));
     let Ok(request) = decode::<Request>(input) else { return };
     let line = encode(&request);
-    assert_eq!(encode(&decode::<Request>(&line).unwrap()), line);
+    assert_eq!(encode(decode::<Request>(&line).unwrap()), line);
     if let Request::Set { options } = request {
         let _ = Changes::parse(&options).and_then(|changes| changes.applied_to(Options::default()));
     }

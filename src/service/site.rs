@@ -33,12 +33,12 @@ impl Site {
         self.engine.call(move |core, now| {
             let scheduler = &mut core.engine.scheduler;
             if let lease::Message::End { waited } = message {
-                scheduler.end_errand(now, waited.into());
+                scheduler.end_lease(now, waited.into());
                 return None;
             }
             let wait = |until: Time| (until - now).min(Span::secs(1)).to_duration();
-            let begun = scheduler.begin_errand(now).map_err(wait);
-            Some(begun.map(|()| scheduler.errand_length().to_duration()))
+            let begun = scheduler.begin_lease(now).map_err(wait);
+            Some(begun.map(|()| scheduler.lease_length().to_duration()))
         })
     }
 }

@@ -3,7 +3,7 @@
 use std::io::{BufRead, BufReader, Write};
 use std::os::unix::net::UnixStream;
 
-use lullfs::client::TaskState;
+use lullfs::client::{Action, Client, Error, Refusal, TaskState, Verdict};
 use lullfs::host::mount_table::Mount;
 use serde_json::{Value, json};
 
@@ -35,6 +35,20 @@ fn status_has_the_documented_keys_for_any_spelling_of_the_folder() {
     site.run("lullfs umount m/lost+found").fails(1, &["inside"]);
     let watch = format!("'{}' status m --watch | head -n 14", crate::harness::LULLFS);
     assert!(crate::harness::Ran::of(site.command("sh").args(["-c", &watch])).ok().contains("████"));
+}
+
+#[test]
+fn a_task_is_reached_by_its_name_and_an_unknown_name_is_bad_usage() {
+    let site = site!();
+    site.ext4("a.img", 32);
+    site.mount("a.img m -o scrub=off");
+    let client = Client::at(site.path("m")).unwrap();
+    client.control_named("scrub", Action::Start).unwrap();
+    assert_eq!(client.wait_named("scrub").unwrap(), Verdict::Clean);
+    let refusal = client.control_named("trim", Action::Start).unwrap_err();
+    assert!(refusal.to_string().contains("no task trim"), "{refusal}");
+    assert!(matches!(refusal, Error::Refused { kind: Refusal::Usage, .. }));
+    assert_eq!(site.run("lullfs trim start m").code, Some(2));
 }
 
 #[test]

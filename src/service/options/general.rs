@@ -3,9 +3,9 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use super::{Row, Value};
+use super::{Row, Value, table, text};
 use crate::device::IoMethod;
-use crate::sched::{Depth, IdleMode, Order};
+use crate::sched::{Depth, IdleMode, Order, Policy};
 use crate::text::{cause, shown};
 use crate::units::Span;
 
@@ -14,82 +14,46 @@ const PERIOD_LIMITS: (Duration, Duration) =
     (Duration::from_secs(1), Duration::from_secs(3653 * 86_400));
 
 pub(super) fn rows() -> impl Iterator<Item = Row> {
-    let rows = [
-        Row::text(
-            ("slowdown=5%", "How much background work may add to the mean response time"),
-            parse_share,
-            |options, share| options.settings.policy.slowdown = share,
-        )
-        .changeable(|options| percent(options.settings.policy.slowdown)),
-        Row::text(
-            ("max_slowdown=25%", "How far a task that would miss its period may raise that"),
-            parse_share,
-            |options, share| options.settings.policy.max_slowdown = share,
-        )
-        // A limit only holds back a raise, so one below the target is as good as the target.
-        .changeable(|options| {
-            percent(options.settings.policy.max_slowdown.max(options.settings.policy.slowdown))
-        }),
-        Row::text(("scrub=30d|off", "One pass in each period"), parse_period, |options, period| {
-            options.settings.scrub = period
-        })
-        .changeable(|options| options.settings.scrub.map_or(switch(false), period)),
-        Row::text(("depth=auto|N", "Requests in flight"), parse_depth, |options, depth| {
-            options.settings.policy.depth = depth
-        })
-        .changeable(|options| match options.settings.policy.depth {
-            Depth::Fixed(depth) => depth.to_string(),
-            Depth::Auto => "auto".into(),
-        }),
-        Row::text(
-            ("order=sptf", "Or fcfs, clook, sstf, sptf-swN"),
-            |text| text.parse::<Order>().map_err(|error| error.to_string()),
-            |options, order| options.settings.policy.order = order,
-        )
-        .changeable(|options| options.settings.policy.order.to_string()),
-        Row::text(
-            ("gaps=on|off", "Whether rotational gaps are filled"),
-            parse_switch,
-            |options, on| options.settings.policy.gaps = on,
-        )
-        .changeable(|options| switch(options.settings.policy.gaps)),
-        Row::text(("idle=on|off", "Whether idle windows are used"), parse_switch, |options, on| {
-            options.settings.policy.idle = if on { IdleMode::Adaptive } else { IdleMode::Off }
-        })
-        .changeable(|options| switch(options.settings.policy.idle != IdleMode::Off)),
-        Row::new(
-            ("profile=FILE", "The drive's geometry, instead of the saved calibration"),
-            parse_path,
-            |options, path| options.profile = Some(path),
-        ),
-        Row::new(("state=DIR", "Where progress and logs are kept"), parse_path, |options, path| {
-            options.state = Some(path)
-        })
-        .note("So are checksums. The default is /var/lib/lullfs."),
-        Row::new(
-            ("fstype=TYPE", "The file system, instead of probing for it"),
-            |value| Ok(value.map(shown).filter(|name| name != "auto")),
-            |options, name| options.fstype = name,
-        ),
-        Row::new(
-            ("on_event=PROGRAM", "Run for damage, findings and finished passes"),
-            parse_path,
-            |options, path| options.on_event = Some(path),
-        ),
-        Row::text(
-            ("io=uring|threads", "How requests reach the kernel"),
-            parse_io,
-            |options, io| options.io = io,
-        ),
-    ];
+    let rows = table! { options:
+        "slowdown=5%", "How much background work may add to the mean response time",
+            settings.policy.slowdown = text(parse_share), percent(options.settings.policy.slowdown);
+        "max_slowdown=25%", "How far a task that would miss its period may raise that",
+            settings.policy.max_slowdown = text(parse_share), show_limit(&options.settings.policy);
+        "scrub=30d|off", "One pass in each period",
+            settings.scrub = text(parse_period), options.settings.scrub.map_or(switch(false), period);
+        "depth=auto|N", "Requests in flight",
+            settings.policy.depth = text(parse_depth), show_depth(options.settings.policy.depth);
+        "order=sptf", "Or fcfs, clook, sstf, sptf-swN",
+            settings.policy.order = text(parse_order), options.settings.policy.order.to_string();
+        "gaps=on|off", "Whether rotational gaps are filled",
+            settings.policy.gaps = text(parse_switch), switch(options.settings.policy.gaps);
+        "idle=on|off", "Whether idle windows are used",
+            settings.policy.idle = text(parse_idle),
+            switch(options.settings.policy.idle != IdleMode::Off);
+        "profile=FILE", "The drive's geometry, instead of the saved calibration",
+            profile = parse_path;
+        "state=DIR", "Where progress and logs are kept", state = parse_path;
+        "fstype=TYPE", "The file system, instead of probing for it",
+            fstype = |value| Ok(value.map(shown).filter(|name| name != "auto"));
+        "on_event=PROGRAM", "Run for damage, findings and finished passes", on_event = parse_path;
+        "io=uring|threads", "How requests reach the kernel", io = text(parse_io);
+    };
     rows.into_iter().map(|mut row| {
         row.needs_value = true;
         row
     })
 }
 
-fn parse_path(value: Value) -> Result<PathBuf, String> {
-    std::path::absolute(value.unwrap_or_default()).map_err(cause)
+fn parse_path(value: Value) -> Result<Option<PathBuf>, String> {
+    std::path::absolute(value.unwrap_or_default()).map(Some).map_err(cause)
+}
+
+fn parse_order(text: &str) -> Result<Order, String> {
+    text.parse::<Order>().map_err(|error| error.to_string())
+}
+
+fn parse_idle(text: &str) -> Result<IdleMode, String> {
+    parse_switch(text).map(|on| if on { IdleMode::Adaptive } else { IdleMode::Off })
 }
 
 fn parse_io(text: &str) -> Result<IoMethod, String> {
@@ -140,6 +104,15 @@ pub(super) fn percent(share: f64) -> String {
 
 pub fn switch(on: bool) -> String {
     if on { "on" } else { "off" }.into()
+}
+
+/// A limit only holds back a raise, so one below the target is as good as the target.
+fn show_limit(policy: &Policy) -> String {
+    percent(policy.max_slowdown.max(policy.slowdown))
+}
+
+fn show_depth(depth: Depth) -> String {
+    if let Depth::Fixed(depth) = depth { depth.to_string() } else { "auto".into() }
 }
 
 fn period(period: Span) -> String {

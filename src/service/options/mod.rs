@@ -10,8 +10,9 @@ use rustix::mount::MountFlags;
 
 use self::general::percent;
 pub use self::general::{parse_period, parse_share, parse_switch, switch};
+pub(crate) use self::table::table;
 use self::table::{Change, TABLE};
-pub use self::table::{Row, Value, help, manual};
+pub use self::table::{Row, Value, help, manual, text};
 pub use super::Options;
 use crate::text::shown;
 
@@ -189,7 +190,7 @@ pub fn anchored(list: &str) -> String {
     let anchor = |option: &OsStr| {
         let (name, value) = split_option(option);
         let is_path = |value: &&OsStr| {
-            Row::of(option).is_some_and(|row| row.is_path)
+            Row::of(option).is_some_and(Row::takes_path)
                 && !["on", "off"].iter().any(|word| value == word)
         };
         let path = std::path::absolute(value.filter(is_path)?).ok()?;
@@ -240,6 +241,14 @@ mod tests {
             let name = option.split('=').next().unwrap();
             assert!(parse(option).expect_err(option).0.contains(name), "{option}");
         }
+    }
+
+    #[test]
+    fn only_the_paths_that_set_takes_are_made_absolute() {
+        let here = std::env::current_dir().unwrap().display().to_string();
+        let expected =
+            format!("rules=\"{here}/a\",clamd=\"{here}/b\",rules=off,order=sptf,state=c");
+        assert_eq!(anchored("rules=a,clamd=b,rules=off,order=sptf,state=c"), expected);
     }
 
     #[test]

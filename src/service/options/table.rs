@@ -14,14 +14,31 @@ pub type Value<'a> = Option<&'a OsStr>;
 pub(super) type Change = Box<dyn Fn(&mut Options)>;
 type Parser = Box<dyn Fn(Value) -> Result<Change, String> + Send + Sync>;
 
+/// Makes rows. Each is its form, its help, and its field of `Options` with the function that parses
+/// it. One that `set` may change ends with its present value, as text.
+macro_rules! table {
+    ($options:ident: $($form:literal, $help:literal, $($field:ident).+ = $parse:expr $(, $show:expr)?;)*) => {
+        vec![$(
+            Row::new(($form, $help), $parse, |options, value| options.$($field).+ = value)
+                $(.changeable(|$options| $show))?
+        ),*]
+    };
+}
+pub(crate) use table;
+
+/// The parser of a value that is text.
+pub fn text<Parsed>(
+    parse: fn(&str) -> Result<Parsed, String>,
+) -> impl Fn(Value) -> Result<Parsed, String> {
+    move |value| parse(&value.unwrap_or_default().to_string_lossy())
+}
+
 pub struct Row {
     /// The name, with its default or its choices.
     form: &'static str,
     help: &'static str,
-    note: &'static str,
     parser: Parser,
     pub(super) needs_value: bool,
-    pub(super) is_path: bool,
     /// None if it is fixed when mounting.
     pub(super) show: Option<fn(&Options) -> String>,
 }
@@ -37,16 +54,7 @@ impl Row {
             let parsed = parse(value)?;
             Ok(Box::new(move |options| put(options, parsed.clone())))
         });
-        Self { form, help, note: "", parser, needs_value: false, is_path: false, show: None }
-    }
-
-    /// The same for a value that is text.
-    pub fn text<Parsed: Clone + 'static>(
-        words: (&'static str, &'static str),
-        parse: fn(&str) -> Result<Parsed, String>,
-        put: fn(&mut Options, Parsed),
-    ) -> Self {
-        Self::new(words, move |value| parse(&value.unwrap_or_default().to_string_lossy()), put)
+        Self { form, help, parser, needs_value: false, show: None }
     }
 
     /// Lets `set` change it, and has the status list it as `show` writes it.
@@ -54,14 +62,9 @@ impl Row {
         Self { show: Some(show), ..self }
     }
 
-    /// Has `set` make its value absolute, unless that is `on` or `off`.
-    pub fn path(self) -> Self {
-        Self { is_path: true, ..self }
-    }
-
-    /// Adds a sentence to its entry in the manual.
-    pub fn note(self, note: &'static str) -> Self {
-        Self { note, ..self }
+    /// Whether `set` must make its value absolute. The help writes such a value in these words.
+    pub(super) fn takes_path(&self) -> bool {
+        self.show.is_some() && ["=PATH", "=SOCKET"].iter().any(|word| self.form.contains(word))
     }
 
     pub fn name(&self) -> &'static str {
@@ -94,15 +97,11 @@ pub fn help() -> String {
 /// The entries under OPTIONS in mount.lullfs(8).
 pub fn manual() -> String {
     let entry = |row: &Row| {
-        let live = row.show.map_or("", |_| "`lullfs set` changes it.");
-        let words = [&format!("{}.", row.help), row.note, live];
-        let lines = words.iter().filter(|line| !line.is_empty()).map(|line| format!("{line}\n"));
-        format!(".TP\n.B {}\n{}", row.form, String::from_iter(lines))
+        let changeable = row.show.map_or("", |_| "`lullfs set` changes it.\n");
+        format!(".TP\n.B {}\n{}.\n{changeable}", row.form, row.help)
     };
     // Commands stand between backquotes, and are set in bold.
     let text = String::from_iter(TABLE.iter().map(entry)).replace('-', "\\-");
-    text.split('`')
-        .zip(["", "\\fB"].into_iter().chain(["\\fP", "\\fB"].into_iter().cycle()))
-        .flat_map(|(part, font)| [font, part])
-        .collect()
+    let fonts = ["\\fB", "\\fP"].into_iter().cycle().take(text.matches('`').count());
+    fonts.fold(text, |text, font| text.replacen('`', font, 1))
 }

@@ -9,7 +9,7 @@ use anyhow::{Result, anyhow, bail, ensure};
 use super::engines::yara::Worker;
 use super::engines::{USUAL_TIMEOUT, try_clamd};
 use super::messages::EngineChoice;
-use crate::service::options::{Row, Usage, Value, parse_period, parse_switch, switch};
+use crate::service::options::{Row, Usage, Value, parse_period, parse_switch, switch, table, text};
 use crate::text::{Name, cause, parse_size, shown, unicode};
 use crate::units::{Size, Span};
 
@@ -32,49 +32,25 @@ pub struct ScanOptions {
 }
 
 pub(super) fn rows() -> Vec<Row> {
-    vec![
-        Row::new(
-            ("rules=PATH|off", "Scan files with the YARA rules in this file or folder"),
-            |value| parse_path("rules", value),
-            |options, path| options.scan.engines.rules = path,
-        )
-        .path()
-        .changeable(|options| show_path(&options.scan.engines.rules)),
-        Row::new(
-            ("clamd=SOCKET|off", "Scan files with this ClamAV daemon"),
-            parse_socket,
-            |options, path| options.scan.engines.clamd = path,
-        )
-        .path()
-        .changeable(|options| show_path(&options.scan.engines.clamd)),
-        Row::text(
-            ("scan=7d|off", "One pass in each period, and changed files as they settle"),
-            parse_period,
-            |options, period| options.scan.period = Some(period.map(Span::to_duration)),
-        )
-        .changeable(|options| options.scan.period().map_or(switch(false), show_time)),
-        Row::new(
-            ("quarantine", "Move infected files aside; `lullfs scan restore` undoes that"),
-            |value| value.map_or(Ok(true), |text| parse_switch(&text.to_string_lossy())),
-            |options, on| options.scan.quarantine = on,
-        )
-        .path()
-        .changeable(|options| switch(options.scan.quarantine)),
-        Row::text(
-            ("scan_timeout=30s", "What an engine may take for each 32 MiB of a file"),
-            parse_timeout,
-            |options, time| options.scan.engines.timeout = Some(time),
-        )
-        .changeable(|options| show_time(options.scan.engines.timeout.unwrap_or(USUAL_TIMEOUT))),
-        Row::text(
-            ("clamd_limit=auto", "The largest file that clamd scans"),
-            parse_limit,
-            |options, bytes| options.scan.engines.clamd_limit = bytes,
-        )
-        .changeable(|options| {
-            options.scan.engines.clamd_limit.map_or("auto".into(), |bytes| bytes.to_string())
-        }),
-    ]
+    table! { options:
+        "rules=PATH|off", "Scan files with the YARA rules in this file or folder",
+            scan.engines.rules = |value| parse_path("rules", value),
+            show_path(&options.scan.engines.rules);
+        "clamd=SOCKET|off", "Scan files with this ClamAV daemon",
+            scan.engines.clamd = parse_socket, show_path(&options.scan.engines.clamd);
+        "scan=7d|off", "One pass in each period, and changed files as they settle",
+            scan.period = text(|text| Ok(Some(parse_period(text)?.map(Span::to_duration)))),
+            options.scan.period().map_or(switch(false), show_time);
+        "quarantine", "Move infected files aside; `lullfs scan restore` undoes that",
+            scan.quarantine = |value| text(parse_switch)(value.or(Some("on".as_ref()))),
+            switch(options.scan.quarantine);
+        "scan_timeout=30s", "What an engine may take for each 32 MiB of a file",
+            scan.engines.timeout = text(parse_timeout),
+            show_time(options.scan.engines.timeout.unwrap_or(USUAL_TIMEOUT));
+        "clamd_limit=auto", "The largest file that clamd scans",
+            scan.engines.clamd_limit = text(parse_limit),
+            options.scan.engines.clamd_limit.map_or("auto".into(), |bytes| bytes.to_string());
+    }
 }
 
 fn parse_path(name: &str, value: Value) -> Result<Option<Name>, String> {
@@ -95,10 +71,10 @@ fn parse_socket(value: Value) -> Result<Option<Name>, String> {
     Ok(path)
 }
 
-fn parse_timeout(text: &str) -> Result<Duration, String> {
+fn parse_timeout(text: &str) -> Result<Option<Duration>, String> {
     let fits = |time: &Duration| (TIMEOUT_LIMITS.0..=TIMEOUT_LIMITS.1).contains(time);
     let time = humantime::parse_duration(text).ok().filter(fits);
-    time.ok_or_else(|| "write a time from 1ms to 1d, such as 30s".into())
+    time.map(Some).ok_or_else(|| "write a time from 1ms to 1d, such as 30s".into())
 }
 
 fn parse_limit(text: &str) -> Result<Option<u64>, String> {

@@ -321,7 +321,7 @@ mod tests {
     }
 
     #[test]
-    fn an_overbooked_window_finishes_every_piece_within_its_memory_and_reads_nothing_twice() {
+    fn an_overbooked_pipeline_finishes_every_piece_within_its_memory_and_reads_nothing_twice() {
         let (mut pipeline, mut random) =
             (Pipeline::new(Arena::new().unwrap(), Room::FULL), fastrand::Rng::with_seed(1));
         let (mut stream, mut now) = (Vec::<(u64, u64)>::new(), Instant::now());

@@ -29,6 +29,8 @@ pub struct Disk {
     pub failed_reads: u64,
     /// Writes and flushes fail once this many more have been done.
     pub fuse: u64,
+    /// One flush fails, after this many more have been done.
+    pub failing_flush: Option<u64>,
     /// This many reads fail.
     pub outage: u64,
     /// After this many reads comes an outage of this length.
@@ -82,6 +84,9 @@ impl Disk {
         }
         self.fuse = self.fuse.checked_sub(1).ok_or(Errno::IO)?;
         let Operation::Write(_, pieces) = operation else {
+            let left = self.failing_flush.take();
+            self.failing_flush =
+                left.map(|left| left.checked_sub(1).ok_or(Errno::IO)).transpose()?;
             for (_, at, data) in self.unflushed.extract_if(.., |own| own.0 < writes) {
                 self.durable[at..][..data.len()].copy_from_slice(&data);
             }

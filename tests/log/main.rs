@@ -202,3 +202,26 @@ fn failed_write_refuses_later_ones_and_reads_go_on() {
     assert_eq!([bed.write(0, BLOCK), bed.flush()], [Err(Errno::IO), Err(Errno::IO)]);
     bed.verify();
 }
+
+#[test]
+fn failure_of_any_flush_of_its_own_is_reported_and_fails_the_next_foreground_flush() {
+    for flushes in 0.. {
+        let mut bed = Bed::full(2, Geometry::Small);
+        bed.rest();
+        bed.disk.wipe(0);
+        bed.disk.failing_flush = Some(flushes);
+        // Checkpoints, the parity of open segments and a repair all flush, and nothing else does.
+        for round in 0..100 {
+            let _ = bed.write(round * 7 * BLOCK % bed.model.len(), BLOCK);
+        }
+        bed.rest();
+        bed.scrub(false);
+        bed.rest();
+        if bed.disk.failing_flush.is_some() {
+            assert!(flushes > 6 && bed.disk.block(0).starts_with(b"lullfsLG"), "{flushes}");
+            return;
+        }
+        assert_eq!(bed.flush(), Err(Errno::IO), "after {flushes}");
+        assert!(bed.notices.contains(&Notice::DeviceFailing(Errno::IO)), "after {flushes}");
+    }
+}

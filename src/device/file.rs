@@ -2,7 +2,7 @@
 
 use std::fs::{self, File, Metadata};
 use std::io::IoSlice;
-use std::os::fd::{AsFd, BorrowedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
@@ -105,9 +105,7 @@ impl DeviceFile {
         let metadata = file.metadata()?;
         let sys = kind.is_block_device().then(|| SysBlock::of(metadata.rdev())).flatten();
         if exclusive {
-            if kind.is_file() {
-                rustix::fs::flock(&file, FlockOperation::NonBlockingLockExclusive)?;
-            }
+            Self::lock(&file, access)?;
             if let Some(holder) = loop_device_over(&metadata) {
                 return Err(OpenProblem::HeldBy(holder.node()));
             }
@@ -143,6 +141,36 @@ impl DeviceFile {
             direct: direct_sector.is_some(),
             frees_space: kind.is_file() || discards.is_some_and(|bytes| bytes != "0"),
         })
+    }
+
+    /// Keeps other programs from `file`, which was opened with `access`, or fails if one has it.
+    ///
+    /// `flock` and `fcntl` do not see each other's locks, and qemu uses `fcntl`, on block devices
+    /// too. These locks belong to the open file, so they pass through a fork and outlast the
+    /// closing of other descriptors.
+    pub fn lock(file: &File, access: Access) -> Result<(), OpenProblem> {
+        // udev takes an `flock` on a block device for a moment, and `O_EXCL` guards that instead.
+        if file.metadata()?.is_file() {
+            rustix::fs::flock(file, FlockOperation::NonBlockingLockExclusive)?;
+        }
+        let whole_file = |command, kind: libc::c_int| {
+            let (l_type, l_whence) = (kind as _, libc::SEEK_SET as _);
+            let mut lock = libc::flock { l_type, l_whence, l_start: 0, l_len: 0, l_pid: 0 };
+            // SAFETY: both commands take a `flock`, which outlives the call.
+            match unsafe { libc::fcntl(file.as_raw_fd(), command, &raw mut lock) } {
+                -1 => Err(Errno::from_io_error(&std::io::Error::last_os_error())),
+                _ => Ok(libc::c_int::from(lock.l_type)),
+            }
+        };
+        // A file that is only read can take only a shared lock, so others' are then looked for.
+        let kind = if access == Access::ReadWrite { libc::F_WRLCK } else { libc::F_RDLCK };
+        let taken = whole_file(libc::F_OFD_SETLK, kind);
+        match taken.and_then(|_| whole_file(libc::F_OFD_GETLK, libc::F_WRLCK)) {
+            Ok(libc::F_UNLCK) => Ok(()),
+            Ok(_) | Err(Some(Errno::AGAIN | Errno::ACCESS)) => Err(OpenProblem::Busy),
+            // Its file system has no such locks, so nobody holds one.
+            Err(_) => Ok(()),
+        }
     }
 
     /// Absolute, with its symbolic links kept.
@@ -209,6 +237,7 @@ impl DeviceFile {
             if let Some(outcome) = transfer.advance(result) {
                 return outcome;
             }
+            transfer.retry_after().into_iter().for_each(std::thread::sleep);
         }
     }
 }

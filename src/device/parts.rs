@@ -8,6 +8,7 @@ use rustix::io::Errno;
 use smallvec::{SmallVec, smallvec};
 
 use super::SysBlock;
+use super::transfer::is_transient;
 use crate::units::{BLOCK, Size};
 
 /// A transfer that needs more is cut into this many, which the kernel splits further.
@@ -61,7 +62,7 @@ pub(super) fn result(parts: &[Part]) -> Option<Result<usize, Errno>> {
         parts.iter().map(|part| part.result).collect::<Option<_>>()?;
     // A failed write may be reported only once, so no error is left for a second try to find.
     let errors = results.iter().filter_map(|result| result.err());
-    if let Some(errno) = errors.min_by_key(|errno| *errno == Errno::INTR) {
+    if let Some(errno) = errors.min_by_key(|errno| is_transient(*errno)) {
         return Some(Err(errno));
     }
     let mut moved = 0;
@@ -112,5 +113,6 @@ mod tests {
         assert_eq!(of([failed, None, whole]), None);
         assert_eq!(of([whole, Some(Ok(3)), whole]), Some(Ok(11)));
         assert_eq!(of([Some(Ok(3)), Some(Err(Errno::INTR)), failed]), failed);
+        assert_eq!(of([Some(Err(Errno::AGAIN)), failed, whole]), failed);
     }
 }

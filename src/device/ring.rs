@@ -6,8 +6,8 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::sync::Arc;
 use std::time::Duration;
 
-use io_uring::squeue::Entry;
-use io_uring::types::{Fd, FsyncFlags};
+use io_uring::squeue::{Entry, Flags};
+use io_uring::types::{Fd, FsyncFlags, Timespec};
 use io_uring::{IoUring, Probe, opcode};
 use libc::iovec;
 use rustix::io::Errno;
@@ -37,6 +37,8 @@ struct Flight {
     id: CommandId,
     transfer: Transfer,
     parts: Parts,
+    /// While it waits to repeat a step that was put off, the kernel is timing this.
+    pause: Option<Box<Timespec>>,
 }
 
 // SAFETY: the vectors only point into the buffers of the transfer that moves with them.
@@ -94,6 +96,7 @@ impl Ring {
             opcode::Writev::CODE,
             opcode::Fallocate::CODE,
             opcode::Fsync::CODE,
+            opcode::Timeout::CODE,
         ];
         if !needed.into_iter().all(|code| probe.is_supported(code)) {
             return Err(Errno::NOSYS.into());
@@ -107,7 +110,10 @@ impl Ring {
         match Transfer::new(&self.device, operation) {
             Ok(transfer) => {
                 self.last_key += MOST_PARTS as u64;
-                self.flying.insert(self.last_key, Flight { id, transfer, parts: Parts::new() });
+                self.flying.insert(
+                    self.last_key,
+                    Flight { id, transfer, parts: Parts::new(), pause: None },
+                );
                 self.send_step(self.last_key);
             }
             Err(errno) => self.refused.push_back(Completion { id, outcome: Err(errno) }),
@@ -117,7 +123,15 @@ impl Ring {
     fn send_step(&mut self, key: u64) {
         let fd = Fd(self.device.as_fd().as_raw_fd());
         let flight = self.flying.get_mut(&key).expect("it is in flight");
-        for (entry, tag) in flight.entries(fd, self.longest).into_iter().zip(key..) {
+        // The kernel puts off what it cannot do without blocking, which its worker threads may do.
+        let flags = flight.transfer.retry_after().map_or(Flags::empty(), |_| Flags::ASYNC);
+        let entries: SmallVec<[Entry; 1]> = match &flight.pause {
+            Some(pause) => smallvec![opcode::Timeout::new(&raw const **pause).build()],
+            None => {
+                flight.entries(fd, self.longest).into_iter().map(|own| own.flags(flags)).collect()
+            }
+        };
+        for (entry, tag) in entries.into_iter().zip(key..) {
             // SAFETY: the entry points only into heap memory owned by its `Flight`, which is neither
             // touched nor freed until all its completions are seen, even if the ring is dropped first.
             unsafe { self.ring.submission().push(&entry.user_data(tag)) }
@@ -151,6 +165,10 @@ impl Ring {
             let key = tag - index;
             let result = usize::try_from(code).map_err(|_| Errno::from_raw_os_error(-code));
             let flight = self.flying.get_mut(&key).expect("only what was sent completes");
+            if flight.pause.take().is_some() {
+                self.send_step(key);
+                continue;
+            }
             flight.parts[index as usize].result = Some(result);
             let Some(result) = parts::result(&flight.parts) else { continue };
             if let Some(outcome) = flight.transfer.advance(result) {
@@ -159,6 +177,7 @@ impl Ring {
                     .remove(&key)
                     .map(|Flight { id, .. }| Completion { id, outcome });
             }
+            flight.pause = flight.transfer.retry_after().map(|wait| Box::new(wait.into()));
             self.send_step(key);
         }
     }

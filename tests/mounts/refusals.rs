@@ -1,7 +1,11 @@
 //! Each refusal names its cause, and leaves nothing behind.
 
 use std::fs;
+use std::io::{BufRead, BufReader, Write};
 use std::os::unix::fs::FileExt;
+use std::process::Stdio;
+
+use rustix::fs::{FlockOperation, fcntl_lock};
 
 use crate::harness::{Site, site};
 
@@ -81,6 +85,62 @@ fn a_device_in_use() {
     site.run("umount n").ok();
     site.mount("a.img n");
     site.try_mount("a.img m").fails(1, &["in use", &n]);
+}
+
+/// Each way to take `device` must find it in use. A volume is mounted on `n`, to be mirrored.
+#[track_caller]
+fn is_in_use(site: &Site, device: &str) {
+    let commands = [
+        "mount DEVICE m -o state=state",
+        "export DEVICE m -o state=state",
+        "export DEVICE m -o state=state,ro",
+        "format DEVICE --force",
+        "check DEVICE",
+        "calibrate DEVICE --state state",
+        "mirror start n DEVICE --force",
+    ];
+    for command in commands {
+        site.run(&format!("lullfs {}", command.replace("DEVICE", device))).fails(1, &["in use"]);
+    }
+}
+
+#[test]
+fn a_device_that_another_program_has_locked() {
+    let site = site!("qemu-io");
+    ["a.img", "b.img"].into_iter().for_each(|image| site.ext4(image, 32));
+    site.mount("b.img n");
+    let disk = site.disk("--size 32M");
+    for device in ["a.img", &disk.path] {
+        let mut qemu = site.command("qemu-io");
+        qemu.args(["-f", "raw", device]).stdin(Stdio::piped()).stdout(Stdio::piped());
+        let mut qemu = qemu.spawn().unwrap();
+        writeln!(qemu.stdin.as_ref().unwrap(), "length").unwrap();
+        BufReader::new(qemu.stdout.as_mut().unwrap()).read_line(&mut String::new()).unwrap();
+        is_in_use(&site, device);
+        qemu.wait().unwrap();
+    }
+    let image = fs::File::open(site.path("a.img")).unwrap();
+    fcntl_lock(&image, FlockOperation::NonBlockingLockShared).unwrap();
+    is_in_use(&site, "a.img");
+    drop(image);
+    site.mount("a.img m");
+}
+
+#[test]
+fn a_device_that_lullfs_holds_is_refused_by_qemu() {
+    let site = site!("qemu-io");
+    ["a.img", "b.img"].into_iter().for_each(|image| site.ext4(image, 32));
+    let disk = site.disk("--image b.img");
+    let qemu = |device: &str| site.run(&format!("qemu-io -f raw -c length {device}"));
+    for device in ["a.img", &disk.path] {
+        for (verb, options) in [("mount", ""), ("mount", ",ro"), ("export", ""), ("export", ",ro")]
+        {
+            site.run(&format!("lullfs {verb} {device} m -o state=state{options}")).ok();
+            qemu(device).fails(1, &["lock"]);
+            site.run("lullfs umount m").ok();
+            qemu(device).ok();
+        }
+    }
 }
 
 #[test]

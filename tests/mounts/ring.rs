@@ -1,11 +1,17 @@
-//! Transfers that are too long for a block device to take whole.
+//! Transfers that are too long for a block device to take whole, or that the kernel puts off.
 
+use std::ffi::OsStr;
 use std::fs;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
+use fuser::{
+    FileAttr, FileHandle, FileType, FopenFlags, Generation, INodeNo, LockOwner, OpenFlags,
+    ReplyData, ReplyEmpty, ReplyEntry, ReplyOpen, ReplyWrite, Request, WriteFlags,
+};
 use lullfs::device::{
     Access, Command, CommandId, DeviceFile, IoMethod, Operation, Outcome, Queue, Waker,
 };
@@ -73,4 +79,109 @@ fn none_is_left_to_a_worker_where_the_next_command_would_overtake_it() {
     // A kernel that is short of memory turns to a worker too, so one clean try is enough.
     let mut tries = (0..10).map(|_| std::thread::scope(|scope| scope.spawn(has_worker).join()));
     assert!(tries.any(|has_worker| !has_worker.unwrap()));
+}
+
+/// A file system whose every name is a file of sevens. It answers so many calls with an error.
+struct Reluctant(fuser::Errno, Arc<AtomicU32>);
+
+impl Reluctant {
+    fn refuses(&self) -> bool {
+        self.1.fetch_update(Ordering::SeqCst, Ordering::SeqCst, |left| left.checked_sub(1)).is_ok()
+    }
+}
+
+fn attributes(ino: INodeNo) -> FileAttr {
+    let kind = if ino == INodeNo::ROOT { FileType::Directory } else { FileType::RegularFile };
+    let [atime, mtime, ctime, crtime] = [std::time::UNIX_EPOCH; 4];
+    FileAttr {
+        ino,
+        size: 1 << 20,
+        blocks: 2048,
+        atime,
+        mtime,
+        ctime,
+        crtime,
+        kind,
+        perm: 0o700,
+        nlink: 1,
+        uid: 0,
+        gid: 0,
+        rdev: 0,
+        blksize: 4096,
+        flags: 0,
+    }
+}
+
+impl fuser::Filesystem for Reluctant {
+    fn lookup(&self, _: &Request, _: INodeNo, _: &OsStr, reply: ReplyEntry) {
+        reply.entry(&Duration::ZERO, &attributes(INodeNo(2)), Generation(0));
+    }
+
+    fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: fuser::ReplyAttr) {
+        reply.attr(&Duration::ZERO, &attributes(ino));
+    }
+
+    fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
+        reply.opened(FileHandle(0), FopenFlags::FOPEN_DIRECT_IO | FopenFlags::FOPEN_NOFLUSH);
+    }
+
+    fn read(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        _: FileHandle,
+        _: u64,
+        len: u32,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyData,
+    ) {
+        if self.refuses() { reply.error(self.0) } else { reply.data(&vec![7; len as usize]) }
+    }
+
+    fn write(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        _: FileHandle,
+        _: u64,
+        data: &[u8],
+        _: WriteFlags,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyWrite,
+    ) {
+        if self.refuses() { reply.error(self.0) } else { reply.written(data.len() as u32) }
+    }
+
+    fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        if self.refuses() { reply.error(self.0) } else { reply.ok() }
+    }
+}
+
+#[test]
+fn what_the_kernel_puts_off_is_retried_with_pauses_and_not_for_ever() {
+    let site = site!();
+    for (dir, errno) in [("m", fuser::Errno::EAGAIN), ("n", fuser::Errno::EINTR)] {
+        let (refusals, config) = (Arc::new(AtomicU32::new(0)), fuser::Config::default());
+        let files = Reluctant(errno, refusals.clone());
+        let _session = fuser::spawn_mount(files, site.path(dir), &config).unwrap();
+        let device = DeviceFile::open(&site.path(dir).join("disk"), Access::ReadWrite);
+        let device = Arc::new(device.unwrap());
+        for method in [IoMethod::Uring, IoMethod::Threads] {
+            let mut queue = Queue::new(device.clone(), method, Waker::new().unwrap()).unwrap();
+            let write = Operation::write(DeviceOffset(0), vec![1; 4096].into());
+            for (operation, data) in [(read(0, 4096), 4096), (write, 0), (Operation::Flush, 0)] {
+                refusals.store(5, Ordering::SeqCst);
+                assert_eq!(run(&mut queue, operation), Ok(vec![7; data].into()), "{method:?}");
+                assert_eq!(refusals.load(Ordering::SeqCst), 0);
+            }
+            if errno == fuser::Errno::EAGAIN {
+                refusals.store(1000, Ordering::SeqCst);
+                let start = Instant::now();
+                assert_eq!(run(&mut queue, read(0, 4096)), Err(Errno::IO), "{method:?}");
+                assert!(start.elapsed().as_secs() >= 9 && refusals.load(Ordering::SeqCst) > 500);
+            }
+        }
+    }
 }

@@ -8,7 +8,7 @@ use lullfs::drive::Profile;
 use lullfs::engine::rig::Rig;
 use lullfs::engine::{Engine, Saved, Settings};
 use lullfs::units::{Size, Span, Time, Turns};
-use lullfs::volume::log::{self, Cleaning, Counts, Log, Superblock, Tuning};
+use lullfs::volume::log::{self, Counts, Log, Superblock, Tuning};
 use serde::Serialize;
 
 use super::files::{FOLDERS, Files};
@@ -33,6 +33,16 @@ pub struct Options {
     cache_mib: u64,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+enum Cleaning {
+    /// As a mount does it.
+    Background,
+    /// Only while a write waits, with reads of whole segments.
+    Foreground,
+    /// The same, but its commands take no time.
+    Costless,
+}
+
 /// The paper's disk: one surface of an Atlas, of which the log takes 400 MiB in segments of
 /// 512 KiB. Parity has the same 3% of those as of a real disk's.
 fn files(cache: Size) -> Result<Files> {
@@ -53,7 +63,7 @@ fn files(cache: Size) -> Result<Files> {
     let usual = Superblock::for_device(Size::mib(400), 1)?;
     let superblock = Superblock { segment_blocks: 128, parity_blocks: 4, ..usual }.sized();
     log::format(&mut |command| media.apply(&command), superblock)?;
-    let tuning = Tuning { cleaning: Cleaning::Costless, ..Tuning::default() };
+    let tuning = Tuning { cleans_ahead: false, ..Tuning::default() };
     let (log, _) = Log::open(&mut |command| media.apply(&command), shape, tuning, true)?;
     let (settings, profile) =
         (Settings { scrub: None, ..Settings::default() }, Profile::of_simulated(&spec));
@@ -75,10 +85,16 @@ fn measure(cleaning: Cleaning, full: u64, options: &Options) -> Result<(f64, f64
         create_bias: 5,
         seed: 42,
     });
+    files.clean_at_no_cost();
     while files.fullness() < full as f64 / 100.0 {
         load.create(&mut files)?;
     }
-    files.log().set_cleaning(cleaning);
+    files.log().set_cleans_ahead(cleaning == Cleaning::Background);
+    if cleaning != Cleaning::Costless {
+        files.log().set_backend(Box::new(|to, now, ticket, operation, _| {
+            to.submit(now, ticket, operation)
+        }));
+    }
     let mut start = (files.rig.now, files.log().counts());
     for done in 0..3 * transactions {
         if done == 2 * transactions {
@@ -92,7 +108,7 @@ fn measure(cleaning: Cleaning, full: u64, options: &Options) -> Result<(f64, f64
             _ => 6,
         };
         load.transact(&mut files)?;
-        files.rig.rest(THINK);
+        files.rest(THINK);
     }
     let rate = transactions as f64 / (files.rig.now - start.0).as_secs_f64();
     Ok((rate, files.fullness(), [start.1, files.log().counts()]))

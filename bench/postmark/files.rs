@@ -1,12 +1,15 @@
 //! The least of a file system, with a buffer cache, on an engine in virtual time.
 
 use std::collections::{BTreeMap, HashMap};
+use std::sync::mpsc;
 
-use anyhow::{Result, anyhow};
+use anyhow::{Result, anyhow, ensure};
 use lullfs::device::sim::Media;
+use lullfs::drive::Operation;
 use lullfs::engine::Request;
 use lullfs::engine::rig::Rig;
-use lullfs::units::{BLOCK, Size, VolumeOffset};
+use lullfs::sched::Ticket;
+use lullfs::units::{BLOCK, Size, Span, Time, VolumeOffset};
 use lullfs::volume::log::Log;
 use roaring::RoaringBitmap;
 
@@ -22,6 +25,8 @@ const FOLDER_BLOCKS: u64 = MOST_FILES / ENTRIES_PER_BLOCK;
 /// Folders, then inodes, then data. A changed block is written when it leaves the cache.
 pub struct Files {
     pub rig: Rig,
+    /// The commands that `clean_at_no_cost` keeps from the scheduler.
+    diverted: mpsc::Receiver<(Ticket, Operation)>,
     blocks: Vec<Vec<u32>>,
     free: RoaringBitmap,
     capacity: usize,
@@ -37,6 +42,7 @@ impl Files {
         Self {
             free: (data as u32..rig.engine.size().blocks() as u32).collect(),
             rig,
+            diverted: mpsc::channel().1,
             blocks: vec![Vec::new(); MOST_FILES as usize],
             capacity: cache.blocks() as usize,
             cached: HashMap::new(),
@@ -47,6 +53,35 @@ impl Files {
 
     pub fn log(&mut self) -> &mut Log {
         self.rig.engine.volume.log_mut().expect("it was made so")
+    }
+
+    /// From now on the cleaner's commands bypass the scheduler, and take no time.
+    pub fn clean_at_no_cost(&mut self) {
+        let (diverted, commands) = mpsc::channel();
+        self.log().set_backend(Box::new(move |scheduler, now, ticket, operation, purpose| {
+            match purpose.is_cleaning() {
+                true => diverted.send((ticket, operation)).expect("the rig outlives its log"),
+                false => scheduler.submit(now, ticket, operation),
+            }
+        }));
+        self.diverted = commands;
+    }
+
+    /// Carries out the diverted commands, and then takes a step of the rig.
+    fn step(&mut self, limit: Option<Time>) -> bool {
+        for (ticket, operation) in self.diverted.try_iter() {
+            let (outcome, engine) = (self.rig.disk.media.apply(&operation), &mut self.rig.engine);
+            let log = engine.volume.log_mut().expect("it was made so");
+            log.done(self.rig.now, ticket, outcome, &mut engine.scheduler);
+        }
+        self.rig.step(limit)
+    }
+
+    pub fn rest(&mut self, span: Span) {
+        let end = self.rig.now + span;
+        while self.rig.now < end {
+            self.step(Some(end));
+        }
     }
 
     /// The share of the volume that the log counts as live.
@@ -61,7 +96,10 @@ impl Files {
     ) -> Result<()> {
         for run in blocks.chunk_by(|one, next| one + 1 == *next) {
             let offset = VolumeOffset(u64::from(run[0]) * BLOCK.0);
-            self.rig.call(request(offset, Size(run.len() as u64 * BLOCK.0)))?;
+            self.rig.submit(request(offset, Size(run.len() as u64 * BLOCK.0)));
+            while self.rig.poll_reply().map(|(_, outcome)| outcome).transpose()?.is_none() {
+                ensure!(self.step(None), "the engine is stuck");
+            }
         }
         Ok(())
     }

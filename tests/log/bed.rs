@@ -7,9 +7,7 @@ use lullfs::device::{Command, Completion, DeviceShape, Outcome};
 use lullfs::engine::{Engine, Notice, Output, Request, RequestId, Saved, Settings};
 use lullfs::task::Control;
 use lullfs::units::{Size, Span, Time, VolumeOffset};
-use lullfs::volume::log::{
-    self, Cleaning, Fault, Layout, Log, LogError, Recovery, Superblock, Tuning,
-};
+use lullfs::volume::log::{self, Fault, Layout, Log, LogError, Recovery, Superblock, Tuning};
 use rustix::io::Errno;
 
 use crate::disk::{BLOCK, Disk, blocks_of};
@@ -152,7 +150,7 @@ impl Bed {
         let (random, shape) = (&mut self.random, self.disk.shape());
         let scale = self.layout.superblock.segment_blocks / 12;
         let tuning = self.tuning.unwrap_or(Tuning {
-            cleaning: if random.u8(..4) == 0 { Cleaning::Foreground } else { Cleaning::Background },
+            cleans_ahead: random.u8(..4) != 0,
             cache_pages: [1, 3, 64][random.usize(..3)],
             dirty_pages: random.usize(1..12),
             tail: Size::kib(random.u64(..400 * scale.max(1))),

@@ -6,44 +6,18 @@
 
 use bytes::Bytes;
 
-use super::append::Flow;
-use super::change::Wait;
-use super::layout::Page;
+use super::commands::Purpose;
+use super::layout::{Layout, Page};
 use super::record::{BLOCK_LEN, checksum};
-use super::{Log, Purpose, root};
-use crate::device::{Buffer, Operation, Pieces};
+use super::root;
+use super::store::Store;
+use super::writer::{Flow, Length, OpenSegment};
+use crate::drive::{Buffer, Operation, Pieces};
 use crate::sched::Ticket;
-use crate::units::{Block, BlockRange};
+use crate::units::{Block, BlockRange, Size};
 
 const WRITES_IN_FLIGHT: usize = 32;
 const PAGES_PER_WRITE: u64 = 128;
-
-/// An amount of log.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Length {
-    /// To entries of the map.
-    pub changes: u64,
-    pub segments: u64,
-}
-
-/// All counted from the mount. The limit starts at nothing, so a checkpoint comes first.
-#[derive(Debug, Default)]
-pub struct Tail {
-    pub now: Length,
-    /// When the latest checkpoint began.
-    marked: Length,
-    limit: Length,
-}
-
-impl Tail {
-    pub fn changes_left(&self) -> u64 {
-        self.limit.changes.saturating_sub(self.now.changes)
-    }
-
-    pub fn segments_left(&self) -> u64 {
-        self.limit.segments.saturating_sub(self.now.segments)
-    }
-}
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Stage {
@@ -54,103 +28,140 @@ enum Stage {
     Root(usize),
 }
 
-pub struct Checkpoint {
+struct Checkpoint {
     root: Bytes,
     stage: Stage,
     /// The copy that is written first. While that is torn, the other must be whole.
     first: usize,
     /// Every command before this one must end first.
     barrier: Ticket,
-    pub in_flight: usize,
+    in_flight: usize,
     /// The tail that may follow it.
     limit: Length,
     sequence: u64,
 }
 
-impl Log {
-    fn longest_tail(&self) -> Length {
-        let superblock = self.layout.superblock;
-        let segments = (self.tuning.tail.blocks() / superblock.segment_blocks).max(2);
-        Length { changes: superblock.overlay_capacity / 4, segments }
+pub struct Checkpointer {
+    longest_tail: Length,
+    /// The log's length when the latest checkpoint began.
+    marked: Length,
+    /// It starts at nothing, so no segment is written until this mount's epoch is in a checkpoint.
+    limit: Length,
+    current: Option<Checkpoint>,
+    written: u64,
+}
+
+impl Checkpointer {
+    pub fn new(layout: &Layout, tail: Size) -> Self {
+        let segments = (tail.blocks() / layout.superblock.segment_blocks).max(2);
+        let longest_tail = Length { changes: layout.superblock.overlay_capacity / 4, segments };
+        let (marked, limit, current, written) = Default::default();
+        Self { longest_tail, marked, limit, current, written }
     }
 
-    fn is_checkpoint_due(&self) -> bool {
-        let (Tail { now, marked, .. }, longest) = (&self.tail, self.longest_tail());
-        let changes = now.changes - marked.changes;
-        let unsaved = changes > 0 || self.map.dirty_pages() + self.map.tables.dirty.len() > 0;
-        !self.has_checkpointed
-            || changes * 8 >= longest.changes * 7
+    /// How long the log may grow for now.
+    pub fn limit(&self) -> Length {
+        self.limit
+    }
+
+    /// How many checkpoints this mount has made durable.
+    pub fn written(&self) -> u64 {
+        self.written
+    }
+
+    /// Whether anything has changed since the latest checkpoint began.
+    pub fn is_behind(&self, store: &Store) -> bool {
+        store.writer.length().changes > self.marked.changes || store.map.has_dirty_pages()
+    }
+
+    fn is_due(&self, store: &Store) -> bool {
+        let (now, marked, longest) = (store.writer.length(), self.marked, self.longest_tail);
+        self.written == 0
+            || (now.changes - marked.changes) * 8 >= longest.changes * 7
             || (now.segments - marked.segments) * 8 >= longest.segments * 7
-            || !self.has_dirty_room()
-            || self.wait == Some(Wait::Checkpoint)
-            || self.wants_segments_released()
-            || self.checkpoint_wanted
-            || (unsaved && self.closing && self.wait.is_none())
+            || !store.map.has_dirty_room()
+            || store.findings.wants_checkpoint()
     }
 
-    pub(super) fn advance_checkpoint(&mut self) {
-        if self.checkpoint.is_none() && self.is_checkpoint_due() {
-            self.begin_checkpoint();
+    /// Begins a checkpoint if one is due or `wanted`, and goes on with it. Once it is durable,
+    /// returns the sequence number below which it stands for the chunks.
+    pub fn advance(&mut self, wanted: bool, store: &mut Store) -> Option<u64> {
+        if self.current.is_none() && (wanted || self.is_due(store)) {
+            self.begin(store);
         }
-        while let Some(checkpoint) = &self.checkpoint {
-            let earlier = !self.commands.have_passed(checkpoint.barrier);
-            let stage = match checkpoint.stage {
-                Stage::Pages(..) if checkpoint.in_flight >= WRITES_IN_FLIGHT => return,
-                Stage::Pages(copy, from) => self.write_pages(copy, from),
-                _ if checkpoint.in_flight > 0 || earlier => return,
+        let Checkpoint { root, limit, sequence, .. } =
+            self.current.take_if(|own| own.advance(store))?;
+        store.root_sums = Some(root.chunks(BLOCK_LEN).map(checksum).collect());
+        store.map.thaw();
+        (self.limit, self.written) = (limit, self.written + 1);
+        Some(sequence)
+    }
+
+    pub fn command_done(&mut self) {
+        self.current.iter_mut().for_each(|checkpoint| checkpoint.in_flight -= 1);
+    }
+
+    fn begin(&mut self, store: &mut Store) {
+        store.seal(Flow::Fresh);
+        store.seal(Flow::Moved);
+        store.findings.note_checkpoint_begun();
+        store.space.note_checkpoint_begun();
+        store.map.freeze();
+        let (position, overlay) = (store.writer.next_generation(), store.map.overlay());
+        let open = store.writer.open().each_ref().map(OpenSegment::filling);
+        let root =
+            root::encode(&store.layout, position, open, store.map.table_references(), overlay);
+        // Recovery adds the tail's changes to this overlay, and the sum must fit a checkpoint.
+        let room = store.layout.superblock.overlay_capacity - overlay.len() as u64;
+        self.marked = store.writer.length();
+        let limit = Length {
+            changes: self.marked.changes + self.longest_tail.changes.min(room),
+            segments: self.marked.segments + self.longest_tail.segments,
+        };
+        self.limit.changes = self.limit.changes.min(limit.changes);
+        let stored = store.root_sums.take().unwrap_or_default().len() as u64;
+        let second = BlockRange::at(store.layout.root(1), stored);
+        self.current = Some(Checkpoint {
+            first: usize::from(!store.findings.flawed_in(second).is_empty()),
+            root: Buffer::copy_of(&root).freeze(),
+            stage: Stage::Pages(0, Page(0)),
+            barrier: store.commands.next_ticket(),
+            in_flight: 0,
+            limit,
+            sequence: position.sequence,
+        });
+    }
+}
+
+impl Checkpoint {
+    /// Returns whether it is durable.
+    fn advance(&mut self, store: &mut Store) -> bool {
+        loop {
+            self.stage = match self.stage {
+                Stage::Pages(..) if self.in_flight >= WRITES_IN_FLIGHT => return false,
+                Stage::Pages(copy, from) => self.write_pages(copy, from, store),
+                _ if self.in_flight > 0 || !store.commands.have_passed(self.barrier) => {
+                    return false;
+                }
                 Stage::Flush(copy) => {
-                    self.send_for_checkpoint(Operation::Flush);
+                    self.send(Operation::Flush, store);
                     Stage::Root(copy)
                 }
-                Stage::Root(2) => return self.end_checkpoint(),
+                Stage::Root(2) => return true,
                 Stage::Root(copy) => {
-                    let start = self.layout.root(copy ^ checkpoint.first);
-                    let root = checkpoint.root.clone();
-                    self.send_for_checkpoint(Operation::write(start.offset(), root));
+                    let start = store.layout.root(copy ^ self.first).offset();
+                    self.send(Operation::write(start, self.root.clone()), store);
                     Stage::Flush(copy + 1)
                 }
             };
-            self.checkpoint.iter_mut().for_each(|checkpoint| checkpoint.stage = stage);
         }
     }
 
-    fn begin_checkpoint(&mut self) {
-        self.seal(Flow::Fresh);
-        self.seal(Flow::Moved);
-        self.checkpoint_wanted = false;
-        self.map.freeze();
-        self.space.releasing = std::mem::take(&mut self.space.emptied);
-        self.position.generation += 1;
-        let (tables, overlay) = (&self.map.tables.references, &self.map.overlay);
-        let streams = self.streams.each_ref().map(|stream| &stream.filling);
-        let root = root::encode(&self.layout, self.position, streams, tables, overlay);
-        // Recovery adds the tail's changes to this overlay, and the sum must fit a checkpoint.
-        let room = self.layout.superblock.overlay_capacity - overlay.len() as u64;
-        let (now, longest) = (self.tail.now, self.longest_tail());
-        let limit = Length {
-            changes: now.changes + longest.changes.min(room),
-            segments: now.segments + longest.segments,
-        };
-        self.tail.marked = now;
-        self.tail.limit.changes = self.tail.limit.changes.min(limit.changes);
-        let second = BlockRange::at(self.layout.root(1), self.restorer.root.len() as u64);
-        self.checkpoint = Some(Checkpoint {
-            first: usize::from(!self.findings.flawed_in(second).is_empty()),
-            root: Buffer::copy_of(&root).freeze(),
-            stage: Stage::Pages(0, Page(0)),
-            barrier: self.commands.next_ticket(),
-            in_flight: 0,
-            limit,
-            sequence: self.position.sequence,
-        });
-    }
-
     /// Writes the next run of frozen pages that lie side by side.
-    fn write_pages(&mut self, copy: usize, from: Page) -> Stage {
+    fn write_pages(&mut self, copy: usize, from: Page, store: &mut Store) -> Stage {
         let (mut run, mut pieces, mut next) = (BlockRange::at(Block(0), 0), Pieces::new(), from);
-        for (&page, bytes) in self.map.frozen.range(from..) {
-            let Some(slot) = self.map.tables.reference(page).slot() else { continue };
-            let block = self.layout.page_at(page, slot, copy);
+        for (&page, bytes) in store.map.frozen().range(from..) {
+            let Some(block) = store.map.copies(page).map(|copies| copies[copy]) else { continue };
             if run.is_empty() {
                 run = BlockRange::at(block, 0);
             } else if block != run.end || run.count() == PAGES_PER_WRITE {
@@ -162,31 +173,12 @@ impl Log {
         if run.is_empty() {
             return if copy == 0 { Stage::Pages(1, Page(0)) } else { Stage::Flush(0) };
         }
-        self.send_for_checkpoint(Operation::Write(run.extent(), pieces));
+        self.send(Operation::Write(run.extent(), pieces), store);
         Stage::Pages(copy, next)
     }
 
-    fn send_for_checkpoint(&mut self, operation: Operation) {
-        self.checkpoint.iter_mut().for_each(|checkpoint| checkpoint.in_flight += 1);
-        self.send(operation, Purpose::Checkpoint);
-    }
-
-    fn end_checkpoint(&mut self) {
-        let Some(checkpoint) = self.checkpoint.take() else { return };
-        self.restorer.root = checkpoint.root.chunks(BLOCK_LEN).map(checksum).collect();
-        self.map.thaw();
-        for segment in std::mem::take(&mut self.space.releasing) {
-            self.release(segment);
-        }
-        if !self.checkpoint_wanted {
-            let blocks = std::mem::take(&mut self.after_checkpoint);
-            let flawed = blocks.into_iter().filter(|block| self.findings.flawed.contains(block));
-            flawed.for_each(|block| self.restorer.order(block));
-        }
-        self.tail.limit = checkpoint.limit;
-        self.flushes.note_checkpoint(checkpoint.sequence);
-        self.has_checkpointed = true;
-        self.cleaner.look_again = true;
-        self.counts.checkpoints += 1;
+    fn send(&mut self, operation: Operation, store: &mut Store) {
+        self.in_flight += 1;
+        store.commands.send(operation, Purpose::Checkpoint);
     }
 }

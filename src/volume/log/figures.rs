@@ -1,6 +1,6 @@
 //! What a log volume tells of itself.
 
-use super::Log;
+use super::store::Store;
 use crate::sched::Source;
 use crate::units::{BLOCK, Size, Span, Time};
 
@@ -58,30 +58,33 @@ pub struct Protection {
     pub burst: Size,
 }
 
-impl Log {
-    pub fn counts(&self) -> Counts {
-        self.counts
-    }
-
-    pub fn occupancy(&self) -> Occupancy {
-        Occupancy {
-            free: self.space.in_prospect(),
-            being_cleaned: self.cleaner.victims.len() as u64,
-            stuck: self.space.stuck,
-            live: Size(self.space.live_blocks * BLOCK.0),
-            to_move: Size(self.cleaner.to_move * BLOCK.0),
+impl Occupancy {
+    pub(super) fn of(Store { space, .. }: &Store) -> Self {
+        Self {
+            free: space.in_prospect(),
+            being_cleaned: space.victims().len() as u64,
+            stuck: space.stuck(),
+            live: Size(space.live_blocks() * BLOCK.0),
+            to_move: Size(space.to_move() * BLOCK.0),
         }
     }
+}
 
-    pub fn protection(&self, now: Time) -> Protection {
-        let stale: u64 = self.streams.iter().map(|stream| stream.unsaved() as u64).sum();
-        let since = self.streams.iter().filter_map(|stream| stream.unsaved_since).min();
-        let exposed = stale + self.endangered().max(self.findings.lost.len() as u64);
-        Protection {
-            protected: Size(self.space.live_blocks.saturating_sub(exposed) * BLOCK.0),
+impl Protection {
+    pub(super) fn of(
+        Store { layout, map, space, writer, findings, .. }: &Store,
+        now: Time,
+    ) -> Self {
+        let stale: u64 = writer.open().iter().map(|open| open.unsaved() as u64).sum();
+        let since = writer.open().iter().filter_map(|open| open.unsaved_since()).min();
+        // Parity no longer covers all of a condemned segment.
+        let endangered: u64 = space.condemned().map(|segment| map.live(segment)).sum();
+        let exposed = stale + endangered.max(findings.lost() as u64);
+        Self {
+            protected: Size(space.live_blocks().saturating_sub(exposed) * BLOCK.0),
             stale: Size(stale * BLOCK.0),
             stale_for: since.map_or(Span::ZERO, |since| now - since),
-            burst: Size((self.layout.superblock.parity_blocks - 1) * BLOCK.0),
+            burst: Size((layout.superblock.parity_blocks - 1) * BLOCK.0),
         }
     }
 }

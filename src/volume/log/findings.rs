@@ -2,9 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-use super::Log;
-use super::layout::VolumeBlock;
-use super::restore::Proper;
+use super::layout::{Page, VolumeBlock};
+use super::map::Map;
 use crate::units::{Block, BlockRange, VolumeOffset};
 
 /// The most blocks in each of the sets here. Further ones are reported and not followed up.
@@ -33,17 +32,19 @@ pub enum Holds {
 
 #[derive(Default)]
 pub struct Findings {
-    pub queue: VecDeque<Finding>,
+    queue: VecDeque<Finding>,
     /// Damaged, and not yet put right.
-    pub flawed: BTreeSet<Block>,
+    flawed: BTreeSet<Block>,
     /// Those of them that are in use, and that parity could not rebuild when last tried.
-    pub lost: BTreeSet<Block>,
-    /// Those that are known to be unreadable.
-    pub unreadable: BTreeSet<Block>,
+    lost: BTreeSet<Block>,
     /// For repaired blocks too, what they held when they were found.
     holders: BTreeMap<Block, Holds>,
     /// Bad blocks that may be dead, by the block of the volume that each was written as.
     suspects: BTreeMap<(VolumeBlock, Block), Suspect>,
+    /// A repair needs a checkpoint to begin.
+    wants_checkpoint: bool,
+    /// Bad blocks that are taken up again when a checkpoint has ended.
+    after_checkpoint: BTreeSet<Block>,
 }
 
 #[derive(Clone, Copy)]
@@ -53,6 +54,26 @@ pub struct Suspect {
 }
 
 impl Findings {
+    pub fn poll(&mut self) -> Option<Finding> {
+        self.queue.pop_front()
+    }
+
+    pub fn note_failure(&mut self, errno: rustix::io::Errno) {
+        self.queue.push_back(Finding::Failure(errno));
+    }
+
+    pub fn lost(&self) -> usize {
+        self.lost.len()
+    }
+
+    pub fn has_lost(&self, blocks: BlockRange) -> bool {
+        self.lost.range(blocks.start..blocks.end).next().is_some()
+    }
+
+    pub fn holder(&self, block: Block) -> Option<Holds> {
+        self.holders.get(&block).copied()
+    }
+
     pub fn flawed_in(&self, blocks: BlockRange) -> Vec<Block> {
         self.flawed.range(blocks.start..blocks.end).copied().collect()
     }
@@ -75,11 +96,10 @@ impl Findings {
         is_news
     }
 
-    /// Returns whether it is news.
-    pub fn note_flaw(&mut self, block: Block, readable: bool) -> bool {
+    pub fn note_flaw(&mut self, block: Block, readable: bool) {
         let finding = if readable { Finding::Mismatch } else { Finding::Unreadable };
         self.queue.push_back(finding(block));
-        self.follow(block)
+        self.follow(block);
     }
 
     pub fn note_holder(&mut self, block: Block, holds: Holds) {
@@ -112,71 +132,75 @@ impl Findings {
             self.queue.push_back(Finding::Obsolete(block));
         }
     }
-}
 
-impl Log {
-    pub fn poll_finding(&mut self) -> Option<Finding> {
-        self.findings.queue.pop_front()
+    /// Whether a read fails because of the block or of the whole device is for the scheduler to
+    /// say, so an unreadable one is not reported from here.
+    pub fn note_lost(&mut self, block: Block, readable: bool) {
+        if readable {
+            self.note_flaw(block, true);
+        }
+        self.follow(block);
+        self.lost.extend(self.flawed.get(&block));
     }
 
-    /// What a damaged block holds, or held when it was repaired. None if that is not known: its
-    /// segment has yet to be examined, or its summary is lost, or an earlier mount repaired it.
-    pub fn holds(&self, block: Block) -> Option<Holds> {
-        if let Some(holds) = self.findings.holders.get(&block) {
-            return Some(*holds);
-        }
-        match self.layout.locate(block) {
-            Some((segment, _)) if self.map.tables.live(segment) == 0 => Some(Holds::Nothing),
-            Some((_, place)) => (place >= self.layout.payload).then_some(Holds::Metadata),
-            None if matches!(self.proper(block), Proper::Anything | Proper::Foreign) => {
-                Some(Holds::Nothing)
-            }
-            None => Some(Holds::Metadata),
-        }
+    pub fn note_tried_again(&mut self, block: Block) {
+        self.lost.remove(&block);
     }
 
     /// Finds out whether the bad `block`, which was written as `owner`, still is that.
-    pub(super) fn suspect(&mut self, owner: VolumeBlock, block: Block, suspect: Suspect) {
-        let (entry, findings) = (self.map.settled(owner), &mut self.findings);
-        let live = match entry {
+    pub fn suspect(&mut self, owner: VolumeBlock, block: Block, suspect: Suspect, map: &Map) {
+        let live = match map.settled(owner) {
             Some(entry) => entry.block == block,
-            None if self.paging.broken.contains(&self.layout.page_of(owner)) => true,
+            None if map.is_broken(map.layout().page_of(owner)) => true,
             None => {
-                findings.suspects.insert((owner, block), suspect);
+                self.suspects.insert((owner, block), suspect);
                 return;
             }
         };
         let data = Holds::Data(owner.offset());
         // If the cleaner has moved it since it was rebuilt, what it held then is of more interest.
-        if live || !suspect.rebuilt || findings.holders.get(&block) != Some(&data) {
-            findings.note_holder(block, if live { data } else { Holds::Nothing });
+        if live || !suspect.rebuilt || self.holder(block) != Some(data) {
+            self.note_holder(block, if live { data } else { Holds::Nothing });
         }
         if live && !suspect.rebuilt {
             self.note_lost(block, suspect.readable);
         }
     }
 
-    /// Whether a read fails because of the block or of the whole device is for the scheduler to
-    /// say, so an unreadable one is not reported from here.
-    pub(super) fn note_lost(&mut self, block: Block, readable: bool) {
-        if readable {
-            self.findings.note_flaw(block, true);
-        }
-        self.findings.follow(block);
-        if self.findings.flawed.contains(&block) {
-            self.findings.lost.insert(block);
+    /// Returns the page that the next suspect waits for.
+    pub fn judge_suspects(&mut self, map: &Map) -> Option<Page> {
+        loop {
+            let (&(owner, block), &suspect) = self.suspects.first_key_value()?;
+            let page = map.layout().page_of(owner);
+            if map.settled(owner).is_none() && !map.is_broken(page) {
+                return Some(page);
+            }
+            self.suspects.pop_first();
+            self.suspect(owner, block, suspect, map);
         }
     }
 
-    pub(super) fn judge_suspects(&mut self) {
-        while let Some((&(owner, block), &suspect)) = self.findings.suspects.first_key_value() {
-            let page = self.layout.page_of(owner);
-            if self.map.settled(owner).is_none() && !self.paging.broken.contains(&page) {
-                self.try_load_page(page);
-                return;
-            }
-            self.findings.suspects.pop_first();
-            self.suspect(owner, block, suspect);
-        }
+    /// Asks for a checkpoint, after which those of `blocks` that are bad get another try.
+    pub fn await_checkpoint<const N: usize>(&mut self, blocks: [Block; N]) {
+        self.wants_checkpoint = true;
+        self.after_checkpoint.extend(blocks.iter().filter(|own| self.flawed.contains(own)));
+    }
+
+    pub fn wants_checkpoint(&self) -> bool {
+        self.wants_checkpoint
+    }
+
+    pub fn awaits_checkpoint(&self) -> bool {
+        self.wants_checkpoint || !self.after_checkpoint.is_empty()
+    }
+
+    pub fn note_checkpoint_begun(&mut self) {
+        self.wants_checkpoint = false;
+    }
+
+    /// Returns the blocks that get another try.
+    pub fn note_checkpoint_ended(&mut self) -> Vec<Block> {
+        let ready = (!self.wants_checkpoint).then(|| std::mem::take(&mut self.after_checkpoint));
+        ready.into_iter().flatten().filter(|block| self.flawed.contains(block)).collect()
     }
 }

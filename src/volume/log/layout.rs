@@ -12,6 +12,8 @@ const MAGIC: &[u8; 8] = b"lullfsLG";
 const VERSION: u32 = 1;
 pub const SMALLEST_DEVICE: Size = Size::mib(32);
 pub const LARGEST_DEVICE: Size = Size::gib(256 << 10);
+/// The margin of every volume that `format` makes: 1 MiB.
+pub const MARGIN: u64 = 256;
 /// A page's slot, presence and checksum.
 pub const REFERENCE_LEN: usize = 5;
 /// A segment's live count, stamp and digests.
@@ -68,7 +70,7 @@ impl Superblock {
             id,
             device_blocks: size.blocks(),
             volume_blocks: size.blocks(),
-            margin: 256,
+            margin: MARGIN,
             segment_blocks,
             // A burst of 64 KiB touches up to 17 blocks.
             parity_blocks: (segment_blocks / 32).max(17),
@@ -201,6 +203,12 @@ impl Layout {
         u64::from(self.segments).saturating_sub(self.reserve() + 4) * self.payload
     }
 
+    /// Devices of nearly one size have the same, and then only the number of segments differs.
+    pub fn places(&self) -> [u64; 6] {
+        let Self { root_blocks, area, group, directory_pages, table_pages, .. } = *self;
+        [root_blocks, area, group, directory_pages, table_pages, self.superblock.segment_blocks]
+    }
+
     pub fn size(&self) -> Size {
         Size(self.superblock.volume_blocks * BLOCK.0)
     }
@@ -214,7 +222,7 @@ impl Layout {
     }
 
     /// Holds a head with no records, which tells of the latest flush.
-    pub fn witness(&self) -> Block {
+    pub fn commit_marker(&self) -> Block {
         self.root(0).plus(self.root_blocks - 1)
     }
 

@@ -1,8 +1,8 @@
 //! Looks blocks up for background readers, which fetch the map's pages and the data themselves.
 
-use super::Log;
 use super::layout::VolumeBlock;
 use super::record::{ENTRY_LEN, Entry};
+use super::store::Store;
 use crate::units::{Block, BlockRange};
 
 /// What a block's bytes must agree with, wherever the cleaner moves them.
@@ -31,39 +31,30 @@ pub enum Lookup<'a> {
     Unpaged(Block),
 }
 
-/// Ranges here count the volume's blocks.
-impl Log {
-    /// The blocks that share `block`'s page of the map.
-    pub fn page_around(&self, block: Block) -> BlockRange {
-        let mapped = self.layout.mapped_by(self.layout.page_of(VolumeBlock(block.0)));
-        BlockRange::new(Block(mapped.start.0), Block(mapped.end.0))
+/// `blocks` are the volume's, and share a page.
+pub(super) fn look_up<'a>(
+    store: &'a Store,
+    blocks: BlockRange,
+    fetched: Option<&[u8]>,
+) -> Lookup<'a> {
+    let page = store.layout.page_of(VolumeBlock(blocks.start.0));
+    if store.map.is_blank(page) {
+        return Lookup::Holes;
     }
-
-    /// Looks up `blocks`, which share a page. `fetched` is what was once read where that page
-    /// lay: it is used only if it is still the page, and stays out of the foreground's cache.
-    pub fn look_up(&self, blocks: BlockRange, fetched: Option<&[u8]>) -> Lookup<'_> {
-        let page = self.layout.page_of(VolumeBlock(blocks.start.0));
-        if self.map.is_blank(page) {
-            return Lookup::Holes;
-        }
-        let fetched = fetched
-            .filter(|bytes| self.map.at_hand(page).is_none() && self.map.is_genuine(page, bytes));
-        let first = self.layout.mapped_by(page).start.0;
-        let place = |block: Block| {
-            let stored = || Some(Entry::of(&fetched?[(block.0 - first) as usize * ENTRY_LEN..]));
-            let entry = self.map.get(VolumeBlock(block.0)).or_else(stored)?;
-            Some(match self.buffered(entry.block) {
-                _ if entry.is_hole() => Place::Hole,
-                Some(bytes) => Place::Memory(bytes),
-                None => Place::Device(entry.block, Seal(entry.checksum)),
-            })
-        };
-        blocks.blocks().map(place).collect::<Option<_>>().map_or_else(
-            || {
-                let slot = self.map.tables.reference(page).slot().expect("a blank page is at hand");
-                Lookup::Unpaged(self.layout.page_at(page, slot, 0))
-            },
-            Lookup::Places,
-        )
+    let fetched = fetched
+        .filter(|bytes| store.map.at_hand(page).is_none() && store.map.is_genuine(page, bytes));
+    let first = store.layout.mapped_by(page).start.0;
+    let place = |block: Block| {
+        let stored = || Some(Entry::of(&fetched?[(block.0 - first) as usize * ENTRY_LEN..]));
+        let entry = store.map.get(VolumeBlock(block.0)).or_else(stored)?;
+        Some(match store.writer.buffered(entry.block) {
+            _ if entry.is_hole() => Place::Hole,
+            Some(bytes) => Place::Memory(bytes),
+            None => Place::Device(entry.block, Seal(entry.checksum)),
+        })
+    };
+    match blocks.blocks().map(place).collect() {
+        Some(places) => Lookup::Places(places),
+        None => Lookup::Unpaged(store.map.copies(page).expect("a blank page is at hand")[0]),
     }
 }

@@ -1,187 +1,590 @@
 //! The log volume: a log-structured logical disk, after de Jonge et al., whose cleaner reads in
 //! the background as in Lumb et al. docs/format.md gives the layout and the order of writes.
+//!
+//! The `Store` is what the volume holds: the map, the segments and the damage that is known. The
+//! workers act on it, each with a state of its own, and `Log` gives them their events and turns.
 
-mod append;
-mod census;
-mod change;
+mod changes;
 mod checkpoint;
 mod cleaner;
 mod commands;
 mod error;
-mod events;
 mod figures;
 mod findings;
-mod interim;
+mod flusher;
+mod label;
 mod layout;
 pub mod locate;
 mod map;
-mod mend;
 mod offline;
 mod open;
-mod paging;
+mod pager;
 mod parity;
-mod read;
+mod reader;
 mod record;
+mod repair;
 mod replay;
-mod restore;
 mod root;
 mod space;
-mod tables;
+mod store;
 mod tuning;
-mod verify;
-mod victim;
+mod verifier;
+mod writer;
 
-use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
-
+use bytes::Bytes;
 use rustix::io::Errno;
 
-use self::append::{Stream, Unwritten};
-use self::census::Census;
-use self::change::{Change, Flushes, Patch, Wait};
-use self::checkpoint::{Checkpoint, Tail};
-use self::cleaner::Cleaner;
-use self::commands::{Commands, Purpose};
+use self::changes::{Change, Changes, Wait};
+use self::checkpoint::Checkpointer;
+use self::cleaner::{Cleaner, Demand};
+pub use self::commands::Backend;
+use self::commands::Purpose;
 pub use self::error::LogError;
 pub use self::figures::{Counts, Occupancy, Protection};
-use self::findings::Findings;
+use self::findings::FLAW_LIMIT;
 pub use self::findings::{Finding, Holds};
+use self::flusher::Flusher;
+pub use self::label::{Label, label};
+use self::layout::VolumeBlock;
 pub use self::layout::{Layout, Page, Segment, Superblock};
-use self::map::Map;
-use self::mend::Mender;
+use self::locate::Lookup;
 pub use self::offline::Fault;
-pub use self::open::{Label, Perform, Recovery, format, label};
-use self::paging::Paging;
-use self::read::{Reader, Reading};
-use self::restore::Restorer;
-use self::root::Position;
-use self::space::Space;
-pub use self::tuning::{Cleaning, Tuning};
-use self::verify::Verifier;
-use super::RequestId;
-use crate::device::Outcome;
-use crate::sched::TaskId;
-use crate::units::{Block, BlockRange, Size, Time};
+pub use self::open::{Perform, Recovery, format};
+use self::pager::Loaded;
+use self::reader::Reader;
+use self::record::BLOCK_LEN;
+use self::repair::{Ended, Repairer};
+use self::space::{News, State};
+use self::store::Store;
+pub use self::tuning::Tuning;
+use self::verifier::Verifier;
+use self::writer::Flow;
+use super::{Request, RequestId};
+use crate::drive::{DeviceShape, Outcome};
+use crate::sched::{Event, Scheduler, Ticket};
+use crate::units::{Block, BlockRange, Size, Time, VolumeOffset};
 
-/// A call to the task interface that is yet to be made.
-enum Errand {
-    Clean(BlockRange),
-    Promote(BlockRange),
-    Spare(BlockRange),
-    Audit(BlockRange),
-    DropAudit(BlockRange),
-}
+/// A longer read is refused, since its buffer is made at once.
+const LONGEST_READ: Size = Size::mib(64);
 
 pub struct Log {
-    layout: Layout,
-    tuning: Tuning,
-    map: Map,
-    space: Space,
-    position: Position,
-    streams: [Stream; 2],
-    unwritten: BTreeMap<Block, Unwritten>,
-    seal_at: Option<Time>,
-    changes: VecDeque<Change>,
-    patch: Patch,
-    wait: Option<Wait>,
-    flushes: Flushes,
-    readings: HashMap<Reader, Reading>,
-    paging: Paging,
-    tail: Tail,
-    checkpoint: Option<Checkpoint>,
-    /// Nothing is written to a segment until this mount's epoch is in a checkpoint.
-    has_checkpointed: bool,
+    store: Store,
+    reader: Reader,
+    changes: Changes,
+    flusher: Flusher,
+    checkpointer: Checkpointer,
     cleaner: Cleaner,
+    repairer: Repairer,
     verifier: Verifier,
-    mender: Mender,
-    census: Census,
-    restorer: Restorer,
-    findings: Findings,
-    /// A repair needs a checkpoint to begin.
-    checkpoint_wanted: bool,
-    /// Bad blocks that are taken up again when a checkpoint has ended.
-    after_checkpoint: BTreeSet<Block>,
-    /// Why nothing may be written. After a failed write, what the device holds is unknown.
-    failure: Option<Errno>,
-    read_only: bool,
+    writable: bool,
     closing: bool,
-    counts: Counts,
-    /// The cleaner's and the audits', once there is a scheduler.
-    tasks: Option<[TaskId; 2]>,
-    commands: Commands,
-    errands: Vec<Errand>,
-    replies: VecDeque<(RequestId, Outcome)>,
 }
 
 impl std::fmt::Debug for Log {
     fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(formatter, "Log({:?}, {:?}, {:?})", self.position, self.occupancy(), self.wait)
+        let position = self.store.writer.position();
+        write!(formatter, "Log({position:?}, {:?}, {:?})", self.occupancy(), self.changes.wait())
     }
 }
 
 impl Log {
-    fn new(
-        layout: Layout,
+    /// Recovers the volume. Unless `writable`, it gives the device nothing but reads, now or later.
+    pub fn open(
+        device: Perform<'_>,
+        shape: DeviceShape,
         tuning: Tuning,
-        map: Map,
-        space: Space,
-        position: Position,
-        streams: [Stream; 2],
-    ) -> Self {
-        Self {
-            layout,
-            tuning,
-            map,
-            space,
-            position,
-            streams,
-            unwritten: BTreeMap::new(),
-            seal_at: None,
-            changes: VecDeque::new(),
-            patch: Patch::Unasked,
-            wait: None,
-            flushes: Flushes::default(),
-            readings: HashMap::new(),
-            paging: Paging::default(),
-            tail: Tail::default(),
-            checkpoint: None,
-            has_checkpointed: false,
-            cleaner: Cleaner::default(),
-            verifier: Verifier::default(),
-            mender: Mender::default(),
-            census: Census::default(),
-            restorer: Restorer::default(),
-            findings: Findings::default(),
-            checkpoint_wanted: false,
-            after_checkpoint: BTreeSet::new(),
-            read_only: false,
-            failure: None,
-            closing: false,
-            counts: Counts::default(),
-            tasks: None,
-            commands: Commands::default(),
-            errands: Vec::new(),
-            replies: VecDeque::new(),
-        }
+        writable: bool,
+    ) -> Result<(Self, Recovery), LogError> {
+        let superblock = label(device, shape).ok_or(LogError::NotALog)?.superblock?;
+        Self::open_as(superblock, device, shape, tuning, writable)
+    }
+
+    /// The same, with a superblock that has been found already.
+    pub fn open_as(
+        superblock: Superblock,
+        device: Perform<'_>,
+        shape: DeviceShape,
+        tuning: Tuning,
+        writable: bool,
+    ) -> Result<(Self, Recovery), LogError> {
+        let (store, repairer, recovery) =
+            open::recover(device, shape, superblock, tuning, writable)?;
+        let checkpointer = Checkpointer::new(&store.layout, tuning.tail);
+        let (reader, changes, flusher, cleaner, verifier, closing) = Default::default();
+        let mut log = Self {
+            store,
+            reader,
+            changes,
+            flusher,
+            checkpointer,
+            cleaner,
+            repairer,
+            verifier,
+            writable,
+            closing,
+        };
+        log.flusher.note_checkpoint(log.store.writer.position().sequence, &mut log.store);
+        log.set_cleans_ahead(tuning.cleans_ahead);
+        Ok((log, recovery))
+    }
+
+    /// Reads from a volume that has just been opened, such as to see what file system it holds.
+    pub fn read_offline(
+        &mut self,
+        device: Perform<'_>,
+        offset: VolumeOffset,
+        len: Size,
+    ) -> Outcome {
+        offline::read_volume(&mut self.store, device, offset, len)
+    }
+
+    /// Verifies every page and every live block of a volume that has just been opened. It calls
+    /// `progress` with the live bytes done.
+    pub fn check(
+        &self,
+        device: Perform<'_>,
+        fault: &mut dyn FnMut(Fault),
+        progress: &mut dyn FnMut(Size),
+    ) {
+        offline::check(&self.store, device, fault, progress);
+    }
+
+    pub fn set_cleans_ahead(&mut self, cleans_ahead: bool) {
+        self.cleaner.set_cleans_ahead(cleans_ahead);
+    }
+
+    /// Has `backend` carry out the commands. At first they all go to the scheduler.
+    pub fn set_backend(&mut self, backend: Backend) {
+        self.store.commands.set_backend(backend);
+    }
+
+    // MOVED
+    pub fn poll_costless(&mut self) -> Option<(Ticket, crate::drive::Operation)> {
+        None
     }
 
     pub fn size(&self) -> Size {
-        self.layout.size()
+        self.store.layout.size()
     }
 
     pub fn layout(&self) -> &Layout {
-        &self.layout
+        &self.store.layout
     }
 
     /// Why writes are refused, if they are.
     pub fn failure(&self) -> Option<Errno> {
-        self.failure
+        self.store.commands.failure()
+    }
+
+    pub fn counts(&self) -> Counts {
+        Counts {
+            written: self.changes.written(),
+            written_to_device: self.store.commands.written(),
+            checkpoints: self.checkpointer.written(),
+            ..self.cleaner.moved()
+        }
+    }
+
+    pub fn occupancy(&self) -> Occupancy {
+        Occupancy::of(&self.store)
+    }
+
+    pub fn protection(&self, now: Time) -> Protection {
+        Protection::of(&self.store, now)
+    }
+
+    /// The blocks of the volume that share a page of the map with its `block`.
+    pub fn page_around(&self, block: Block) -> BlockRange {
+        let mapped = self.layout().mapped_by(self.layout().page_of(VolumeBlock(block.0)));
+        BlockRange::new(Block(mapped.start.0), Block(mapped.end.0))
+    }
+
+    /// Looks up `blocks` of the volume, which share a page. `fetched` is what was once read where
+    /// that lay: it is used only if it is still the page, and stays out of the foreground's cache.
+    pub fn look_up(&self, blocks: BlockRange, fetched: Option<&[u8]>) -> Lookup<'_> {
+        locate::look_up(&self.store, blocks, fetched)
+    }
+
+    pub fn poll_finding(&mut self) -> Option<Finding> {
+        self.store.findings.poll()
+    }
+
+    /// What a damaged block holds, or held when it was repaired. None if that is not known: its
+    /// segment has yet to be examined, or its summary is lost, or an earlier mount repaired it.
+    pub fn holds(&self, block: Block) -> Option<Holds> {
+        repair::holds(block, &self.store)
+    }
+
+    /// Looks into blocks that could not be read, or that were bad before. With `again`, those
+    /// that are already known get another try.
+    pub fn examine(&mut self, blocks: BlockRange, again: bool) {
+        for block in blocks.blocks().take(FLAW_LIMIT) {
+            if self.store.findings.follow_afresh(block) || again {
+                self.repairer.order_block(block);
+            }
+        }
+    }
+
+    /// Takes blocks that the scheduler has found unreadable. A failing read can take a drive
+    /// seconds, so repairs do not try them until `note_readable`. Those that the scrub meets again
+    /// get another try: lost ones all at once, through the audit that ends the pass.
+    pub fn note_unreadable(&mut self, blocks: BlockRange, by_scrub: bool) {
+        for one in blocks.blocks().take(FLAW_LIMIT).map(|block| BlockRange::at(block, 1)) {
+            self.store.commands.note_unreadable(one.start);
+            self.examine(one, by_scrub && !self.store.findings.has_lost(one));
+        }
+    }
+
+    pub fn note_readable(&mut self, blocks: BlockRange) {
+        self.store.commands.note_readable(blocks);
+    }
+
+    /// Whether any damage is being looked into or put right.
+    pub fn is_repairing(&self) -> bool {
+        let Store { findings, commands, .. } = &self.store;
+        let writes = findings.awaits_checkpoint() || self.cleaner.is_rescuing();
+        self.repairer.is_busy() || findings.suspects() > 0 || (writes && commands.may_write())
+    }
+
+    /// Takes blocks that the scrub has read.
+    pub fn scrubbed(&mut self, blocks: BlockRange, data: &[u8]) {
+        self.verifier.scrubbed(blocks, data, &mut self.store, &mut self.repairer);
+    }
+
+    /// The scrub has read all that it can.
+    pub fn finish_scrub(&mut self) {
+        self.verifier.finish();
+    }
+
+    /// Forgets the sums and audits of a pass.
+    pub fn reset_scrub(&mut self) {
+        self.verifier.reset(&mut self.store);
+    }
+
+    /// Whether anything that the scrub has read is still in doubt, or being put right.
+    pub fn is_verifying(&self) -> bool {
+        self.verifier.is_auditing() || self.is_repairing()
+    }
+
+    /// The whole of the segment that holds `block`, if that has anything to verify. Sums are not
+    /// saved, so a pass that goes on in a new mount must read all of a segment that it had begun.
+    pub fn verified_with(&self, block: Block) -> Option<BlockRange> {
+        let (segment, _) = self.layout().locate(block)?;
+        (self.store.map.live(segment) > 0).then(|| self.layout().whole(segment))
     }
 
     pub fn poll_reply(&mut self) -> Option<(RequestId, Outcome)> {
-        self.replies.pop_front()
+        self.store.replies.pop_front()
     }
 
-    pub fn set_cleaning(&mut self, cleaning: Cleaning) {
-        self.tuning.cleaning = cleaning;
+    /// When `advance` must be called even if nothing else happens.
+    pub fn next_wake(&self) -> Option<Time> {
+        let writes = [self.store.writer.next_wake(), self.flusher.next_wake()];
+        writes.into_iter().flatten().min().filter(|_| self.store.commands.may_write())
+    }
+
+    /// Stops cleaning ahead of need, and from now on follows changes with a checkpoint, so that
+    /// the next mount has nothing to roll forward.
+    pub fn close(&mut self, now: Time, scheduler: &mut Scheduler) {
+        self.closing = true;
+        self.advance(now, scheduler);
+    }
+
+    pub fn submit(
+        &mut self,
+        now: Time,
+        id: RequestId,
+        request: Request,
+        scheduler: &mut Scheduler,
+    ) {
+        let (offset, len) = match &request {
+            Request::Read { offset, len } | Request::Zero { offset, len } => (*offset, *len),
+            Request::Write { offset, data } => (*offset, Size::of(data)),
+            Request::Flush => Default::default(),
+        };
+        let inside = offset.0.checked_add(len.0).is_some_and(|end| end <= self.size().0);
+        let store = &mut self.store;
+        match request {
+            Request::Flush if !self.writable => store.replies.push_back((id, Ok(Bytes::new()))),
+            Request::Flush => match store.commands.failure() {
+                Some(errno) => store.replies.push_back((id, Err(errno))),
+                None => self.flusher.begin(id, store),
+            },
+            _ if !inside => store.replies.push_back((id, Err(Errno::INVAL))),
+            _ if len == Size::ZERO => store.replies.push_back((id, Ok(Bytes::new()))),
+            Request::Read { .. } if len > LONGEST_READ => {
+                store.replies.push_back((id, Err(Errno::INVAL)))
+            }
+            Request::Read { .. } => self.reader.begin(Some(id), offset, len, store),
+            Request::Write { data, .. } => {
+                self.changes.push(Change { id, offset, len, data: Some(data) })
+            }
+            Request::Zero { .. } => self.changes.push(Change { id, offset, len, data: None }),
+        }
+        self.advance(now, scheduler);
+    }
+
+    pub fn done(&mut self, now: Time, ticket: Ticket, outcome: Outcome, scheduler: &mut Scheduler) {
+        let Self { store, repairer, .. } = self;
+        match (store.commands.end(ticket), outcome) {
+            (Purpose::Data(fetch), outcome) => self.reader.fetched(fetch, outcome, store, repairer),
+            (Purpose::Page(page, copy), outcome) => self.page_done(page, copy, outcome),
+            (Purpose::Victim(segment, blocks), outcome) => {
+                if let Some(victim) = self.cleaner.victim(segment) {
+                    victim.read_done(blocks, outcome, store, repairer);
+                }
+            }
+            (Purpose::Repair(id, blocks), outcome) => {
+                if let Some(ended) = repairer.read_done(id, blocks, outcome, store) {
+                    self.end_repair(ended);
+                }
+            }
+            (Purpose::Parity(flow, _), Ok(_)) => {
+                store.writer.parity_written(flow, &mut store.commands)
+            }
+            // No data was at stake, so the volume stays writable.
+            (Purpose::Parity(_, segment), Err(_)) => {
+                self.examine(self.layout().parity(segment), true)
+            }
+            // Recovery can do without it.
+            (Purpose::CommitMarker, _) => {}
+            (Purpose::Rewrite(block), outcome) => repairer.rewrite_done(block, outcome, store),
+            (Purpose::RewriteFlush, outcome) => {
+                outcome.err().into_iter().for_each(|errno| store.fail(errno));
+                repairer.rewrites_flushed(store);
+            }
+            // A chunk that failed stays in memory, where reads still find it.
+            (_, Err(errno)) => store.fail(errno),
+            (Purpose::BeforeParity(flow, segment), Ok(_)) => {
+                store.writer.write_parity(flow, segment, &mut store.commands)
+            }
+            (Purpose::AfterParity(_), Ok(_)) => {}
+            (Purpose::Chunk(start, _), Ok(_)) => store.writer.chunk_written(start),
+            (Purpose::Flush(below), Ok(_)) => self.flusher.flushed(below, store),
+            (Purpose::Checkpoint, Ok(_)) => self.checkpointer.command_done(),
+        }
+        self.advance(now, scheduler);
+    }
+
+    /// Takes an event of one of its own tasks, or gives the event back.
+    pub fn take_event(
+        &mut self,
+        now: Time,
+        event: Event,
+        scheduler: &mut Scheduler,
+    ) -> Option<Event> {
+        let Self { store, cleaner, verifier, repairer, .. } = self;
+        let Some([cleaning, auditing]) = store.commands.tasks() else { return Some(event) };
+        match event {
+            Event::Delivered { task, blocks, data, source } if task == cleaning => {
+                for read in blocks.blocks().zip(data.chunks(BLOCK_LEN)) {
+                    let victim =
+                        store.layout.locate(read.0).and_then(|(own, _)| cleaner.victim(own));
+                    victim
+                        .into_iter()
+                        .for_each(|own| own.take(read, Some(source), store, repairer));
+                }
+            }
+            Event::Unreadable { task, blocks } if task == cleaning => {
+                for block in blocks.blocks() {
+                    let victim =
+                        store.layout.locate(block).and_then(|(own, _)| cleaner.victim(own));
+                    victim.into_iter().for_each(|own| own.repair(store, repairer));
+                }
+            }
+            Event::Delivered { task, blocks, data, .. } if task == auditing => {
+                verifier.take_for_audit(blocks, Some(&data), store, repairer)
+            }
+            Event::Unreadable { task, blocks } if task == auditing => {
+                verifier.take_for_audit(blocks, None, store, repairer)
+            }
+            Event::Finished { task } if task == cleaning || task == auditing => return None,
+            other => return Some(other),
+        }
+        self.advance(now, scheduler);
+        None
+    }
+
+    /// Does all that can be done without waiting.
+    pub fn advance(&mut self, now: Time, scheduler: &mut Scheduler) {
+        if let Some(errno) = self.failure() {
+            let refused = self.changes.drain().chain(self.flusher.drain());
+            self.store.replies.extend(refused.map(|id| (id, Err(errno))));
+            self.cleaner.give_up(&mut self.store);
+        } else {
+            self.advance_writing(now);
+        }
+        self.spread_news();
+        self.verifier.advance(&mut self.store, &mut self.repairer);
+        self.advance_repairs();
+        self.store.commands.release(now, scheduler);
+    }
+
+    fn advance_writing(&mut self, now: Time) {
+        // Each worker may let another go on. Every round but the last gets something done.
+        loop {
+            let before = self.progress();
+            self.take_turns();
+            // With no command under way nothing will change. Only damage brings that about,
+            // by pinning more segments or pages than the volume has to spare.
+            if self.progress() == before
+                && !(self.store.commands.is_idle()
+                    && self.changes.end_first(Err(Errno::NOSPC), &mut self.store, &mut self.reader))
+            {
+                break;
+            }
+        }
+        let store = &mut self.store;
+        if store.writer.is_seal_due(now) {
+            store.seal(Flow::Fresh);
+        }
+        self.flusher.advance(now, store);
+        if self.checkpointer.written() > 0 {
+            store.writer.advance_parity(now, self.closing, &mut store.commands);
+        }
+    }
+
+    fn progress(&self) -> [u64; 7] {
+        let Occupancy { free, being_cleaned, stuck, .. } = self.occupancy();
+        let (overlay, ticket) =
+            (self.store.map.overlay().len() as u64, self.store.commands.next_ticket());
+        [
+            free,
+            being_cleaned,
+            stuck,
+            overlay,
+            ticket.0,
+            self.checkpointer.written(),
+            self.repairer.begun(),
+        ]
+    }
+
+    fn take_turns(&mut self) {
+        self.changes.advance(self.checkpointer.limit(), &mut self.store, &mut self.reader);
+        self.spread_news();
+        let (wait, closing) = (self.changes.wait(), self.closing);
+        let starving = wait == Some(Wait::Segment);
+        if self.checkpointer.written() > 0 {
+            let demand = Demand { starving, closing, written: self.changes.blocks() };
+            self.cleaner.advance(demand, &mut self.store, &mut self.repairer);
+        }
+        self.advance_repairs();
+        let store = &mut self.store;
+        // Unsettled changes may hide all the dead blocks there are.
+        let is_hidden = starving && self.cleaner.is_at_a_loss(store);
+        store.pager.sweep(is_hidden, &mut store.map, &mut store.commands);
+        let is_wanted = wait == Some(Wait::Checkpoint)
+            || self.cleaner.wants_checkpoint(starving, store)
+            || (closing && wait.is_none() && self.checkpointer.is_behind(store));
+        if let Some(sequence) = self.checkpointer.advance(is_wanted, store) {
+            self.flusher.note_checkpoint(sequence, store);
+            while let Some(segment) = self.store.space.release() {
+                let ended = self.repairer.note_free(segment, &mut self.store);
+                self.end_repair(ended);
+            }
+            let blocks = self.store.findings.note_checkpoint_ended();
+            blocks.into_iter().for_each(|block| self.repairer.order_block(block));
+        }
+    }
+
+    fn spread_news(&mut self) {
+        let Self { store, cleaner, verifier, .. } = self;
+        while let Some(news) = store.space.poll_news() {
+            match news {
+                News::Opened(segment) => verifier.note_reuse(segment),
+                News::Died(segment, block) => {
+                    cleaner.victim(segment).into_iter().for_each(|own| own.spare(block, store))
+                }
+                News::Emptied(segment) => {
+                    cleaner.dismiss(segment, State::Emptied, store);
+                    verifier.drop_audit(segment, store);
+                }
+            }
+        }
+    }
+
+    fn page_done(&mut self, page: Page, copy: usize, outcome: Outcome) {
+        let Store { pager, map, findings, commands, .. } = &mut self.store;
+        let Some(loaded) = pager.read_done((page, copy), outcome, map, findings, commands) else {
+            return;
+        };
+        if let Loaded::Good(Some(bad_copy)) = loaded {
+            self.repairer.order_block(bad_copy);
+        }
+        self.store.bury();
+        self.spread_news();
+        let store = &mut self.store;
+        self.reader.page_done(page, store);
+        self.cleaner.sift_with(page, store);
+        store.judge_suspects();
+        store.pager.merge_if_ripe(page, &mut store.map);
+    }
+
+    fn advance_repairs(&mut self) {
+        self.repairer.advance(&mut self.store);
+        while let Some(ended) = self.repairer.poll(&mut self.store) {
+            self.end_repair(ended);
+        }
+        self.store.judge_suspects();
+    }
+
+    fn end_repair(&mut self, Ended { waiters, image, is_final }: Ended) {
+        for waiter in waiters {
+            self.reader.end_wait(waiter, image.as_ref(), &mut self.store);
+        }
+        if let Some(image) = image.filter(|_| is_final)
+            && let Some(victim) = self.cleaner.victim(image.segment)
+        {
+            victim.take_repaired(image, &self.store, &mut self.repairer);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::record::Entry;
+    use super::*;
+    use crate::engine::Settings;
+    use crate::sim::{DiskSpec, Media, Rig};
+    use crate::units::BLOCK;
+
+    #[test]
+    fn a_map_that_names_an_unwritten_block_of_an_open_segment_fails_the_read() {
+        let shape = DeviceShape { size: Size(200 * BLOCK.0), sector: Size(512) };
+        let superblock = Superblock {
+            id: 7,
+            device_blocks: 200,
+            volume_blocks: 64,
+            margin: 1,
+            segment_blocks: 12,
+            parity_blocks: 2,
+            page_entries: 16,
+            overlay_capacity: 96,
+        };
+        let open = |media: &mut Media| {
+            Log::open(&mut |command| media.apply(&command), shape, Tuning::default(), true)
+                .unwrap()
+                .0
+        };
+        let mount = |log, media| {
+            let mut rig = Rig::new(DiskSpec::desktop(shape), Settings::default(), false, 1);
+            (rig.disk.media, rig.engine) = (media, rig.engine.with_log(rig.now, log));
+            rig
+        };
+        let mut media = Media::memory();
+        format(&mut |command| media.apply(&command), superblock).unwrap();
+        let mut rig = mount(open(&mut media), media);
+        rig.call(Request::Write { offset: VolumeOffset(0), data: vec![1; 4096].into() }).unwrap();
+        rig.unmount();
+
+        let mut log = open(&mut rig.disk.media);
+        let fresh = log.store.writer.of(Flow::Fresh);
+        let end = log.layout().start_of(fresh.segment().unwrap()).plus(fresh.sealed().len() as u64);
+        let entry = Entry { block: end.plus(2), checksum: 5 };
+        log.store.map.set(VolumeBlock(1), entry);
+        let mut rig = mount(log, rig.disk.media);
+        let mut read =
+            |block| rig.call(Request::Read { offset: VolumeOffset(block * BLOCK.0), len: BLOCK });
+        assert_eq!((read(1), read(0)), (Err(Errno::IO), Ok(vec![1; 4096].into())));
     }
 }

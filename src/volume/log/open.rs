@@ -6,17 +6,19 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
-use super::append::{Stream, Unwritten};
+use super::commands::Commands;
 use super::layout::{Layout, Page, Segment, Superblock};
-use super::map::{Map, Overlay};
-use super::mend::PIECE;
+use super::map::{Map, Overlay, Reference, Tables};
 use super::parity::Image;
 use super::record::{BLOCK_LEN, is_sealed};
+use super::repair::{PIECE, Repairer};
+use super::replay::roll_forward;
 use super::root::{self, Filling, Position, Root};
 use super::space::Space;
-use super::tables::{Reference, Tables};
-use super::{Log, LogError, Tuning};
-use crate::device::{DeviceShape, Operation, Outcome};
+use super::store::Store;
+use super::writer::Writer;
+use super::{LogError, Tuning};
+use crate::drive::{DeviceShape, Operation, Outcome};
 use crate::units::{Block, BlockRange};
 
 /// Carries out a command and waits for it.
@@ -106,116 +108,71 @@ pub fn format(device: Perform<'_>, superblock: Superblock) -> Result<(), LogErro
     flush(device)
 }
 
-/// What the two ends of a device say.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Label {
-    pub superblock: Result<Superblock, LogError>,
-    /// Whether the device's first superblock is whole and its margins are blank. If not, the
-    /// volume may be a leftover under something that was made later.
-    pub undisturbed: bool,
-}
-
-/// None if the device has no trace of a log volume's superblock.
-pub fn label(device: Perform<'_>, shape: DeviceShape) -> Option<Label> {
-    let last = Block(shape.size.blocks().checked_sub(1)?);
-    let blocks = [Block(0), last].map(|at| read(device, BlockRange::at(at, 1)).ok());
-    // A later format may be sealed in another way.
-    let versions = blocks.each_ref().map(|own| Superblock::unknown_version(own.as_ref()?));
-    if let [Some(version), Some(other)] = versions
-        && version == other
-    {
-        return Some(Label { superblock: Err(LogError::Newer(version)), undisturbed: true });
+/// Reads the checkpoint, rolls forward, and completes what a crash cut short.
+pub(super) fn recover(
+    device: Perform<'_>,
+    shape: DeviceShape,
+    superblock: Superblock,
+    tuning: Tuning,
+    writable: bool,
+) -> Result<(Store, Repairer, Recovery), LogError> {
+    let layout = Layout::new(superblock)?;
+    if superblock.device_blocks > shape.size.blocks() {
+        return Err(LogError::Truncated(Block(superblock.device_blocks).offset().0));
     }
-    let [first, second] = blocks.map(|own| Superblock::decode(&own?));
-    // The last block of a device may also be the last of a partition, with a volume of its own.
-    let second = second.filter(|own| !own.is_ok_and(|own| own.device_blocks != last.0 + 1));
-    let superblock = match first {
-        None => second?,
-        Some(Err(LogError::Damaged(_))) => second.or(first)?,
-        Some(first) => first,
-    };
-    let mut is_blank = |own: Superblock| {
-        let margin = own.margin.clamp(1, 256).min(last.0 / 2).saturating_sub(1);
-        [Block(1), last.minus(margin)].into_iter().filter(|_| margin > 0).all(|start| {
-            read(device, BlockRange::at(start, margin))
-                .is_ok_and(|data| data.iter().all(|byte| *byte == 0))
-        })
-    };
-    let undisturbed = first == Some(superblock)
-        && superblock.map_or_else(|error| matches!(error, LogError::Newer(_)), &mut is_blank);
-    Some(Label { superblock, undisturbed })
-}
-
-impl Log {
-    /// Recovers the volume. Unless `writable`, it gives the device nothing but reads, now or later.
-    pub fn open(
-        device: Perform<'_>,
-        shape: DeviceShape,
-        tuning: Tuning,
-        writable: bool,
-    ) -> Result<(Self, Recovery), LogError> {
-        let superblock = label(device, shape).ok_or(LogError::NotALog)?.superblock?;
-        let layout = Layout::new(superblock)?;
-        if superblock.device_blocks > shape.size.blocks() {
-            return Err(LogError::Truncated(Block(superblock.device_blocks).offset().0));
+    let (mut recovery, mut completions) = (Recovery::default(), Completions::new());
+    let (mut bad, mut foreign_start) = (Vec::new(), false);
+    for block in layout.superblocks() {
+        let found = read(device, BlockRange::at(block, 1));
+        if found.as_deref() != Ok(&superblock.encode()) {
+            recovery.bad_copies.push(("superblock", block));
+            bad.push((block, found.is_ok()));
+            let is_foreign = |own: Bytes| {
+                Superblock::decode(&own).is_none() && own.iter().any(|byte| *byte != 0)
+            };
+            foreign_start |= block == Block(0) && found.is_ok_and(is_foreign);
         }
-        let (mut recovery, mut completions) = (Recovery::default(), Completions::new());
-        let (mut bad, mut foreign_start) = (Vec::new(), false);
-        for block in layout.superblocks() {
-            let found = read(device, BlockRange::at(block, 1));
-            if found.as_deref() != Ok(&superblock.encode()) {
-                recovery.bad_copies.push(("superblock", block));
-                bad.push((block, found.is_ok()));
-                let is_foreign = |own: Bytes| {
-                    Superblock::decode(&own).is_none() && own.iter().any(|byte| *byte != 0)
-                };
-                foreign_start |= block == Block(0) && found.is_ok_and(is_foreign);
-            }
-        }
-        let root = read_root(device, &layout, &mut recovery, &mut completions)?;
-        if writable
-            && foreign_start
-            && recovery.bad_copies.contains(&("checkpoint", layout.root(0)))
-        {
-            return Err(LogError::Overwritten);
-        }
-        let roots = recovery.bad_copies.iter().filter(|(what, _)| *what == "checkpoint");
-        bad.extend(roots.map(|(_, block)| (*block, true)));
-        let tables = read_tables(device, &layout, root.tables, &mut bad)?;
-        let open = root.streams.iter().filter_map(|stream| stream.segment);
-        let space =
-            Space::new(&layout, &tables, &open.chain([root.position.next]).collect::<Vec<_>>());
-        let map = Map::new(layout, tables, root.overlay, tuning.cache_pages);
-        let streams = root.streams.map(|filling| Stream::new(&layout, filling));
-        let mut log = Self::new(layout, tuning, map, space, root.position, streams);
-        (log.failure, log.read_only) = ((!writable).then_some(rustix::io::Errno::ROFS), !writable);
-        log.roll_forward(device, &mut recovery, &mut completions)?;
-        log.flushes.note_checkpoint(log.position.sequence);
-        log.position.epoch += 1;
-        for (block, readable) in bad {
-            log.findings.note_flaw(block, readable);
-            log.restorer.order(block);
-        }
-        if !writable {
-            let pending = |(block, data)| (block, Unwritten { data, sequence: None });
-            log.unwritten.extend(completions.into_iter().map(pending));
-            return Ok((log, recovery));
-        } else if let Some(block) = recovery.log_broken_at {
-            return Err(LogError::BrokenLog(block.offset().0));
-        }
-        // What was read may still be in the drive's cache, if only the daemon had died.
+    }
+    let root = read_root(device, &layout, &mut recovery, &mut completions)?;
+    if writable && foreign_start && recovery.bad_copies.contains(&("checkpoint", layout.root(0))) {
+        return Err(LogError::Overwritten);
+    }
+    let roots = recovery.bad_copies.iter().filter(|(what, _)| *what == "checkpoint");
+    bad.extend(roots.map(|(_, block)| (*block, true)));
+    let tables = read_tables(device, &layout, root.tables, &mut bad)?;
+    let open = root.open.iter().filter_map(|filling| filling.segment);
+    let open: Vec<_> = open.chain([root.position.next]).collect();
+    let map = Map::new(layout, tables, root.overlay, tuning);
+    let space = Space::new(&map, &open);
+    let writer = Writer::new(layout, tuning.chunk_blocks, root.position, root.open);
+    let commands = Commands::new((!writable).then_some(rustix::io::Errno::ROFS));
+    let (pager, findings, replies, root_sums, mut repairer) = Default::default();
+    let mut store =
+        Store { layout, map, pager, space, writer, findings, commands, replies, root_sums };
+    roll_forward(device, &mut store, &mut repairer, &mut recovery, &mut completions)?;
+    store.writer.begin_epoch();
+    for (block, readable) in bad {
+        store.findings.note_flaw(block, readable);
+        repairer.order_block(block);
+    }
+    if !writable {
+        completions.into_iter().for_each(|(block, data)| store.writer.hold(block, data));
+        return Ok((store, repairer, recovery));
+    } else if let Some(block) = recovery.log_broken_at {
+        return Err(LogError::BrokenLog(block.offset().0));
+    }
+    // What was read may still be in the drive's cache, if only the daemon had died.
+    flush(device)?;
+    if !completions.is_empty() {
+        completions.into_iter().try_for_each(|(block, data)| write(device, block, data))?;
         flush(device)?;
-        if !completions.is_empty() {
-            completions.into_iter().try_for_each(|(block, data)| write(device, block, data))?;
-            flush(device)?;
-        }
-        Ok((log, recovery))
     }
+    Ok((store, repairer, recovery))
 }
 
 /// The newer of the two roots. The other is to be made the same before anything else is written,
 /// since the next checkpoint takes the slots of the one before this.
-fn read_root(
+pub(super) fn read_root(
     device: Perform<'_>,
     layout: &Layout,
     recovery: &mut Recovery,
@@ -282,7 +239,7 @@ fn splice_roots(device: Perform<'_>, layout: &Layout) -> Option<Bytes> {
     })
 }
 
-fn read_tables(
+pub(super) fn read_tables(
     device: Perform<'_>,
     layout: &Layout,
     references: Vec<Reference>,

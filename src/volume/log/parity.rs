@@ -3,13 +3,15 @@
 //! With P blocks of parity, places that are a multiple of P apart form a *column*, which ends in
 //! one block of parity and whose exclusive-or is zero. So any P blocks in a row can be rebuilt.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
-use super::census::Roll;
 use super::layout::{Layout, Segment};
 use super::record::{BLOCK_LEN, Written, checksum, decode_summary, digest, encode_summary};
 use crate::units::{Block, BlockRange};
 use crate::volume::xor::{self, xor_into};
+
+/// The live blocks of a segment.
+pub type Roll = BTreeMap<Block, Written>;
 
 /// The parity of some blocks of a segment, as it is stored.
 #[derive(Clone)]
@@ -126,7 +128,7 @@ impl Image {
     }
 
     /// Makes `block` have the checksum `proper`, if it can. Returns whether it has.
-    pub fn heal_block(&mut self, block: Block, proper: u32) -> bool {
+    pub fn repair_block(&mut self, block: Block, proper: u32) -> bool {
         let accepts = |bytes: &[u8]| checksum(bytes) == proper;
         if !self.unreadable.contains(&block) && accepts(self.block(block)) {
             return true;
@@ -137,37 +139,37 @@ impl Image {
     }
 
     /// Holds the payload to `index`, as far as that goes.
-    pub fn heal_payload(&mut self, index: &[Written]) {
+    pub fn repair_payload(&mut self, index: &[Written]) {
         for (block, written) in self.layout.contents(self.segment).blocks().zip(index) {
-            self.heal_block(block, written.checksum);
+            self.repair_block(block, written.checksum);
         }
     }
 
-    /// Heals all of a closed segment. Returns its index, unless the summary is lost.
-    pub fn heal(&mut self, digest: u32) -> Option<Vec<Written>> {
-        let index = self.heal_summary(digest)?;
-        self.heal_payload(&index);
-        self.heal_parity();
+    /// Repairs all of a closed segment. Returns its index, unless the summary is lost.
+    pub fn repair(&mut self, digest: u32) -> Option<Vec<Written>> {
+        let index = self.repair_summary(digest)?;
+        self.repair_payload(&index);
+        self.repair_parity();
         Some(index)
     }
 
-    /// Heals a segment whose summary is lost, and gives it a new one in which only the blocks of
+    /// Repairs a segment whose summary is lost, and gives it a new one in which only the blocks of
     /// `roll` have owners. Returns the index and the digest.
-    pub fn heal_from(&mut self, roll: &Roll) -> (Vec<Written>, u32) {
+    pub fn repair_from(&mut self, roll: &Roll) -> (Vec<Written>, u32) {
         let summary = self.layout.summary(self.segment);
         self.flaws.clear();
         let mut index = Vec::new();
         for block in BlockRange::new(self.layout.start_of(self.segment), summary.start).blocks() {
             let as_it_is = Written { owner: None, checksum: checksum(self.block(block)) };
             let written = roll.get(&block).copied().unwrap_or(as_it_is);
-            self.heal_block(block, written.checksum);
+            self.repair_block(block, written.checksum);
             index.push(written);
         }
         let (bytes, digest) = encode_summary(&self.layout, self.segment, &index);
         for (block, proper) in summary.blocks().zip(bytes.chunks(BLOCK_LEN)) {
             self.correct(block, Some(proper));
         }
-        self.heal_parity();
+        self.repair_parity();
         (index, digest)
     }
 
@@ -176,7 +178,7 @@ impl Image {
         digest(self.place(blocks.start), self.blocks(blocks).chunks(BLOCK_LEN).map(checksum))
     }
 
-    fn heal_parity(&mut self) {
+    fn repair_parity(&mut self) {
         let (stored, lost) = (self.layout.parity(self.segment), self.lost_columns());
         let parity = self.parity_before(stored.start);
         for (column, block) in (0..).zip(stored.blocks()) {
@@ -191,7 +193,7 @@ impl Image {
 
     /// Only the digest tells a good summary, and not which of its few blocks are bad. So each is
     /// tried both as it was read and as its column has it.
-    fn heal_summary(&mut self, digest: u32) -> Option<Vec<Written>> {
+    fn repair_summary(&mut self, digest: u32) -> Option<Vec<Written>> {
         let summary = self.layout.summary(self.segment);
         let mut doubtful = Vec::new();
         for block in summary.blocks() {

@@ -104,11 +104,16 @@ fn digest_with(index: &[Written], summary: &[u8]) -> u32 {
     )
 }
 
-/// The summary of a full segment, and the segment's digest.
-pub fn encode_summary(layout: &Layout, segment: Segment, index: &[Written]) -> (Vec<u8>, u32) {
+pub fn summary_header(layout: &Layout, segment: Segment) -> Vec<u8> {
     let mut bytes = SUMMARY_MAGIC.to_vec();
     bytes.put_u128_le(layout.superblock.id);
     bytes.put_u64_le(segment.0.into());
+    bytes
+}
+
+/// The summary of a full segment, and the segment's digest.
+pub fn encode_summary(layout: &Layout, segment: Segment, index: &[Written]) -> (Vec<u8>, u32) {
+    let mut bytes = summary_header(layout, segment);
     index.iter().for_each(|written| written.put(&mut bytes));
     bytes.resize(layout.summary_blocks as usize * BLOCK_LEN, 0);
     let digest = digest_with(index, &bytes);
@@ -159,6 +164,11 @@ impl Head {
             bytes.put_u32_le(number);
         }
         seal(bytes)
+    }
+
+    /// The id of the volume that `block` is a head of.
+    pub fn id(block: &[u8]) -> Option<u128> {
+        Some(block.strip_prefix(HEAD_MAGIC)?.get_u128_le())
     }
 
     pub fn decode(layout: &Layout, at: Block, block: &[u8]) -> Option<Self> {

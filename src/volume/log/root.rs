@@ -5,16 +5,15 @@ use std::collections::BTreeMap;
 use bytes::{Buf, BufMut};
 
 use super::layout::{Layout, REFERENCE_LEN, Segment, VolumeBlock};
-use super::map::{Overlay, Recent};
+use super::map::{Overlay, Recent, Reference};
 use super::record::{BLOCK_LEN, ENTRY_LEN, Entry, Written, is_sealed, seal};
-use super::tables::Reference;
 
 const MAGIC: &[u8; 8] = b"lullfsCP";
 const HEADER: usize = 80;
 const RECENT_LEN: usize = 15;
 const NO_SEGMENT: u32 = u32::MAX;
 
-/// The segment that a stream is filling, and what it has put there.
+/// The segment that a flow is filling, and what it has put there.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Filling {
     pub segment: Option<Segment>,
@@ -39,7 +38,7 @@ pub struct Position {
 pub struct Root {
     pub position: Position,
     /// Fresh data's, then moved data's.
-    pub streams: [Filling; 2],
+    pub open: [Filling; 2],
     pub tables: Vec<Reference>,
     pub overlay: Overlay,
 }
@@ -47,7 +46,7 @@ pub struct Root {
 pub fn encode(
     layout: &Layout,
     position: Position,
-    streams: [&Filling; 2],
+    open: [&Filling; 2],
     tables: &[Reference],
     overlay: &Overlay,
 ) -> Vec<u8> {
@@ -59,11 +58,11 @@ pub fn encode(
     }
     bytes.put_u32_le(position.clock);
     bytes.put_u32_le(position.next.0);
-    for stream in streams {
-        bytes.put_u32_le(stream.segment.map_or(NO_SEGMENT, |segment| segment.0));
-        bytes.put_u32_le(stream.index.len() as u32);
+    for filling in open {
+        bytes.put_u32_le(filling.segment.map_or(NO_SEGMENT, |segment| segment.0));
+        bytes.put_u32_le(filling.index.len() as u32);
     }
-    streams.iter().flat_map(|stream| &stream.index).for_each(|written| written.put(&mut bytes));
+    open.iter().flat_map(|filling| &filling.index).for_each(|written| written.put(&mut bytes));
     tables.iter().for_each(|reference| bytes.put_slice(&reference.0));
     for (block, recent) in overlay {
         bytes.put_uint_le(block.0, 5);
@@ -75,10 +74,15 @@ pub fn encode(
     bytes
 }
 
+/// The id of the volume whose checkpoint starts with the block `first`.
+pub fn id(first: &[u8]) -> Option<u128> {
+    Some(first.strip_prefix(MAGIC)?.get_u128_le())
+}
+
 struct Header {
     position: Position,
     recent: usize,
-    streams: [(Option<Segment>, usize); 2],
+    open: [(Option<Segment>, usize); 2],
 }
 
 fn header(layout: &Layout, first: &[u8]) -> Option<Header> {
@@ -86,7 +90,7 @@ fn header(layout: &Layout, first: &[u8]) -> Option<Header> {
     let id = bytes.get_u128_le();
     let [generation, epoch, sequence, recent] = [(); 4].map(|()| bytes.get_u64_le());
     let (clock, next) = (bytes.get_u32_le(), Segment(bytes.get_u32_le()));
-    let streams = [(); 2].map(|()| {
+    let open = [(); 2].map(|()| {
         let segment = Some(Segment(bytes.get_u32_le())).filter(|segment| segment.0 != NO_SEGMENT);
         (segment, bytes.get_u32_le() as usize)
     });
@@ -99,16 +103,16 @@ fn header(layout: &Layout, first: &[u8]) -> Option<Header> {
         && (generation | epoch | sequence) < 1 << 62
         && recent <= layout.superblock.overlay_capacity
         && next.0 < layout.segments
-        && (streams[0].0.is_none() || streams[0].0 != streams[1].0)
-        && streams.iter().all(possible))
-    .then_some(Header { position, recent: recent as usize, streams })
+        && (open[0].0.is_none() || open[0].0 != open[1].0)
+        && open.iter().all(possible))
+    .then_some(Header { position, recent: recent as usize, open })
 }
 
 /// The length in blocks of the checkpoint that starts with the block `first`.
 pub fn blocks(layout: &Layout, first: &[u8]) -> Option<u64> {
-    let Header { recent, streams, .. } = header(layout, first)?;
+    let Header { recent, open, .. } = header(layout, first)?;
     let tables = layout.table_pages as usize * REFERENCE_LEN;
-    let len = HEADER + (streams[0].1 + streams[1].1) * ENTRY_LEN + tables + recent * RECENT_LEN;
+    let len = HEADER + (open[0].1 + open[1].1) * ENTRY_LEN + tables + recent * RECENT_LEN;
     Some((len + 4).div_ceil(BLOCK_LEN) as u64)
 }
 
@@ -121,14 +125,14 @@ pub fn decode(layout: &Layout, bytes: &[u8]) -> Option<Root> {
     if blocks(layout, bytes)? as usize * BLOCK_LEN != bytes.len() || !is_sealed(bytes) {
         return None;
     }
-    let Header { position, recent, streams } = header(layout, bytes)?;
+    let Header { position, recent, open } = header(layout, bytes)?;
     let mut rest = &bytes[HEADER..];
     let mut take = |count: usize, len: usize| {
         let (taken, left) = rest.split_at(count * len);
         rest = left;
         taken.chunks_exact(len)
     };
-    let streams = streams.map(|(segment, filled)| Filling {
+    let open = open.map(|(segment, filled)| Filling {
         segment,
         index: take(filled, ENTRY_LEN).map(|bytes| Written::of(bytes, layout)).collect(),
     });
@@ -141,5 +145,5 @@ pub fn decode(layout: &Layout, bytes: &[u8]) -> Option<Root> {
         }
         overlay.insert(VolumeBlock(block), Recent::new(entry, settled));
     }
-    Some(Root { position, streams, tables, overlay })
+    Some(Root { position, open, tables, overlay })
 }

@@ -1,11 +1,12 @@
 //! The life of a segment: free, open, closed, emptied, and free again after a checkpoint.
 
+use std::collections::{BTreeSet, VecDeque};
+
 use roaring::RoaringBitmap;
 
-use super::Log;
-use super::layout::{Layout, Segment, VolumeBlock};
-use super::record::Entry;
-use super::tables::{Tables, Usage};
+use super::layout::Segment;
+use super::map::Map;
+use crate::units::Block;
 
 /// How many free segments make it worth going back for them.
 const WORTH_A_SEEK: u32 = 32;
@@ -38,34 +39,46 @@ impl State {
     }
 }
 
+/// What the cleaner and the verifier must hear of before they go on.
+pub enum News {
+    Opened(Segment),
+    /// A block of a victim.
+    Died(Segment, Block),
+    Emptied(Segment),
+}
+
+#[derive(Default)]
 pub struct Space {
-    pub states: Vec<State>,
-    pub free: RoaringBitmap,
+    states: Vec<State>,
+    free: RoaringBitmap,
+    victims: BTreeSet<Segment>,
+    /// Segments with damage that cannot be put right in place.
+    condemned: BTreeSet<Segment>,
     /// Since the latest checkpoint began.
-    pub emptied: Vec<Segment>,
+    emptied: Vec<Segment>,
     /// Before it began. They are free when it ends.
-    pub releasing: Vec<Segment>,
-    pub live_blocks: u64,
-    pub stuck: u64,
+    releasing: VecDeque<Segment>,
+    live_blocks: u64,
+    /// Those of them that are in victims.
+    to_move: u64,
+    stuck: u64,
+    /// Whether anything has happened that could change the choice of victims.
+    changed: bool,
+    news: VecDeque<News>,
 }
 
 impl Space {
-    pub fn new(layout: &Layout, tables: &Tables, open: &[Segment]) -> Self {
-        let (free, emptied, releasing) = Default::default();
-        let states = Vec::with_capacity(layout.segments as usize);
-        let mut space = Self { states, free, emptied, releasing, live_blocks: 0, stuck: 0 };
-        space.free.insert_range(0..layout.segments);
-        for segment in (0..layout.segments).map(Segment) {
-            let state = match tables.live(segment) {
-                _ if open.contains(&segment) => State::Open,
-                0 => State::Free,
-                _ => State::Closed,
-            };
-            if state != State::Free {
-                space.free.remove(segment.0);
+    pub fn new(map: &Map, open: &[Segment]) -> Self {
+        let mut space = Self::default();
+        space.free.insert_range(0..map.layout().segments);
+        space.states = vec![State::Free; map.layout().segments as usize];
+        for segment in (0..map.layout().segments).map(Segment) {
+            if open.contains(&segment) {
+                space.set(segment, State::Open);
+            } else if map.live(segment) > 0 {
+                space.set(segment, State::Closed);
             }
-            space.live_blocks += tables.live(segment);
-            space.states.push(state);
+            space.live_blocks += map.live(segment);
         }
         space
     }
@@ -78,14 +91,27 @@ impl Space {
         let old = std::mem::replace(&mut self.states[segment.0 as usize], state);
         let is_stuck = |state| u64::from(matches!(state, State::Stuck | State::Shunned(_)));
         self.stuck = self.stuck + is_stuck(state) - is_stuck(old);
-        if old == State::Free {
-            self.free.remove(segment.0);
-        }
-        match state {
-            State::Free => drop(self.free.insert(segment.0)),
-            State::Emptied => self.emptied.push(segment),
+        match old {
+            State::Free => _ = self.free.remove(segment.0),
+            State::Victim => _ = self.victims.remove(&segment),
             _ => {}
         }
+        match state {
+            State::Free => _ = self.free.insert(segment.0),
+            State::Open => self.news.push_back(News::Opened(segment)),
+            State::Closed => self.changed = true,
+            State::Victim => _ = self.victims.insert(segment),
+            State::Stuck => _ = self.condemned.remove(&segment),
+            State::Emptied => {
+                self.emptied.push(segment);
+                self.news.push_back(News::Emptied(segment));
+            }
+            State::Shunned(_) => {}
+        }
+    }
+
+    pub fn poll_news(&mut self) -> Option<News> {
+        self.news.pop_front()
     }
 
     /// From `near` on, and round again.
@@ -93,102 +119,114 @@ impl Space {
         self.free.range(near.0..).next().or_else(|| self.free.min()).map(Segment)
     }
 
+    /// Opens the first free segment from `near` on. The log goes back to the start of the disk as
+    /// soon as there is room, because tracks hold more there and seeks stay short.
+    pub fn allocate(&mut self, near: Segment) -> Option<Segment> {
+        let far_back = near.0.saturating_sub(self.states.len() as u32 / 16);
+        let returns = self.free.select(WORTH_A_SEEK).is_some_and(|free| free < far_back);
+        let segment = self.first_free(if returns { Segment(0) } else { near })?;
+        self.set(segment, State::Open);
+        Some(segment)
+    }
+
+    pub fn note_live(&mut self) {
+        self.live_blocks += 1;
+    }
+
+    pub fn note_dead(&mut self, segment: Segment, block: Block) {
+        self.live_blocks -= 1;
+        if self.state(segment) == State::Victim {
+            self.to_move -= 1;
+            self.news.push_back(News::Died(segment, block));
+        }
+    }
+
+    pub fn begin_cleaning(&mut self, segment: Segment, live: u64) {
+        self.set(segment, State::Victim);
+        self.to_move += live;
+    }
+
+    /// A victim that has not been emptied is left in `state`.
+    pub fn end_cleaning(&mut self, segment: Segment, live: u64, state: State) {
+        if self.state(segment) == State::Victim {
+            self.set(segment, state);
+            self.to_move -= live;
+        }
+        self.changed = true;
+    }
+
+    /// Has a segment emptied for its damage, unless that has been tried.
+    pub fn condemn(&mut self, segment: Segment) {
+        if matches!(self.state(segment), State::Open | State::Closed | State::Victim) {
+            self.condemned.insert(segment);
+        }
+    }
+
+    pub fn note_checkpoint_begun(&mut self) {
+        self.releasing = std::mem::take(&mut self.emptied).into();
+    }
+
+    /// Frees the next segment that the checkpoint which has just ended does not need.
+    pub fn release(&mut self) -> Option<Segment> {
+        self.changed = true;
+        let segment = self.releasing.pop_front()?;
+        self.set(segment, State::Free);
+        self.condemned.remove(&segment);
+        Some(segment)
+    }
+
+    pub fn note_change(&mut self) {
+        self.changed = true;
+    }
+
+    pub fn has_changed(&self) -> bool {
+        self.changed
+    }
+
+    pub fn take_change(&mut self) -> bool {
+        std::mem::take(&mut self.changed)
+    }
+
+    pub fn free(&self) -> u64 {
+        self.free.len()
+    }
+
+    pub fn emptied(&self) -> usize {
+        self.emptied.len()
+    }
+
+    pub fn is_releasing(&self) -> bool {
+        !self.releasing.is_empty()
+    }
+
     /// The segments that are free, or will be with no more cleaning.
     pub fn in_prospect(&self) -> u64 {
         self.free.len() + (self.emptied.len() + self.releasing.len()) as u64
     }
-}
 
-impl Log {
-    /// Opens the first free segment from `near` on. The log goes back to the start of the disk as
-    /// soon as there is room, because tracks hold more there and seeks stay short.
-    pub(super) fn allocate(&mut self, near: Segment) -> Option<Segment> {
-        let far_back = near.0.saturating_sub(self.layout.segments / 16);
-        let returns = self.space.free.select(WORTH_A_SEEK).is_some_and(|free| free < far_back);
-        let segment = self.space.first_free(if returns { Segment(0) } else { near })?;
-        self.space.set(segment, State::Open);
-        self.verifier.note_reuse(segment);
-        Some(segment)
+    pub fn victims(&self) -> &BTreeSet<Segment> {
+        &self.victims
     }
 
-    pub(super) fn close_segment(&mut self, segment: Segment, [digest, parity_digest]: [u32; 2]) {
-        self.position.clock = self.position.clock.wrapping_add(1);
-        let (live, stamp) = (self.map.tables.usage(segment).live, self.position.clock);
-        self.map.tables.set_usage(segment, Usage { live, stamp, digest, parity_digest });
-        self.space.set(segment, State::Closed);
-        if live == 0 {
-            self.retire(segment);
-        }
-        self.cleaner.look_again = true;
+    pub fn condemned(&self) -> impl Iterator<Item = Segment> {
+        self.condemned.iter().copied()
     }
 
-    /// Points `block` at `entry`, and keeps the counts.
-    pub(super) fn remap(&mut self, block: VolumeBlock, entry: Entry) {
-        if let Some((segment, _)) = self.layout.locate(entry.block) {
-            let usage = self.map.tables.usage(segment);
-            let live = usage.live.saturating_add(1);
-            self.map.tables.set_usage(segment, Usage { live, ..usage });
-            self.space.live_blocks += 1;
-        }
-        self.map.set(block, entry);
-        self.bury();
+    pub fn live_blocks(&self) -> u64 {
+        self.live_blocks
     }
 
-    /// Stops counting the blocks that the map has let go of.
-    pub(super) fn bury(&mut self) {
-        while let Some(block) = self.map.dead.pop() {
-            let Some((segment, _)) = self.layout.locate(block) else { continue };
-            let usage = self.map.tables.usage(segment);
-            let Some(live) = usage.live.checked_sub(1) else { continue };
-            self.map.tables.set_usage(segment, Usage { live, ..usage });
-            self.space.live_blocks -= 1;
-            self.findings.note_dead(block);
-            let state = self.space.state(segment);
-            if state == State::Victim {
-                self.spare_from_cleaning(segment, block);
-            }
-            if live == 0 && state != State::Open {
-                self.retire(segment);
-            }
-        }
+    pub fn to_move(&self) -> u64 {
+        self.to_move
     }
 
-    /// Nothing in a closed segment is live any more.
-    fn retire(&mut self, segment: Segment) {
-        self.dismiss_victim(segment);
-        self.drop_audit(segment);
-        for block in self.findings.flawed_in(self.layout.whole(segment)) {
-            self.findings.note_dead(block);
-            self.after_checkpoint.insert(block);
-            self.checkpoint_wanted = true;
-        }
-        self.space.set(segment, State::Emptied);
-    }
-
-    /// No checkpoint needs an emptied segment any more.
-    pub(super) fn release(&mut self, segment: Segment) {
-        self.space.set(segment, State::Free);
-        self.cancel_mend(segment);
-        self.census.forget(segment);
-        self.cleaner.pardon(segment);
-        let flawed = self.findings.flawed_in(self.layout.whole(segment));
-        if !flawed.is_empty() {
-            self.shun(segment, Failing::Reads);
-        }
-        flawed.into_iter().for_each(|block| self.restorer.order(block));
-    }
-
-    /// Keeps a free segment out of use, if it can be spared.
-    pub(super) fn shun(&mut self, segment: Segment, failing: Failing) {
-        let can_spare = self.may_set_aside() && self.room_to_spare() >= self.layout.payload;
-        if can_spare || self.space.state(segment) != State::Free {
-            self.space.set(segment, State::Shunned(failing));
-        }
+    pub fn stuck(&self) -> u64 {
+        self.stuck
     }
 
     /// Whether one more segment can be kept out of use for its damage. Together they may take
     /// a fifth of the tenth that the volume has to spare.
-    pub(super) fn may_set_aside(&self) -> bool {
-        self.space.stuck < u64::from(self.layout.segments).div_ceil(50)
+    pub fn may_set_aside(&self) -> bool {
+        self.stuck < (self.states.len() as u64).div_ceil(50)
     }
 }

@@ -6,10 +6,10 @@ use std::collections::BTreeSet;
 
 use bytes::{Buf, BufMut, Bytes};
 
-use super::layout::{
+use crate::volume::log::layout::{
     Layout, Page, REFERENCE_LEN, REFERENCES_PER_PAGE, Segment, USAGE_LEN, USAGES_PER_PAGE,
 };
-use super::record::{BLOCK_LEN, checksum};
+use crate::volume::log::record::{BLOCK_LEN, checksum};
 
 /// Which slot holds a page, and the page's checksum. A page of zeros is not stored.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -63,8 +63,8 @@ pub struct Tables {
     layout: Layout,
     bytes: Vec<u8>,
     /// To the tables' own pages.
-    pub references: Vec<Reference>,
-    pub dirty: BTreeSet<Page>,
+    references: Vec<Reference>,
+    dirty: BTreeSet<Page>,
 }
 
 impl Tables {
@@ -75,6 +75,18 @@ impl Tables {
 
     pub fn page_mut(&mut self, page: Page) -> &mut [u8] {
         &mut self.bytes[page.0 as usize * BLOCK_LEN..][..BLOCK_LEN]
+    }
+
+    pub fn references(&self) -> &[Reference] {
+        &self.references
+    }
+
+    pub fn is_dirty(&self) -> bool {
+        !self.dirty.is_empty()
+    }
+
+    pub fn make_dirty(&mut self, page: Page) {
+        self.dirty.insert(page);
     }
 
     fn reference_at(&self, page: Page) -> usize {
@@ -111,10 +123,6 @@ impl Tables {
         let mut bytes = &self.bytes[self.usage_at(segment)..];
         let (live, stamp) = (bytes.get_u16_le(), bytes.get_u32_le());
         Usage { live, stamp, digest: bytes.get_u32_le(), parity_digest: bytes.get_u32_le() }
-    }
-
-    pub fn live(&self, segment: Segment) -> u64 {
-        self.usage(segment).live.into()
     }
 
     pub fn set_usage(&mut self, segment: Segment, usage: Usage) {

@@ -4,13 +4,16 @@
 //! segment until the page is next at hand, when the change is *settled*. So every change to a
 //! page that is at hand is settled, and a live count is never too low.
 
-use std::collections::{BTreeMap, HashMap, VecDeque};
+mod tables;
+
+use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 
 use bytes::Bytes;
 
-use super::layout::{Layout, Page, VolumeBlock};
+pub use self::tables::{Reference, Tables, Usage};
+use super::Tuning;
+use super::layout::{Layout, Page, Segment, VolumeBlock};
 use super::record::{BLOCK_LEN, ENTRY_LEN, Entry};
-use super::tables::Tables;
 use crate::units::Block;
 
 /// An `Entry` and a flag, flattened to take 16 bytes.
@@ -35,17 +38,20 @@ pub type Overlay = BTreeMap<VolumeBlock, Recent>;
 
 pub struct Map {
     layout: Layout,
-    pub tables: Tables,
-    pub overlay: Overlay,
+    tables: Tables,
+    overlay: Overlay,
     /// Pages as they are on the device, each with whether it was used since the clock last passed.
     clean: HashMap<Page, (Bytes, bool)>,
     clock: VecDeque<Page>,
     cache_pages: usize,
     dirty: BTreeMap<Page, Bytes>,
+    dirty_pages: usize,
     /// The pages that a checkpoint is writing, the tables' too.
-    pub frozen: BTreeMap<Page, Bytes>,
+    frozen: BTreeMap<Page, Bytes>,
     /// Blocks that have stopped being counted, for the owner to take.
-    pub dead: Vec<Block>,
+    dead: Vec<Block>,
+    /// Pages of which neither copy could be read when last tried.
+    broken: BTreeSet<Page>,
 }
 
 pub fn entries(page: &[u8]) -> impl Iterator<Item = Entry> {
@@ -53,9 +59,80 @@ pub fn entries(page: &[u8]) -> impl Iterator<Item = Entry> {
 }
 
 impl Map {
-    pub fn new(layout: Layout, tables: Tables, overlay: Overlay, cache_pages: usize) -> Self {
-        let (clean, clock, dirty, frozen, dead) = Default::default();
-        Self { layout, tables, overlay, clean, clock, cache_pages, dirty, frozen, dead }
+    pub fn new(layout: Layout, tables: Tables, overlay: Overlay, tuning: Tuning) -> Self {
+        let Tuning { cache_pages, dirty_pages, .. } = tuning;
+        let (clean, clock, dirty, frozen, dead, broken) = Default::default();
+        Self {
+            layout,
+            tables,
+            overlay,
+            clean,
+            clock,
+            cache_pages,
+            dirty,
+            dirty_pages,
+            frozen,
+            dead,
+            broken,
+        }
+    }
+
+    pub fn layout(&self) -> &Layout {
+        &self.layout
+    }
+
+    pub fn overlay(&self) -> &Overlay {
+        &self.overlay
+    }
+
+    pub fn usage(&self, segment: Segment) -> Usage {
+        self.tables.usage(segment)
+    }
+
+    pub fn live(&self, segment: Segment) -> u64 {
+        self.usage(segment).live.into()
+    }
+
+    pub fn set_usage(&mut self, segment: Segment, usage: Usage) {
+        self.tables.set_usage(segment, usage);
+    }
+
+    pub fn reference(&self, page: Page) -> Reference {
+        self.tables.reference(page)
+    }
+
+    pub fn table_references(&self) -> &[Reference] {
+        self.tables.references()
+    }
+
+    /// Where a page is stored. None if it is blank.
+    pub fn copies(&self, page: Page) -> Option<[Block; 2]> {
+        let slot = self.reference(page).slot()?;
+        Some([0, 1].map(|copy| self.layout.page_at(page, slot, copy)))
+    }
+
+    pub fn cache_pages(&self) -> usize {
+        self.cache_pages
+    }
+
+    pub fn fits_cache(&self) -> bool {
+        self.layout.map_pages <= self.cache_pages as u64
+    }
+
+    pub fn is_broken(&self, page: Page) -> bool {
+        self.broken.contains(&page)
+    }
+
+    pub fn broken_pages(&self) -> usize {
+        self.broken.len()
+    }
+
+    pub fn set_broken(&mut self, page: Page, is_broken: bool) {
+        _ = if is_broken { self.broken.insert(page) } else { self.broken.remove(&page) };
+    }
+
+    pub fn pop_dead(&mut self) -> Option<Block> {
+        self.dead.pop()
     }
 
     /// The page, if it needs no reading.
@@ -175,8 +252,25 @@ impl Map {
         true
     }
 
-    pub fn dirty_pages(&self) -> usize {
-        self.dirty.len()
+    /// Has the next checkpoint write `page` afresh. Returns false if it is not at hand.
+    pub fn make_dirty(&mut self, page: Page) -> bool {
+        if page.0 >= self.layout.table_pages {
+            return self.merge(page);
+        }
+        self.tables.make_dirty(page);
+        true
+    }
+
+    pub fn has_dirty_pages(&self) -> bool {
+        !self.dirty.is_empty() || self.tables.is_dirty()
+    }
+
+    pub fn has_dirty_room(&self) -> bool {
+        self.dirty.len() < self.dirty_pages
+    }
+
+    pub fn frozen(&self) -> &BTreeMap<Page, Bytes> {
+        &self.frozen
     }
 
     /// Fixes the pages that a checkpoint will write.

@@ -4,16 +4,16 @@ use std::io::Write;
 use std::path::Path;
 use std::process::ExitCode;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use indicatif::{HumanBytes, ProgressBar};
 
 use super::{DAMAGE, complain};
 use crate::daemon::claim::claim;
-use crate::daemon::volume::{open_log, refusal};
+use crate::daemon::volume::{identify, open_log, refusal, way_back};
 use crate::device::Access;
 use crate::text::shown;
 use crate::units::{BLOCK, Size};
-use crate::volume::log::Fault;
+use crate::volume::log::{Fault, Identity, LogError};
 
 /// Further faults are only counted.
 const FAULTS_SHOWN: u64 = 1000;
@@ -58,7 +58,16 @@ fn describe(fault: Fault, Size(len): Size) -> String {
 
 pub fn run(device: &Path) -> Result<ExitCode> {
     let device = claim(device, Access::ReadOnly, &mut Vec::new())?;
-    let (log, recovery) = open_log(&device).map_err(|error| refusal(&device, error))?;
+    let opened = match identify(&device) {
+        Identity::Log(superblock) => superblock.and_then(|own| open_log(&device, own)),
+        Identity::Covered(foreign) => bail!(
+            "{} is not a log volume now. {}",
+            shown(device.path()),
+            way_back(&device, foreign)
+        ),
+        Identity::Remains | Identity::Plain => Err(LogError::NotALog),
+    };
+    let (log, recovery) = opened.map_err(|error| refusal(&device, error))?;
     let (name, live) = (shown(device.path()), log.occupancy().live.0);
     let (bar, mut faults, mut repairable) = (ProgressBar::new(live), 0, 0);
     if let Some(block) = recovery.torn_copy {
@@ -74,7 +83,10 @@ pub fn run(device: &Path) -> Result<ExitCode> {
         }
     };
     for (what, block) in &recovery.bad_copies {
-        report(format!("damaged {what} at offset {}; its twin is good", block.offset().0), true);
+        let has_twin = *what != "superblock" || !recovery.lost_both_superblocks();
+        let source =
+            if has_twin { "its twin is good" } else { "the checkpoints give its contents" };
+        report(format!("damaged {what} at offset {}; {source}", block.offset().0), true);
     }
     if let Some(at) = recovery.log_broken_at.map(|block| block.offset().0) {
         report(format!("damaged log at offset {at}; later writes are lost"), false);

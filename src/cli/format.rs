@@ -14,12 +14,12 @@ use crate::daemon::launch::Launch;
 use crate::daemon::options::Options;
 use crate::daemon::probe::Contents;
 use crate::daemon::scratch::output_of;
-use crate::daemon::volume::{holds_log, refusal};
+use crate::daemon::volume::{identify, refusal};
 use crate::device::{Access, DeviceFile};
 use crate::kernel::signals::Termination;
 use crate::text::shown;
 use crate::units::{BLOCK, DeviceOffset, Extent, Size};
-use crate::volume::log::{self, Superblock};
+use crate::volume::log::{self, Identity, Superblock};
 
 #[derive(Args)]
 pub struct Arguments {
@@ -92,13 +92,19 @@ fn occupant(device: &DeviceFile) -> Option<String> {
     let is_blank = |start: DeviceOffset| {
         device.read(Extent::new(start, len)).is_ok_and(|data| data.iter().all(|byte| *byte == 0))
     };
+    let identity = identify(device);
+    let remains =
+        if identity == Identity::Plain { "" } else { ", over what is left of a log volume" };
     Some(match Contents::of(device) {
-        _ if holds_log(device) => "already holds a log volume".into(),
+        _ if matches!(identity, Identity::Log(_)) => "already holds a log volume".into(),
         Contents::FileSystem { fstype, .. } => format!("holds a file system ({fstype})"),
         Contents::Other { what, .. } => {
-            format!("holds {}", what.split(';').next().unwrap_or(&what))
+            format!("holds {}{remains}", what.split(';').next().unwrap_or(&what))
         }
         Contents::Unreadable(cause) => format!("may hold data, but cannot be read: {cause}"),
+        Contents::Nothing if identity != Identity::Plain => {
+            "holds what is left of a log volume".into()
+        }
         Contents::Nothing if is_blank(whole.start) && is_blank(whole.end() - len) => return None,
         Contents::Nothing => "holds data of an unknown kind".into(),
     })

@@ -12,15 +12,15 @@ use crate::kernel::mount_table::{Mount, Tag};
 use crate::text::shown;
 
 /// udev and a process that is just ending hold a device for a moment.
-const PATIENCE: Duration = Duration::from_secs(1);
+const TIMEOUT: Duration = Duration::from_secs(1);
 /// A daemon outlives its unmount by the time that it takes to flush the disk and save its state.
-const PATIENCE_WITH_DAEMON: Duration = Duration::from_secs(30);
+const TIMEOUT_WITH_DAEMON: Duration = Duration::from_secs(30);
 
 /// Opens `path` for this process alone. Like mount(8), it falls back on reading a device that is
 /// write-protected, and adds a warning.
 pub fn claim(path: &Path, mut access: Access, warnings: &mut Vec<String>) -> Result<DeviceFile> {
     let start = Instant::now();
-    let mut patience = PATIENCE;
+    let mut timeout = TIMEOUT;
     loop {
         let error = match DeviceFile::open(path, access) {
             Ok(device) => return Ok(device),
@@ -37,9 +37,9 @@ pub fn claim(path: &Path, mut access: Access, warnings: &mut Vec<String>) -> Res
                 }
                 let has_daemon = Tag::running().iter().any(|tag| tag.serves(&device));
                 if has_daemon {
-                    patience = PATIENCE_WITH_DAEMON.min(start.elapsed() + PATIENCE);
+                    timeout = TIMEOUT_WITH_DAEMON.min(start.elapsed() + TIMEOUT);
                 }
-                if start.elapsed() < patience {
+                if start.elapsed() < timeout {
                     std::thread::sleep(Duration::from_millis(20));
                 } else if has_daemon {
                     bail!(

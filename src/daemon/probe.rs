@@ -125,10 +125,35 @@ fn btrfs(block: &[u8]) -> Option<Contents> {
     })
 }
 
+/// What blkid says of `device` from `offset` on. It is empty if nothing is recognised.
+fn blkid(device: &Path, offset: u64) -> Option<String> {
+    let arguments = ["-p", "-o", "export", "-O", &offset.to_string()];
+    let output = system_program("blkid").args(arguments).arg(device).output().ok()?;
+    matches!(output.status.code(), Some(0 | 2))
+        .then(|| String::from_utf8_lossy(&output.stdout).into())
+}
+
+/// Whether `device` holds an MBR or a GPT, and nothing that is recognised in any partition.
+pub fn has_unused_partitions(device: &Path) -> bool {
+    let is_table = blkid(device, 0).is_some_and(|found| {
+        found.lines().any(|line| ["PTTYPE=dos", "PTTYPE=gpt", "PTTYPE=PMBR"].contains(&line))
+            && !found.lines().any(|line| line.starts_with("TYPE="))
+    });
+    let is_unused = |sector: &str| {
+        let found = sector.parse().ok().and_then(|sector: u64| blkid(device, sector * 512));
+        found.is_some_and(|found| !found.contains("TYPE="))
+    };
+    let list = || system_program("partx").args(["-gro", "START", "-"]).arg(device).output();
+    is_table
+        && list().is_ok_and(|listed| {
+            listed.status.success()
+                && String::from_utf8_lossy(&listed.stdout).lines().all(is_unused)
+        })
+}
+
 /// util-linux knows every other signature.
 fn ask_blkid(device: &Path) -> Option<Contents> {
-    let output = system_program("blkid").args(["-p", "-o", "export"]).arg(device).output().ok()?;
-    let output = String::from_utf8_lossy(&output.stdout);
+    let output = blkid(device, 0)?;
     let field = |name: &str| {
         let value = output.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix('='))?;
         let plain =

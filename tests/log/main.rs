@@ -6,6 +6,7 @@ mod bed;
 mod campaign;
 mod damage;
 mod disk;
+mod ends;
 mod gaps;
 mod recovery;
 

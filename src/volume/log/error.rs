@@ -22,7 +22,8 @@ pub enum LogError {
     BrokenLog(u64),
     #[error(
         "was a log volume, but something else has been written over its start; to read what is \
-         left of the volume use -o ro, and to be rid of it zero the device's first and last MiB"
+         left of the volume use -o ro, to take it back for writing zero the device's first MiB, \
+         and to be rid of it run mkfs or `lullfs format --force`"
     )]
     Overwritten,
     #[error("is too small or too large for a log volume, which takes from 32 MiB to 256 TiB")]

@@ -1,10 +1,83 @@
-//! Recognising a log volume by its superblocks.
+//! Telling a log volume from a plain one, and from what a later use of its device has left of it.
+//!
+//! Superblocks and checkpoints outlive a later mkfs, fdisk or mdadm, and opening a volume writes to
+//! it. So wherever something else may be on the device, that comes first.
 
-use super::LogError;
-use super::layout::Superblock;
-use super::open::{Perform, read};
+use super::layout::{MARGIN, Superblock};
+use super::open::{Perform, read, read_leniently};
+use super::record::BLOCK_LEN;
+use super::search::{search, trace};
+use super::{LogError, root};
 use crate::drive::DeviceShape;
 use crate::units::{Block, BlockRange};
+
+/// Damage of 64 KiB in one piece touches up to this many blocks. A partition table takes fewer.
+const BURST: usize = 17;
+
+/// What else the host recognises on a device.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Signature {
+    None,
+    /// A partition table, in whose partitions nothing is recognised.
+    UnusedPartitions,
+    Other,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Identity {
+    Log(Result<Superblock, LogError>),
+    /// A log volume may lie under something else. It counts once the other signatures are erased,
+    /// and this many blocks at the start are zeros.
+    Covered(u64),
+    /// There is a record of a log volume, but no volume that it belongs to.
+    Remains,
+    Plain,
+}
+
+/// `signature` is asked only if there is some trace of a log volume.
+pub fn identify(
+    device: Perform<'_>,
+    shape: DeviceShape,
+    signature: impl FnOnce() -> Signature,
+) -> Identity {
+    let stated = match label(device, shape) {
+        Some(Label { superblock, undisturbed: true }) => return Identity::Log(superblock),
+        label => label.map(|label| label.superblock),
+    };
+    let whole = stated.filter(|own| !matches!(own, Err(LogError::Damaged(_))));
+    let id = whole.is_none().then(|| trace(device, shape)).flatten();
+    if stated.is_none() && id.is_none() {
+        return Identity::Plain;
+    }
+    let signature = signature();
+    if let (Signature::None, Some(superblock)) = (signature, whole) {
+        return Identity::Log(superblock);
+    }
+    let foreign = foreign_start(device, shape);
+    if signature == Signature::Other || foreign > 0 {
+        return Identity::Covered(foreign);
+    }
+    let found = whole.or_else(|| search(device, shape, id?));
+    found
+        .or(stated.filter(|_| signature == Signature::None))
+        .map_or(Identity::Remains, Identity::Log)
+}
+
+/// How many blocks at the start may belong to something else, such as a file system that has lost
+/// its own superblock. None do if they are blank, or if a mere burst lies before checkpoint A.
+fn foreign_start(device: Perform<'_>, shape: DeviceShape) -> u64 {
+    let start = BlockRange::at(Block(0), shape.size.blocks().min(MARGIN + 1));
+    let (data, _) = read_leniently(device, start);
+    let (margin, checkpoint) = data.split_at(data.len() - BLOCK_LEN);
+    let is_used = |bytes: &[u8]| bytes.iter().any(|byte| *byte != 0);
+    let blocks = || margin.chunks(BLOCK_LEN);
+    let span = blocks().position(is_used).zip(blocks().rposition(is_used));
+    match root::id(checkpoint) {
+        Some(_) if span.is_some_and(|(first, last)| last - first >= BURST) => MARGIN,
+        None if is_used(&data) => MARGIN + 1,
+        _ => 0,
+    }
+}
 
 /// What the two ends of a device say.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -35,7 +108,7 @@ pub fn label(device: Perform<'_>, shape: DeviceShape) -> Option<Label> {
         Some(first) => first,
     };
     let mut is_blank = |own: Superblock| {
-        let margin = own.margin.clamp(1, 256).min(last.0 / 2).saturating_sub(1);
+        let margin = own.margin.clamp(1, MARGIN).min(last.0 / 2).saturating_sub(1);
         [Block(1), last.minus(margin)].into_iter().filter(|_| margin > 0).all(|start| {
             read(device, BlockRange::at(start, margin))
                 .is_ok_and(|data| data.iter().all(|byte| *byte == 0))

@@ -25,6 +25,7 @@ mod record;
 mod repair;
 mod replay;
 mod root;
+mod search;
 mod space;
 mod store;
 mod tuning;
@@ -44,7 +45,7 @@ pub use self::figures::{Counts, Occupancy, Protection};
 use self::findings::FLAW_LIMIT;
 pub use self::findings::{Finding, Holds};
 use self::flusher::Flusher;
-pub use self::label::{Label, label};
+pub use self::label::{Identity, Label, Signature, identify, label};
 use self::layout::VolumeBlock;
 pub use self::layout::{Layout, Page, Segment, Superblock};
 use self::locate::Lookup;
@@ -95,8 +96,12 @@ impl Log {
         tuning: Tuning,
         writable: bool,
     ) -> Result<(Self, Recovery), LogError> {
-        let superblock = label(device, shape).ok_or(LogError::NotALog)?.superblock?;
-        Self::open_as(superblock, device, shape, tuning, writable)
+        match identify(device, shape, || Signature::None) {
+            Identity::Log(superblock) => {
+                Self::open_as(superblock?, device, shape, tuning, writable)
+            }
+            _ => Err(LogError::NotALog),
+        }
     }
 
     /// The same, with a superblock that has been found already.

@@ -44,6 +44,13 @@ pub struct Recovery {
     pub torn_copy: Option<Block>,
 }
 
+impl Recovery {
+    /// Whether the superblock had to be worked out from the checkpoints.
+    pub fn lost_both_superblocks(&self) -> bool {
+        self.bad_copies.iter().filter(|(what, _)| *what == "superblock").count() == 2
+    }
+}
+
 /// What a mount writes before anything else, to finish what a crash cut short.
 pub(super) type Completions = Vec<(Block, Bytes)>;
 

@@ -2,11 +2,9 @@
 
 use anyhow::Result;
 use clap::{Args, value_parser};
-use lullfs::device::DeviceShape;
-use lullfs::device::sim::{DiskSpec, Media, SimDisk, Zoning};
-use lullfs::drive::Profile;
-use lullfs::engine::rig::Rig;
+use lullfs::drive::{DeviceShape, Profile};
 use lullfs::engine::{Engine, Saved, Settings};
+use lullfs::sim::{DiskSpec, Media, Rig, SimDisk, Zoning};
 use lullfs::units::{Size, Span, Time, Turns};
 use lullfs::volume::log::{self, Counts, Log, Superblock, Tuning};
 use serde::Serialize;

@@ -4,11 +4,10 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::mpsc;
 
 use anyhow::{Result, anyhow, ensure};
-use lullfs::device::sim::Media;
 use lullfs::drive::Operation;
 use lullfs::engine::Request;
-use lullfs::engine::rig::Rig;
 use lullfs::sched::Ticket;
+use lullfs::sim::{Media, Rig};
 use lullfs::units::{BLOCK, Size, Span, Time, VolumeOffset};
 use lullfs::volume::log::Log;
 use roaring::RoaringBitmap;

@@ -2,10 +2,9 @@
 
 use anyhow::Result;
 use clap::{Args, value_parser};
-use lullfs::device::sim::{Media, SimDisk};
-use lullfs::device::{Command, CommandId};
-use lullfs::engine::rig::Rig;
-use lullfs::engine::{Engine, Request, Saved, Settings, load};
+use lullfs::drive::{Command, CommandId};
+use lullfs::engine::{Engine, Request, Saved, Settings};
+use lullfs::sim::{Media, Rig, SimDisk, load};
 use lullfs::units::{BLOCK, Size, Span, Time};
 use lullfs::volume::log::{self, Log, Superblock, Tuning};
 use serde::Serialize;
@@ -41,7 +40,7 @@ pub fn run(options: &Options) -> Result<Report> {
     let used = log::Layout::new(superblock)?.start_of(log::Segment(0)).offset().0;
     image.set_len(used + 2 * options.writes * BLOCK.0 + Size::gib(1).0)?;
     let (mut media, end) = (Media::Image(image.try_clone()?), image.metadata()?.len());
-    let mut near_start = |command: lullfs::device::Operation| match command.extent().start.0 < end {
+    let mut near_start = |command: lullfs::drive::Operation| match command.extent().start.0 < end {
         true => media.apply(&command),
         false => Media::Blank.apply(&command),
     };

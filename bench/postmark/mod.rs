@@ -11,8 +11,8 @@ use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
 use clap::{Args, value_parser};
-use lullfs::daemon::options::Usage;
-use lullfs::kernel::signals::Termination;
+use lullfs::host::signals::Termination;
+use lullfs::service::options::Usage;
 use lullfs::text::shown;
 use serde::Serialize;
 

@@ -9,14 +9,14 @@ use indicatif::HumanBytes;
 
 use crate::client::Client;
 use crate::daemon::claim::claim;
-use crate::daemon::file_system::system_program;
 use crate::daemon::launch::Launch;
-use crate::daemon::options::Options;
 use crate::daemon::probe::Contents;
 use crate::daemon::scratch::output_of;
 use crate::daemon::volume::{identify, refusal};
 use crate::device::{Access, DeviceFile};
-use crate::kernel::signals::Termination;
+use crate::host::mounting::system_program;
+use crate::host::signals::Termination;
+use crate::service::options::Options;
 use crate::text::shown;
 use crate::units::{BLOCK, DeviceOffset, Extent, Size};
 use crate::volume::log::{self, Identity, Superblock};

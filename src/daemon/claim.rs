@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, bail};
 
 use crate::device::{Access, DeviceFile, OpenProblem, SysBlock};
-use crate::kernel::mount_table::{Mount, Tag};
+use crate::host::mount_table::{Mount, Tag};
 use crate::text::shown;
 
 /// udev and a process that is just ending hold a device for a moment.

@@ -5,8 +5,9 @@ use std::path::Path;
 use anyhow::{Result, anyhow, bail};
 use bytes::Bytes;
 
-use super::file_system::system_program;
-use crate::device::{DeviceFile, Outcome};
+use crate::device::DeviceFile;
+use crate::drive::Outcome;
+use crate::host::mounting::system_program;
 use crate::text::{cause, shown};
 use crate::units::{BLOCK, DeviceOffset, Extent};
 

@@ -4,7 +4,7 @@ use anyhow::{Result, anyhow};
 
 use super::probe::{Contents, has_unused_partitions};
 use crate::device::DeviceFile;
-use crate::kernel::memory;
+use crate::host::memory;
 use crate::text::shown;
 use crate::units::{BLOCK, DeviceOffset, VolumeOffset};
 use crate::volume::log::{self, Identity, Log, LogError, Recovery, Signature, Superblock, Tuning};

@@ -9,8 +9,9 @@ use std::path::{Path, PathBuf};
 use rustix::fs::{AtFlags, FallocateFlags, FlockOperation, Mode, OFlags, SeekFrom, StatxFlags};
 use rustix::io::Errno;
 
+use super::SysBlock;
 use super::transfer::{Step, Transfer};
-use super::{DeviceShape, Operation, Outcome, SysBlock};
+use crate::drive::{DeviceShape, Operation, Outcome};
 use crate::text::{cause, shown};
 use crate::units::{BLOCK, Extent, Size};
 

@@ -6,7 +6,8 @@ use std::time::Duration;
 
 use super::ring::Ring;
 use super::workers::Workers;
-use super::{Command, Completion, DeviceFile, Waker};
+use super::{DeviceFile, Waker};
+use crate::drive::{Command, Completion};
 
 /// How commands reach the kernel.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -80,7 +81,8 @@ mod tests {
     use rustix::io::Errno;
 
     use super::*;
-    use crate::device::{Access, CommandId, OpenProblem, Operation, Outcome};
+    use crate::device::{Access, OpenProblem};
+    use crate::drive::{CommandId, Operation, Outcome};
     use crate::units::{DeviceOffset, Extent, Size};
 
     fn run(queue: &mut Queue, operation: Operation) -> Outcome {

@@ -16,7 +16,8 @@ use smallvec::{SmallVec, smallvec};
 use super::file::PUNCH;
 use super::parts::{self, MOST_PARTS, Part, Parts};
 use super::transfer::{Step, Transfer};
-use super::{Command, CommandId, Completion, DeviceFile, Queue};
+use super::{DeviceFile, Queue};
+use crate::drive::{Command, CommandId, Completion};
 use crate::units::{DeviceOffset, Size};
 
 /// How often, a millisecond apart, a kernel short of memory is asked again to take a command.

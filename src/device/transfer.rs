@@ -5,7 +5,8 @@ use std::time::Duration;
 use bytes::{Buf, Bytes};
 use rustix::io::Errno;
 
-use super::{Buffer, DeviceFile, Operation, Outcome, Pieces};
+use super::DeviceFile;
+use crate::drive::{Buffer, Operation, Outcome, Pieces};
 use crate::units::{DeviceOffset, Extent, Size};
 
 /// The most buffers that one system call takes.

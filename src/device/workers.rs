@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use crossbeam_channel::{Receiver, Sender, bounded};
 
-use super::{Command, Completion, DeviceFile, Queue, Waker};
+use super::{DeviceFile, Queue, Waker};
+use crate::drive::{Command, Completion};
 
 /// One thread for each command in flight, started when first needed.
 pub(super) struct Workers {

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashMap};
 
 use fastrand::Rng;
-use lullfs::device::{Command, Completion, DeviceShape, Outcome};
+use lullfs::drive::{Command, Completion, DeviceShape, Outcome};
 use lullfs::engine::{Engine, Notice, Output, Request, RequestId, Saved, Settings};
 use lullfs::task::Control;
 use lullfs::units::{Size, Span, Time, VolumeOffset};

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use bytes::Bytes;
 use fastrand::Rng;
-use lullfs::device::{DeviceShape, Kind, Operation, Outcome};
+use lullfs::drive::{DeviceShape, Kind, Operation, Outcome};
 use lullfs::units::Size;
 use rustix::io::Errno;
 

@@ -107,6 +107,25 @@ fn rescue_of_a_large_disk_to_a_larger_one_is_found() {
 }
 
 #[test]
+fn rescue_onto_an_earlier_volume_is_not_taken_for_that() {
+    let mut random = Rng::with_seed(1);
+    let (superblock, mut source, _) = volume(8192, 300, true, &mut random);
+    let (earlier, mut media, _) = volume(4_000_000, 300, true, &mut random);
+    // One bad bit in a checkpoint's id does not make it another volume's.
+    let mut rotten = copy(&media, 0);
+    let Media::Memory(blocks) = &mut rotten else { panic!("it was made so") };
+    blocks.get_mut(&Block(256)).unwrap()[9] ^= 1;
+    assert_eq!(identify(&mut rotten, 4_000_000, Signature::None), Identity::Log(Ok(earlier)));
+
+    let rescued = BlockRange::new(Block(1), Block(8192)).extent();
+    let data = source.apply(&Operation::Read(rescued)).unwrap();
+    media.apply(&Operation::write(rescued.start, data)).unwrap();
+    assert_eq!(identify(&mut media, 4_000_000, Signature::None), Identity::Log(Ok(superblock)));
+    zero(&mut media, 0, 1);
+    assert_eq!(identify(&mut media, 4_000_000, Signature::None), Identity::Log(Ok(superblock)));
+}
+
+#[test]
 fn image_that_lies_further_on_is_not_the_volume() {
     let mut random = Rng::with_seed(1);
     for run in [3, 1000] {

@@ -3,10 +3,9 @@
 use std::cell::Cell;
 use std::rc::Rc;
 
-use lullfs::device::sim::{DiskSpec, Media, SimDisk};
 use lullfs::drive::Profile;
-use lullfs::engine::rig::Rig;
 use lullfs::engine::{Engine, Request, Saved, Settings};
+use lullfs::sim::{DiskSpec, Media, Rig, SimDisk};
 use lullfs::units::{Block, Size, Span, Time, VolumeOffset};
 use lullfs::volume::log::{self, Log, Superblock, Tuning};
 

@@ -6,7 +6,7 @@
 use super::layout::{MARGIN, Superblock};
 use super::open::{Perform, read, read_leniently};
 use super::record::BLOCK_LEN;
-use super::search::{search, trace};
+use super::search::{checkpoint_id, search, trace};
 use super::{LogError, root};
 use crate::drive::DeviceShape;
 use crate::units::{Block, BlockRange};
@@ -40,11 +40,18 @@ pub fn identify(
     shape: DeviceShape,
     signature: impl FnOnce() -> Signature,
 ) -> Identity {
-    let stated = match label(device, shape) {
-        Some(Label { superblock, undisturbed: true }) => return Identity::Log(superblock),
-        label => label.map(|label| label.superblock),
-    };
-    let whole = stated.filter(|own| !matches!(own, Err(LogError::Damaged(_))));
+    let label = label(device, shape);
+    let stated = label.as_ref().map(|label| label.superblock);
+    // A copy that has missed a block leaves there the superblock of any earlier volume.
+    let whole = stated.filter(|own| match own {
+        Ok(own) if own.margin == MARGIN => {
+            checkpoint_id(device, Block(MARGIN)).is_none_or(|id| id == own.id)
+        }
+        other => !matches!(other, Err(LogError::Damaged(_))),
+    });
+    if let Some(superblock) = whole.filter(|_| label.is_some_and(|label| label.undisturbed)) {
+        return Identity::Log(superblock);
+    }
     let id = whole.is_none().then(|| trace(device, shape)).flatten();
     if stated.is_none() && id.is_none() {
         return Identity::Plain;

@@ -25,7 +25,7 @@ fn usual(blocks: u64, id: u128) -> Option<Layout> {
     Layout::new(Superblock::for_device(Size(blocks * BLOCK.0), id).ok()?).ok()
 }
 
-fn checkpoint_id(device: Perform<'_>, block: Block) -> Option<u128> {
+pub fn checkpoint_id(device: Perform<'_>, block: Block) -> Option<u128> {
     root::id(&read(device, BlockRange::at(block, 1)).ok()?)
 }
 

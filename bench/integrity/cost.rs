@@ -4,9 +4,9 @@ use anyhow::Result;
 use clap::Args;
 use lullfs::engine::Settings;
 use lullfs::engine::load::{self, Load};
+use lullfs::sim::SimFolder;
 use lullfs::text::parse_size;
 use lullfs::units::{BLOCK, Size, Span, Time};
-use lullfs::volume::checksums::SimFolder;
 use serde::Serialize;
 
 use super::simulated::{Learnt, Shares, Updates, protection};
@@ -79,8 +79,8 @@ pub fn run(options: &Options) -> Result<Report> {
                 plain_ms: plain.mean_response().as_millis_f64(),
                 slowdown_percent: 100.0 * measured.slowdown_against(&plain),
                 stale_percent: 100.0 * shares.stale(),
-                mean_update_seconds: protection(&rig).mean_update.as_secs_f64(),
-                marked_percent: 100.0 * shares.marked(),
+                mean_update_seconds: protection(&rig).parity.mean_delay().as_secs_f64(),
+                marked_percent: 100.0 * shares.being_written(),
             });
         }
     }
@@ -91,7 +91,7 @@ pub fn run(options: &Options) -> Result<Report> {
     let method = format!(
         "The same requests with and without checksums and parity, on a simulated {} Desktop in virtual time, with no \
          scrub and no page of checksums cached at the start. The simulated state folder reads in 0.15 ms and syncs in \
-         1 ms as an SSD, and in 6 ms and 20 ms as a hard disk. Marked is what a crash would leave unverified. The \
+         1 ms as an SSD, and in 6 ms and 20 ms as a hard disk. Marked is what a crash of the daemon would leave unverified. The \
          first pass is on an idle disk.",
         indicatif::HumanBytes(size.0)
     );

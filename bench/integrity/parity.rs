@@ -6,10 +6,10 @@ use clap::Args;
 use lullfs::engine::Settings;
 use lullfs::engine::load::{self, Load, exponential};
 use lullfs::sched::Policy;
+use lullfs::sim::SimFolder;
 use lullfs::task::Control;
 use lullfs::text::parse_size;
 use lullfs::units::{BLOCK, Size, Span, Time};
-use lullfs::volume::checksums::SimFolder;
 use serde::Serialize;
 
 use super::simulated::{Learnt, Shares, Updates, protection};
@@ -142,7 +142,8 @@ pub fn run(options: &Options) -> Result<Report> {
                 parity,
                 pass_seconds,
                 slowdown_percent: 100.0 * measured.slowdown_against(&plain),
-                mean_update_seconds: updates.map(|_| protection(&rig).mean_update.as_secs_f64()),
+                mean_update_seconds: updates
+                    .map(|_| protection(&rig).parity.mean_delay().as_secs_f64()),
                 stale_percent: stale.map(|stale| 100.0 * stale),
                 mttdl_hours: format!("{:.2e}", gain * hours_to_loss(LATENT, None)),
                 mttdl_gain: format!("{gain:.2e}"),

@@ -10,8 +10,9 @@ use lullfs::drive::Profile;
 use lullfs::engine::integrity::Protect;
 use lullfs::engine::rig::Rig;
 use lullfs::engine::{Engine, Saved, Settings};
+use lullfs::sim::SimFolder;
 use lullfs::units::{BLOCK, Block, Size, Span, Time};
-use lullfs::volume::checksums::{GROUP_BLOCKS, GuardSettings, Protection, SimFolder, Stripes};
+use lullfs::volume::checksums::{GROUP_BLOCKS, Protection, Stripes};
 
 use crate::pass::desktop;
 
@@ -80,11 +81,12 @@ impl Learnt {
                 .expect("memory does not fail");
         }
         (folder.load_time, folder.sync_time) = (speed.load_time, speed.sync_time);
-        let settings = GuardSettings {
-            instant_parity: updates == Updates::Instant,
-            ..GuardSettings::default()
-        };
-        rig.with_checksums(folder, Stripes::DEFAULT, Protect { settings, ..Protect::default() }).0
+        let mut rig = rig.with_checksums(folder, Stripes::DEFAULT, Protect::default()).0;
+        if updates == Updates::Instant {
+            // As at an unmount.
+            rig.engine.with_checksummed(rig.now, |volume| volume.hurry(rig.now));
+        }
+        rig
     }
 
     pub fn first_pass_without_checksums(&self) -> Span {
@@ -100,7 +102,7 @@ pub fn protection(rig: &Rig) -> Protection {
     rig.engine.volume.guard().map(|guard| guard.protection(rig.now)).unwrap_or_default()
 }
 
-/// The means over time of the shares of a disk whose parity is stale, and that are marked.
+/// The means over time of the shares of a disk whose parity is stale, and that are being written.
 #[derive(Default)]
 pub struct Shares {
     totals: (f64, f64),
@@ -112,8 +114,10 @@ impl Shares {
     pub fn sample(&mut self, rig: &Rig) {
         while rig.now >= Time(0) + Span::secs(self.samples.into()) {
             let (protection, size) = (protection(rig), rig.engine.size());
-            self.totals =
-                (self.totals.0 + protection.stale / size, self.totals.1 + protection.marked / size);
+            self.totals = (
+                self.totals.0 + protection.stale / size,
+                self.totals.1 + protection.being_written / size,
+            );
             self.samples += 1;
         }
     }
@@ -122,7 +126,7 @@ impl Shares {
         self.totals.0 / f64::from(self.samples.max(1))
     }
 
-    pub fn marked(&self) -> f64 {
+    pub fn being_written(&self) -> f64 {
         self.totals.1 / f64::from(self.samples.max(1))
     }
 }

@@ -46,7 +46,7 @@ pub struct Shared {
     /// Goes up at the start and at the end of each save.
     pub state_writes: AtomicU64,
     /// Shown until the checksums have been learnt.
-    pub first_warning: OnceLock<String>,
+    pub first_warnings: OnceLock<Vec<String>>,
     save_failure: Mutex<Option<String>>,
 }
 
@@ -223,17 +223,22 @@ impl EventLoop {
                 if let Some(foreign) = &mut self.foreign {
                     foreign.note_sent(&command);
                 }
+                self.send_metadata();
                 self.queue.submit(command);
             }
-            while let Some(chore) = self.core.engine.poll_chore() {
-                self.workers.send(chore);
-            }
+            self.send_metadata();
             if !self.take_output()
                 && !self.core.outlets.tend(&mut self.core.engine, self.clock.now())
                 && !more
             {
                 self.sleep();
             }
+        }
+    }
+
+    fn send_metadata(&mut self) {
+        while let Some(request) = self.core.engine.poll_metadata() {
+            self.workers.send(request);
         }
     }
 

@@ -17,7 +17,7 @@ use super::disk_file::DiskFile;
 use super::event_loop::{self, EngineHandle, Parts, Shared};
 use super::file_system;
 use super::hook::Hook;
-use super::integrity::{self, Prepared, Workers};
+use super::integrity::{self, Prepared, Served, Workers};
 use super::log::Log;
 use super::mirror::Interrupted;
 use super::options::Options;
@@ -67,11 +67,24 @@ pub fn serve(plan: Plan, connection: Option<OwnedFd>, starter: &Starter) -> Resu
     // It comes before any thread, so that they all inherit it.
     let protection = priority::set_io_flusher(true).and(priority::avoid_oom_killer());
     let Stored { folder, journal, saved, warnings: state_warnings } = load_state(&plan)?;
-    let Plan { device, log: volume, dir, tag, fstype, options, profile, mut warnings, .. } = plan;
+    let Plan {
+        device,
+        log: volume,
+        dir,
+        tag,
+        fstype,
+        options,
+        profile,
+        identity,
+        mut warnings,
+        ..
+    } = plan;
     warnings.extend(state_warnings);
     let device = Arc::new(device);
-    let Prepared { protect, files, warnings: integrity_warnings, first_warning } =
-        integrity::prepare(&options, &device, volume.is_some(), folder.as_ref())?;
+    let (is_log, is_export) = (volume.is_some(), fstype.is_none());
+    let served = Served { device: &device, identity: &identity, is_log, is_export };
+    let Prepared { protect, files, warnings: integrity_warnings, first_warnings } =
+        integrity::prepare(&options, served, folder.as_ref())?;
     warnings.extend(integrity_warnings);
     let log = Log::start(folder.as_ref().map(|folder| folder.file("log")))?;
     abort_on_panic(log.clone());
@@ -86,7 +99,7 @@ pub fn serve(plan: Plan, connection: Option<OwnedFd>, starter: &Starter) -> Resu
         .map(|program| Hook::start(program, device.path().into(), dir.clone()));
     let hook = hook.transpose()?;
     info!("serving {} on {}", shown(device.path()), shown(&dir));
-    warnings.iter().chain(&first_warning).for_each(|warning| warn!("{warning}"));
+    warnings.iter().chain(&first_warnings).for_each(|warning| warn!("{warning}"));
     if let Err(error) = protection {
         warn!("without CAP_SYS_RESOURCE, a memory shortage may stall the mount: {}", cause(error));
     }
@@ -101,7 +114,7 @@ pub fn serve(plan: Plan, connection: Option<OwnedFd>, starter: &Starter) -> Resu
         engine.let_scrub_follow(clock.now() + crate::units::Span::secs(2));
     }
     let (size, shared) = (engine.size(), Arc::new(Shared::default()));
-    first_warning.iter().for_each(|warning| drop(shared.first_warning.set(warning.clone())));
+    let _ = shared.first_warnings.set(first_warnings.clone());
     let mirror = folder.as_ref().and_then(|folder| Interrupted::find(folder, &device, size));
     let ((handle, inbox), (changes, changed)) = (EngineHandle::new(waker), bounded(1));
     let name = if connection.is_some() { tag.to_string() } else { "disk".to_owned() };
@@ -170,7 +183,7 @@ pub fn serve(plan: Plan, connection: Option<OwnedFd>, starter: &Starter) -> Resu
         saver_on_signal.save_now(Duration::from_secs(1));
         unmount_when_free(&tag);
     })?;
-    warnings.extend(first_warning);
+    warnings.extend(first_warnings);
     starter.ready(warnings)?;
 
     if let Err(error) = session.run() {

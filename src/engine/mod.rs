@@ -263,13 +263,12 @@ impl Engine {
     }
 
     /// After `stop_background`: whether the process may end.
-    pub fn has_closed(&self, now: Time) -> bool {
-        self.is_drained() && self.volume.guard().is_none_or(|guard| guard.is_drained(now))
+    pub fn has_closed(&self, _now: Time) -> bool {
+        self.is_drained() && self.volume.guard().is_none_or(|guard| guard.is_drained())
     }
 
     fn begin_pass(&mut self, now: Time) {
         self.scrub.begin(now, &mut self.scheduler.tasks);
-        self.volume.guard_mut().into_iter().for_each(|guard| guard.begin_pass());
         self.follow_scrub(now);
         self.unsaved.note_everything();
         self.notices.push_back(Notice::PassStarted);

@@ -64,7 +64,7 @@ impl Engine {
         self.damage.list().flat_map(|damage| self.split_by_holder(self.report(damage)))
     }
 
-    fn report(&self, damage: Damage) -> DamageReport {
+    pub(super) fn report(&self, damage: Damage) -> DamageReport {
         let extent = self.scheduler.shape().extent_of(damage.blocks);
         DamageReport {
             offset: extent.start.0,

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-pub use super::integrity::{IntegrityStatus, ParityStatus, ReadBackStatus};
+pub use super::integrity::{DoubtStatus, IntegrityStatus, ParityStatus, ReadBackStatus};
 pub use crate::task::PassEnd;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

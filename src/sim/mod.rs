@@ -6,6 +6,7 @@
 
 mod cache;
 mod disk;
+mod folder;
 pub mod load;
 mod mechanics;
 mod media;
@@ -19,6 +20,7 @@ mod tests;
 mod unknown;
 
 pub use disk::{SimDisk, Tally};
+pub use folder::SimFolder;
 pub use media::Media;
 pub use probe::SimProbe;
 pub use rig::{Measured, Rig};

@@ -5,12 +5,12 @@ use std::collections::{HashMap, VecDeque};
 use bytes::Bytes;
 
 use super::load::Load;
-use super::{DiskSpec, Media, SimDisk};
+use super::{DiskSpec, Media, SimDisk, SimFolder};
 use crate::drive::{Command, Outcome, Profile};
 use crate::engine::integrity::Protect;
 use crate::engine::{Engine, Notice, Output, Request, RequestId, Saved, Settings};
 use crate::units::{Size, Span, Time};
-use crate::volume::checksums::{SimFolder, Stripes};
+use crate::volume::checksums::Stripes;
 
 /// What a load saw, as its own generator would measure it.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -81,10 +81,10 @@ impl Rig {
         stripes: Stripes,
         mut protect: Protect,
     ) -> (Self, Vec<String>) {
-        let nonce = folder.commits + self.now.0 as u64;
-        let opened = folder.open(self.disk.spec.shape, stripes, &mut self.disk.media, nonce);
+        let opened = folder.open(self.now, self.disk.spec.shape, stripes, &mut self.disk.media);
         let mut opened = opened.expect("the simulated folder works when it is opened");
-        let warnings = std::mem::take(&mut opened.warnings);
+        let warnings =
+            [&mut opened.warnings, &mut opened.passing_warnings].map(std::mem::take).concat();
         protect.checksums = Some(opened);
         (Self { engine: self.engine.protected(self.now, protect), folder, ..self }, warnings)
     }
@@ -127,17 +127,11 @@ impl Rig {
     /// Moves on to the next event, or to `limit` if that is sooner. Returns false if there is
     /// neither. It stops short at a reply.
     pub fn step(&mut self, limit: Option<Time>) -> bool {
-        while let Some(log) = self.engine.volume.log_mut()
-            && let Some((ticket, operation)) = log.poll_costless()
-        {
-            let outcome = self.disk.media.apply(&operation);
-            log.done(self.now, ticket, outcome, &mut self.engine.scheduler);
-        }
         while let Some(command) = (self.poll)(&mut self.engine, self.now) {
             self.disk.submit(self.now, command);
         }
-        while let Some(chore) = self.engine.poll_chore() {
-            self.folder.submit(self.now, chore);
+        while let Some(request) = self.engine.poll_metadata() {
+            self.folder.submit(self.now, request);
         }
         if self.take_outputs() {
             return true;
@@ -149,7 +143,7 @@ impl Rig {
             self.engine.complete(self.now, completion);
             self.take_outputs();
         } else if let Some((lane, outcome)) = self.folder.poll(self.now) {
-            self.engine.chore_done(self.now, lane, outcome);
+            self.engine.metadata_done(self.now, lane, outcome);
             self.take_outputs();
         }
         next.is_some()

@@ -8,7 +8,7 @@ mod xor;
 
 use bytes::Bytes;
 
-use self::checksums::Guard;
+use self::checksums::ChecksummedVolume;
 use self::log::Log;
 pub use self::plain::Plain;
 use crate::device::Outcome;
@@ -43,7 +43,7 @@ pub enum Request {
 pub enum Volume {
     Plain(Plain),
     /// A plain volume with checksums or `verify_writes`.
-    Guarded(Box<Guard>),
+    Guarded(Box<ChecksummedVolume>),
     Log(Box<Log>),
 }
 
@@ -80,11 +80,11 @@ impl Volume {
         }
     }
 
-    pub fn guard(&self) -> Option<&Guard> {
+    pub fn guard(&self) -> Option<&ChecksummedVolume> {
         if let Self::Guarded(guard) = self { Some(guard) } else { None }
     }
 
-    pub fn guard_mut(&mut self) -> Option<&mut Guard> {
+    pub fn guard_mut(&mut self) -> Option<&mut ChecksummedVolume> {
         if let Self::Guarded(guard) = self { Some(guard) } else { None }
     }
 

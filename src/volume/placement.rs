@@ -35,13 +35,13 @@ impl Volume {
 
     /// Whether `validate` can judge `blocks` of the device yet. If not, it is getting ready to.
     pub fn can_validate(&mut self, now: Time, blocks: BlockRange) -> bool {
-        self.guard_mut().is_none_or(|guard| guard.can_vet(now, blocks))
+        self.guard_mut().is_none_or(|guard| guard.can_validate(now, blocks))
     }
 
     /// The runs of a background read that are known to be wrong, and must not be passed on. An
     /// ordinary read of them gives the right bytes or an error.
     pub fn validate(&mut self, now: Time, blocks: BlockRange, data: &[u8]) -> Vec<BlockRange> {
-        self.guard_mut().map(|guard| guard.vet(now, blocks, data)).unwrap_or_default()
+        self.guard_mut().map(|guard| guard.validate(now, blocks, data)).unwrap_or_default()
     }
 
     /// Whether an ordinary read may succeed where a background read has failed.

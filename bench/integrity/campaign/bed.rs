@@ -12,9 +12,10 @@ use lullfs::device::{DeviceShape, Operation};
 use lullfs::engine::integrity::{IntegrityStatus, Protect};
 use lullfs::engine::rig::Rig;
 use lullfs::engine::{Engine, Notice, Progress, Request, Saved, Settings};
+use lullfs::sim::SimFolder;
 use lullfs::task::Control;
 use lullfs::units::{BLOCK, DeviceOffset, Extent, Size, Span, Time, VolumeOffset};
-use lullfs::volume::checksums::{GROUP_BLOCKS, GuardSettings, Remedy, SimFolder, Stripes};
+use lullfs::volume::checksums::{GROUP_BLOCKS, Order, Stripes};
 
 pub const GROUPS: usize = 12;
 pub const BLOCK_BYTES: usize = BLOCK.as_usize();
@@ -150,9 +151,13 @@ impl Bed {
             Some(command)
         });
         let Mode { repairs_mismatches, verifies_writes } = self.mode;
-        let settings = GuardSettings { repairs_mismatches, ..GuardSettings::default() };
+        let settings = lullfs::volume::checksums::Settings {
+            repairs_mismatches,
+            has_judge: true,
+            ..lullfs::volume::checksums::Settings::default()
+        };
         let verifies_writes = verifies_writes.then_some(lullfs::task::ReadBack::FULL_BUFFER);
-        let protect = Protect { checksums: None, verifies_writes, settings };
+        let protect = Protect { checksums: None, verifies_writes, settings, ..Protect::default() };
         let warnings;
         (self.rig, warnings) =
             rig.with_checksums(std::mem::take(&mut self.rig.folder), Stripes::DEFAULT, protect);
@@ -282,9 +287,25 @@ impl Bed {
         while !holds(&self.rig) {
             ensure!(self.rig.now < limit, "{what} did not end: {:?}", self.status());
             self.rig.step(Some(self.rig.now + Span::secs(1)));
+            self.judge();
             self.take_notices();
         }
         Ok(())
+    }
+
+    /// Stands in for a file system that knows which blocks were written.
+    fn judge(&mut self) {
+        let Some(docket) = self.rig.engine.volume.guard().and_then(|own| own.docket()) else {
+            return;
+        };
+        let mut verdicts = lullfs::volume::checksums::Verdicts::default();
+        for block in docket.unjudged.runs().flat_map(lullfs::units::BlockRange::blocks) {
+            let bytes = bytes_of(block.0 as usize);
+            let is_right = self.peek(&bytes) == self.model[bytes];
+            if is_right { &mut verdicts.edited } else { &mut verdicts.damaged }
+                .insert(lullfs::units::BlockRange::at(block, 1));
+        }
+        self.rig.engine.with_checksummed(self.rig.now, |own| own.take_verdicts(&verdicts));
     }
 
     /// A whole pass that begins now.
@@ -304,7 +325,7 @@ impl Bed {
     }
 
     pub fn repair(&mut self) -> Result<()> {
-        self.rig.engine.remedy(self.rig.now, Remedy::Rebuild);
+        self.rig.engine.remedy(self.rig.now, Order::Rebuild);
         self.run_until("a repair", |rig| rig.engine.has_remedied())
     }
 }

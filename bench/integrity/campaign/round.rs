@@ -324,7 +324,7 @@ impl<'a> Round<'a> {
         }
         // After a power cut even `repair=auto` waits to be asked.
         if !self.bed.mode.repairs_mismatches
-            || self.bed.warnings.iter().any(|warning| warning.contains("gone down"))
+            || self.bed.warnings.iter().any(|warning| warning.contains("did not end cleanly"))
         {
             self.bed.repair()?;
         }

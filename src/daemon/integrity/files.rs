@@ -1,4 +1,4 @@
-//! Carries out chores on the files of the state folder. See docs/state.md.
+//! Carries out metadata requests on the files of the state folder. See docs/state.md.
 
 use std::fs::{self, DirBuilder, OpenOptions};
 use std::io::{self, IoSlice, Write};
@@ -11,17 +11,24 @@ use bytes::Bytes;
 use rustix::fs::SeekFrom;
 use rustix::io::{Errno, ReadWriteFlags};
 
+use super::volatile::VolatileFile;
 use crate::daemon::state::VolumeFolder;
-use crate::device::Outcome;
-use crate::units::{DeviceOffset, Size};
-use crate::volume::checksums::{Chore, File, GROUP_BLOCKS, Kept};
+use crate::drive::Outcome;
+use crate::units::{DeviceOffset, Size, Span, Time};
+use crate::volume::checksums::{File, Kept, Layout, MetadataRequest, Seal, Stripes};
 
 pub const CHECKSUMS: &str = "checksums";
+pub const INTENTS: &str = "checksums.intents";
 pub const PARITY: &str = "parity";
+/// A symbolic link to the parity, where that is in another folder.
+pub const PARITY_LINK: &str = "parity.link";
+pub const SEAL: &str = "checksums.seal";
 pub const VOID: &str = "checksums.void";
 pub const KEPT: &str = "kept";
 /// Parity leaves this share of their file system free, or this much if that is less.
 const RESERVE: (f64, Size) = (0.05, Size::gib(1));
+/// All else leaves this share of that.
+const LEAST_RESERVE: f64 = 0.2;
 
 pub struct Files {
     folder: Arc<VolumeFolder>,
@@ -30,6 +37,14 @@ pub struct Files {
     /// Each with the reason why it could not be opened, or is not wanted.
     checksums: Result<fs::File, Errno>,
     parity: Result<fs::File, Errno>,
+    intents: Result<fs::File, Errno>,
+    volatile_intents: VolatileFile,
+}
+
+/// What one file system must yet take, and has room for.
+pub struct Room {
+    pub needed: Size,
+    pub free: Size,
 }
 
 pub fn errno(error: io::Error) -> Errno {
@@ -51,92 +66,163 @@ fn sync_folder(path: &Path) -> io::Result<()> {
     fs::File::open(path)?.sync_all()
 }
 
-/// Leaves `share` of the reserve free, and `promised` too, up to a quarter of the file system.
-fn leave_room(file: &fs::File, len: Size, share: f64, promised: Size) -> io::Result<()> {
+fn allocated(file: &fs::File) -> io::Result<Size> {
+    Ok(Size(file.metadata()?.blocks() * 512))
+}
+
+/// What is free beyond `share` of the reserve and `promised`, which counts up to a quarter of the
+/// file system.
+fn free(file: &fs::File, share: f64, promised: Size) -> io::Result<Size> {
     let space = rustix::fs::fstatvfs(file)?;
     let [free, all] = [space.f_bavail, space.f_blocks].map(|blocks| Size(blocks * space.f_frsize));
     let reserve = (all * RESERVE.0).min(RESERVE.1) * share + promised.min(all * 0.25);
-    if all > Size::ZERO && free < len + reserve { Err(Errno::NOSPC.into()) } else { Ok(()) }
+    Ok(Size(if all == Size::ZERO { u64::MAX } else { free.0.saturating_sub(reserve.0) }))
+}
+
+fn ensure_room(free: Size, len: Size) -> io::Result<()> {
+    if free < len { Err(Errno::NOSPC.into()) } else { Ok(()) }
+}
+
+/// Where the folder's parity is, or would be.
+pub fn parity_path(folder: &VolumeFolder) -> PathBuf {
+    fs::read_link(folder.file(PARITY_LINK)).unwrap_or_else(|_| folder.file(PARITY))
+}
+
+/// Where a folder's parity goes in `parity_dir`.
+pub fn parity_path_in(dir: &Path, folder: &VolumeFolder) -> PathBuf {
+    let linked = Some(parity_path(folder)).filter(|linked| linked.parent() == Some(dir));
+    let mut name = folder.path().file_name().unwrap_or_default().to_owned();
+    name.push(".parity");
+    linked.unwrap_or_else(|| dir.join(name))
+}
+
+/// Has later mounts look for the parity at `path`.
+pub fn link_parity(folder: &VolumeFolder, path: &Path) -> io::Result<()> {
+    let draft = folder.file(&format!("{PARITY_LINK}.new"));
+    let _ = fs::remove_file(&draft);
+    std::os::unix::fs::symlink(path, &draft)?;
+    fs::rename(draft, folder.file(PARITY_LINK))?;
+    sync_folder(&folder.file("."))
+}
+
+pub fn seal(folder: &VolumeFolder) -> Seal {
+    let found = fs::metadata(folder.file(SEAL)).ok()?;
+    Some(Time(0) + Span::secs(found.ctime()) + Span(found.ctime_nsec()))
+}
+
+/// Returns the new seal.
+pub fn renew_seal(folder: &VolumeFolder) -> Seal {
+    let _ = fs::remove_file(folder.file(SEAL));
+    let _ = fs::File::create(folder.file(SEAL)).and_then(|file| file.sync_all());
+    let _ = sync_folder(&folder.file("."));
+    seal(folder)
 }
 
 impl Files {
-    /// For a mount with no checksums. Those that are stored can be read, and no file is made.
+    /// Those that are stored can be read, and no file is made.
     pub fn as_they_are(folder: Arc<VolumeFolder>) -> Self {
-        let (checksums, parity) =
-            (open(&folder.file(CHECKSUMS), false), open(&folder.file(PARITY), false));
-        Self { folder, checksums_len: Size::ZERO, checksums, parity }
-    }
-
-    pub fn create(
-        folder: Arc<VolumeFolder>,
-        disk: Size,
-        has_parity: bool,
-        parity_dir: Option<&Path>,
-    ) -> Self {
-        let parity = match parity_dir.filter(|_| has_parity) {
-            Some(dir) => {
-                let mut name = folder.path().file_name().unwrap_or_default().to_owned();
-                name.push(".parity");
-                let made = DirBuilder::new().recursive(true).mode(0o700).create(dir);
-                made.map_err(errno).and_then(|()| open(&dir.join(name), true)).and_then(|file| {
-                    // Copies of a volume with state folders of their own have the same name.
-                    file.try_lock().map_err(|_| Errno::BUSY)?;
-                    sync_folder(dir).map_err(errno).map(|()| file)
-                })
-            }
-            None => open(&folder.file(PARITY), has_parity),
-        };
-        let checksums = open(&folder.file(CHECKSUMS), true);
-        let checksums =
-            checksums.and_then(|file| sync_folder(&folder.file(".")).map_err(errno).map(|()| file));
         Self {
+            checksums_len: Size::ZERO,
+            checksums: open(&folder.file(CHECKSUMS), false),
+            parity: open(&parity_path(&folder), false),
+            intents: open(&folder.file(INTENTS), false),
+            volatile_intents: VolatileFile::named(folder.path(), "intents"),
             folder,
-            checksums_len: Size(disk.0 / GROUP_BLOCKS) + Size::kib(72),
-            checksums,
-            parity,
         }
     }
 
-    pub fn perform(&self, chore: Chore) -> Outcome {
-        self.try_to(chore).map(Bytes::from).map_err(errno)
+    /// Makes the checksums' files if need be, and that of the parity if `makes_parity`.
+    pub fn create(
+        folder: Arc<VolumeFolder>,
+        disk: Size,
+        parity: &Path,
+        makes_parity: bool,
+    ) -> Self {
+        let parity = open(parity, makes_parity).and_then(|file| {
+            // Copies of a volume with state folders of their own have the same name.
+            file.try_lock().map_err(|_| Errno::BUSY)?;
+            sync_folder(&parity.with_file_name(".")).map_err(errno).map(|()| file)
+        });
+        let [checksums, intents] = [CHECKSUMS, INTENTS].map(|name| open(&folder.file(name), true));
+        let checksums =
+            checksums.and_then(|file| sync_folder(&folder.file(".")).map_err(errno).map(|()| file));
+        let checksums_len = Layout::room(disk, Stripes::NONE)[0];
+        Self { checksums_len, checksums, parity, intents, ..Self::as_they_are(folder) }
+    }
+
+    pub fn perform(&self, request: MetadataRequest) -> Outcome {
+        self.try_to(request).map(Bytes::from).map_err(errno)
+    }
+
+    /// When the checksums were last written.
+    pub fn stored_at(&self) -> Option<SystemTime> {
+        self.checksums.as_ref().ok()?.metadata().ok()?.modified().ok()
+    }
+
+    /// For the checksums, and for the parity. Where they share a file system, the second is for both.
+    pub fn room(&self, disk: Size, stripes: Stripes) -> [Option<Room>; 2] {
+        let [checksums, parity] = Layout::room(disk, stripes);
+        let room = |file, len: Size, share| -> io::Result<Room> {
+            let file = self.file(file)?;
+            let needed = Size(len.0.saturating_sub(allocated(file)?.0));
+            Ok(Room { needed, free: free(file, share, Size::ZERO)? })
+        };
+        let both =
+            |room: Room| Room { needed: room.needed + self.promised().unwrap_or_default(), ..room };
+        let parity = (parity > Size::ZERO).then(|| room(File::Parity, parity, 1.0).map(both).ok());
+        [room(File::Checksums, checksums, LEAST_RESERVE).ok(), parity.flatten()]
+    }
+
+    /// What the checksums have yet to take of the parity's file system.
+    fn promised(&self) -> io::Result<Size> {
+        let (checksums, parity) = (self.file(File::Checksums)?, self.file(File::Parity)?);
+        let is_together = parity.metadata()?.dev() == checksums.metadata()?.dev();
+        Ok(Size(
+            self.checksums_len.0.saturating_sub(allocated(checksums)?.0) * u64::from(is_together),
+        ))
     }
 
     fn file(&self, file: File) -> io::Result<&fs::File> {
-        let file = if file == File::Checksums { &self.checksums } else { &self.parity };
+        let file = match file {
+            File::Checksums => &self.checksums,
+            File::Parity => &self.parity,
+            File::Intents => &self.intents,
+            File::VolatileIntents => unreachable!("it is no file of the folder"),
+        };
         file.as_ref().map_err(|errno| (*errno).into())
     }
 
-    fn try_to(&self, chore: Chore) -> io::Result<Vec<u8>> {
-        match chore {
-            Chore::Load(file, at, len) => return load(self.file(file)?, at, len),
-            Chore::Store(file, at, data) => {
+    fn try_to(&self, request: MetadataRequest) -> io::Result<Vec<u8>> {
+        use MetadataRequest::*;
+        match request {
+            Load(File::VolatileIntents, at, len) => {
+                return load(&self.volatile_intents.open()?, at, len);
+            }
+            Store(File::VolatileIntents, at, data) => self.volatile_intents.store(at, &data)?,
+            Empty(File::VolatileIntents) => self.volatile_intents.remove(),
+            Load(file, at, len) => return load(self.file(file)?, at, len),
+            Store(file, at, data) => {
                 self.leave_room(file, at, Size::of(&data))?;
                 self.file(file)?.write_all_at(&data, at)?;
             }
-            Chore::Sync(file) => {
+            Sync(file) => {
                 self.file(file)?.sync_data()?;
+                // Whatever has taken its place knows nothing of these writes.
                 if self.file(file)?.metadata()?.nlink() == 0 {
-                    // Whatever has taken its place knows nothing of the writes to come.
-                    let _ = (file == File::Checksums).then(|| void(&self.folder));
                     return Err(Errno::NOENT.into());
                 }
             }
-            Chore::Empty(file) => self.file(file)?.set_len(0)?,
-            Chore::Commit(data) => {
+            Empty(file) => self.file(file)?.set_len(0)?,
+            Commit(file, at, data) => {
                 // This waits for its own range only, and not for pages on their way to the disk.
-                let (file, data) = (self.file(File::Checksums)?, [IoSlice::new(&data)]);
-                if rustix::io::pwritev2(file, &data, 0, ReadWriteFlags::DSYNC) != Ok(data[0].len())
+                let (file, data) = (self.file(file)?, [IoSlice::new(&data)]);
+                if rustix::io::pwritev2(file, &data, at, ReadWriteFlags::DSYNC) != Ok(data[0].len())
                 {
-                    file.write_all_at(&data[0], 0)?;
+                    file.write_all_at(&data[0], at)?;
                     file.sync_data()?;
                 }
             }
-            Chore::Void(true) => void(&self.folder)?,
-            Chore::Void(false) => {
-                fs::remove_file(self.folder.file(VOID))?;
-                sync_folder(&self.folder.file("."))?;
-            }
-            Chore::Keep(why, offset, data) => self.keep(why, offset, &data)?,
+            Keep(why, offset, data) => self.keep(why, offset, &data)?,
         }
         Ok(Vec::new())
     }
@@ -144,21 +230,19 @@ impl Files {
     /// Checksums matter more than parity, so they have the first claim on the room.
     fn leave_room(&self, file: File, at: u64, len: Size) -> io::Result<()> {
         let own = self.file(file)?;
-        if rustix::fs::seek(own, SeekFrom::Hole(at)).is_ok_and(|hole| hole >= at + len.0) {
-            return Ok(());
-        } else if file == File::Checksums {
-            return leave_room(own, len, 0.2, Size::ZERO);
+        match file {
+            _ if rustix::fs::seek(own, SeekFrom::Hole(at)).is_ok_and(|hole| hole >= at + len.0) => {
+                Ok(())
+            }
+            File::Parity => ensure_room(free(own, 1.0, self.promised()?)?, len),
+            _ => ensure_room(free(own, LEAST_RESERVE, Size::ZERO)?, len),
         }
-        let checksums = self.file(File::Checksums)?.metadata()?;
-        let to_come = Size(self.checksums_len.0.saturating_sub(checksums.blocks() * 512));
-        let is_together = own.metadata()?.dev() == checksums.dev();
-        leave_room(own, len, 1.0, if is_together { to_come } else { Size::ZERO })
     }
 
     fn keep(&self, why: Kept, offset: DeviceOffset, data: &[u8]) -> io::Result<()> {
         let folder = self.folder.file(KEPT);
         DirBuilder::new().recursive(true).mode(0o700).create(&folder)?;
-        leave_room(&fs::File::open(&folder)?, Size::of(data), 0.2, Size::ZERO)?;
+        ensure_room(free(&fs::File::open(&folder)?, LEAST_RESERVE, Size::ZERO)?, Size::of(data))?;
         let time =
             humantime::format_rfc3339_micros(SystemTime::now()).to_string().replace([':', '-'], "");
         let kind = if why == Kept::Replaced { "replaced" } else { "written" };
@@ -183,14 +267,23 @@ fn load(file: &fs::File, at: u64, len: Size) -> io::Result<Vec<u8>> {
     Ok(bytes)
 }
 
-/// Sees to it that no later mount believes the stored checksums. The first system call does it, so
-/// on a frozen file system it takes effect at the thaw, even if the daemon has been killed by then.
+/// Puts the stored checksums in doubt for the next mount. The first system call does it, so on a
+/// frozen file system it takes effect at the thaw, even if the daemon has been killed by then.
 pub fn void(folder: &VolumeFolder) -> io::Result<()> {
     if fs::File::create(folder.file(VOID)).is_err() {
-        let removed = fs::remove_file(folder.file(CHECKSUMS));
-        removed.or_else(|error| {
-            if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) }
-        })?;
+        fs::remove_file(folder.file(SEAL))?;
     }
     sync_folder(&folder.file("."))
+}
+
+/// Removes the checksums and the parity.
+pub fn discard(folder: &VolumeFolder) {
+    let _ = fs::remove_file(parity_path(folder));
+    for name in [CHECKSUMS, INTENTS, PARITY_LINK, SEAL] {
+        let _ = fs::remove_file(folder.file(name));
+    }
+    if !folder.file(CHECKSUMS).exists() {
+        let _ = fs::remove_file(folder.file(VOID));
+    }
+    VolatileFile::named(folder.path(), "intents").remove();
 }

@@ -3,11 +3,13 @@
 mod files;
 mod options;
 mod start;
+mod volatile;
+mod workers;
 
 use std::io;
 use std::os::unix::net::UnixStream;
 use std::sync::{Mutex, PoisonError};
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use serde::{Deserialize, Serialize};
 use serde_json::json;
@@ -15,19 +17,29 @@ use tracing::info;
 
 pub use self::options::IntegrityOptions;
 pub use self::start::fingerprint;
-pub(super) use self::start::{Prepared, Workers, prepare, void_checksums};
+pub(super) use self::start::{Prepared, Served, prepare, void_checksums};
+pub(super) use self::workers::Workers;
 use super::control::Answer;
 use super::protocol::{Refusal, Status};
 use super::site::Site;
 use crate::engine::Engine;
 use crate::engine::status::DamageKind;
 use crate::text::unicode;
-use crate::units::Time;
-use crate::volume::checksums::Remedy;
+use crate::units::{Span, Time};
+use crate::volume::checksums::Order;
 
 /// How long an unmount spends on the parity and the read-back of the latest writes.
 const WINDING_DOWN: Duration = Duration::from_secs(5);
 const POLL: Duration = Duration::from_millis(5);
+
+fn time_of(time: SystemTime) -> Time {
+    Time(0) + Span::from(time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default())
+}
+
+/// The clock that file times are taken from.
+fn wall_clock() -> Time {
+    time_of(SystemTime::now())
+}
 
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(tag = "action", rename_all = "lowercase")]
@@ -72,19 +84,19 @@ impl IntegrityService {
             IntegrityRequest::Repair if !self.site.device.is_writable() => {
                 return refuse("it is read-only; mount it for writing to repair it");
             }
-            IntegrityRequest::Accept => Remedy::Accept,
-            IntegrityRequest::Repair => Remedy::Rebuild,
+            IntegrityRequest::Accept => Order::Accept,
+            IntegrityRequest::Repair => Order::Rebuild,
         };
         let _turn = self.turn.lock().unwrap_or_else(PoisonError::into_inner);
         let before = self.unrepaired();
         self.site.engine.call(move |core, now| core.engine.remedy(now, remedy));
         self.wait_until(Duration::MAX, |engine, _| engine.has_remedied());
         self.site.engine.call(|core, now| core.engine.save_checksums(now));
-        self.wait_until(Duration::from_secs(30), Engine::has_saved_checksums);
+        self.wait_until(Duration::from_secs(30), |engine, _| engine.has_saved_checksums());
         self.site.saver.save_now(Duration::from_secs(1));
 
         let [mismatched_bytes, unreadable_bytes] = self.unrepaired();
-        let has_replaced = remedy == Remedy::Rebuild && !is_log && mismatched_bytes < before[0];
+        let has_replaced = remedy == Order::Rebuild && !is_log && mismatched_bytes < before[0];
         let report = RepairReport {
             repaired_bytes: before
                 .iter()
@@ -130,8 +142,8 @@ impl IntegrityService {
             .integrity
             .as_ref()
             .is_some_and(|integrity| integrity.unverified_bytes > 0);
-        let first = self.site.shared.first_warning.get().filter(|_| is_learning);
-        status.warnings.extend(first.cloned());
+        let first = self.site.shared.first_warnings.get().filter(|_| is_learning);
+        status.warnings.extend(first.into_iter().flatten().cloned());
         status
             .warnings
             .extend(self.site.engine.call(|core, _| core.engine.integrity_warnings().to_vec()));

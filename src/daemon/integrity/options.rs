@@ -10,11 +10,18 @@ use crate::daemon::state;
 use crate::text::shown;
 use crate::volume::checksums::Stripes;
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Parity {
+    /// As much as the volume has, or else the default.
+    On,
+    Exactly(Stripes),
+}
+
 #[derive(Clone, Debug, Default)]
 pub struct IntegrityOptions {
     /// None where the option is not given.
     checksums: Option<bool>,
-    parity: Option<Stripes>,
+    parity: Option<Parity>,
     pub parity_dir: Option<PathBuf>,
     pub verifies_writes: bool,
     pub repairs_mismatches: bool,
@@ -29,11 +36,12 @@ impl IntegrityOptions {
         match (name, &*text) {
             ("checksums", text) => self.checksums = Some(parse_switch(text)?),
             ("verify_writes", text) => self.verifies_writes = parse_switch(text)?,
-            ("parity", "on") => self.parity = Some(Stripes::DEFAULT),
-            ("parity", "off") => self.parity = Some(Stripes::NONE),
+            ("parity", "on") => self.parity = Some(Parity::On),
+            ("parity", "off") => self.parity = Some(Parity::Exactly(Stripes::NONE)),
             ("parity", text) => {
                 let advice = "write off, or a percentage from 0.5% to 25%, such as 3%; parity_dir= names a folder";
-                self.parity = Some(parse_share(text).ok().and_then(Stripes::within).ok_or(advice)?);
+                let stripes = parse_share(text).ok().and_then(Stripes::within).ok_or(advice)?;
+                self.parity = Some(Parity::Exactly(stripes));
             }
             ("parity_dir", _) => {
                 let dir = std::path::absolute(value.unwrap_or_default());
@@ -45,24 +53,34 @@ impl IntegrityOptions {
         Ok(())
     }
 
-    /// `parity_dir` implies `parity`.
-    pub fn stripes(&self) -> Stripes {
-        self.parity.unwrap_or(if self.parity_dir.is_some() {
-            Stripes::DEFAULT
-        } else {
-            Stripes::NONE
-        })
+    /// For a volume that has `stored`. `parity_dir` implies `parity`.
+    pub fn stripes(&self, stored: Stripes) -> Stripes {
+        match self.parity.or(self.parity_dir.as_ref().map(|_| Parity::On)) {
+            Some(Parity::Exactly(stripes)) => stripes,
+            Some(Parity::On) if stored == Stripes::NONE => Stripes::DEFAULT,
+            Some(Parity::On) | None => stored,
+        }
     }
 
-    /// `parity` implies `checksums`.
+    /// Whether they ask for parity.
+    pub fn has_parity(&self) -> bool {
+        self.stripes(Stripes::NONE) != Stripes::NONE
+    }
+
+    /// Whether they ask for checksums, which `parity` implies. A volume that has them keeps them
+    /// without that.
     pub fn has_checksums(&self) -> bool {
-        self.checksums.unwrap_or(self.stripes() != Stripes::NONE)
+        self.checksums.unwrap_or(self.has_parity())
+    }
+
+    pub fn refuses_checksums(&self) -> bool {
+        self.checksums == Some(false)
     }
 
     /// Runs before anything is mounted on `dir`.
     pub fn vet(&self, dir: &Path) -> anyhow::Result<()> {
         ensure!(
-            self.has_checksums() || self.stripes() == Stripes::NONE,
+            self.has_checksums() || !self.has_parity(),
             Usage("parity is of no use with checksums=off; leave out one of them".into())
         );
         if let Some(parity_dir) = &self.parity_dir {
@@ -80,12 +98,10 @@ impl IntegrityOptions {
     /// Refuses what a log volume cannot do, and warns of what it ignores.
     pub fn vet_for_log(&self, warnings: &mut Vec<String>) -> anyhow::Result<()> {
         ensure!(
-            self.checksums != Some(false) && self.parity != Some(Stripes::NONE),
+            !self.refuses_checksums() && self.stripes(Stripes::DEFAULT) != Stripes::NONE,
             Usage("a log volume always has checksums and parity; leave out checksums=off and parity=off".into())
         );
-        if self.parity_dir.is_some()
-            || self.parity.is_some_and(|stripes| stripes != Stripes::DEFAULT)
-        {
+        if self.parity_dir.is_some() || self.stripes(Stripes::DEFAULT) != Stripes::DEFAULT {
             warnings.push("a log volume's parity is in its segments, as `lullfs format` laid it out; its size and parity_dir are ignored".into());
         }
         Ok(())
@@ -103,13 +119,25 @@ mod tests {
 
     #[test]
     fn parity_brings_checksums_and_its_folder_brings_parity() {
-        let implied =
-            |list| parse(list).map(|options| (options.has_checksums(), options.stripes().count()));
+        let implied = |list| {
+            parse(list)
+                .map(|options| (options.has_checksums(), options.stripes(Stripes::NONE).count()))
+        };
         assert_eq!(implied("verify_writes"), Ok((false, 0)));
         assert_eq!(implied("checksums"), Ok((true, 0)));
         assert_eq!(implied("parity=10%"), Ok((true, 76)));
         assert_eq!(implied("parity_dir=/a"), Ok((true, 23)));
         assert_eq!(implied("parity,parity=off"), Ok((false, 0)));
+    }
+
+    #[test]
+    fn the_stored_parity_stays_unless_another_is_named() {
+        let stored = Stripes::within(0.1).unwrap();
+        let stripes = |list| parse(list).unwrap().stripes(stored).count();
+        assert_eq!(
+            ["", "checksums", "parity", "parity=1%", "parity=off"].map(stripes),
+            [76, 76, 76, 7, 0]
+        );
     }
 
     #[test]

@@ -1,34 +1,40 @@
-//! Opens a volume's checksums as its daemon starts, and runs the threads that do their chores.
+//! Opens a volume's checksums as its daemon starts. What the options do not name stays as it is.
 
+use std::fs::{self, DirBuilder};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
-use std::{fs, io};
 
 use anyhow::Result;
-use crossbeam_channel::{Sender, bounded, unbounded};
+use crossbeam_channel::bounded;
+use indicatif::HumanBytes;
 use rustix::io::Errno;
 
-use super::IntegrityOptions;
-use super::files::{self, CHECKSUMS, Files, PARITY, VOID};
-use crate::daemon::event_loop::{EngineHandle, Shared};
+use super::files::{self, CHECKSUMS, Files, PARITY, PARITY_LINK, Room, VOID};
+use super::volatile::VolatileFile;
+use super::{IntegrityOptions, time_of, wall_clock};
 use crate::daemon::options::Options;
 use crate::daemon::probe::Contents;
-use crate::daemon::state::{NewerFormat, VolumeFolder};
-use crate::device::{DeviceFile, Operation};
+use crate::daemon::state::{Identity, NewerFormat, VolumeFolder};
+use crate::device::DeviceFile;
+use crate::drive::Operation;
 use crate::engine::integrity::Protect;
-use crate::kernel::{boot_id, memory};
+use crate::kernel::memory;
 use crate::task::ReadBack;
 use crate::text::{cause, shown};
 use crate::units::{BlockRange, Size};
 use crate::volume::checksums::{
-    Chore, File, Fingerprint, GuardSettings, Lane, OpenFailure, Opened, Opening, Stripes, Trouble,
-    Writing, refuse_newer,
+    File, Fingerprint, Headers, Layout, OpenFailure, Opened, Opening, Settings, Stripes, Trouble,
+    Writing,
 };
 
-/// How long a mount waits for its checksums, and how much longer for each TiB of the disk.
-const PATIENCE: (Duration, Duration) = (Duration::from_secs(10), Duration::from_secs(1));
+/// How long a mount waits for a state folder that gets nothing done.
+const TIMEOUT: Duration = Duration::from_secs(10);
 const TICK: Duration = Duration::from_millis(100);
+/// Stands for the first release's `parity_dir`, which it did not record.
+const UNKNOWN_PLACE: &str = "unknown";
 
 /// What is known of a plain volume's file system without lullfs's help. It reads the device.
 pub fn fingerprint(device: &DeviceFile) -> Fingerprint {
@@ -44,48 +50,52 @@ pub struct Prepared {
     pub protect: Protect,
     pub files: Option<Arc<Files>>,
     pub warnings: Vec<String>,
-    /// It holds only until the checksums have been learnt.
-    pub first_warning: Option<String>,
+    /// They hold only until the checksums have been learnt, or compared.
+    pub first_warnings: Vec<String>,
+}
+
+/// A device that is about to be served.
+pub struct Served<'a> {
+    pub device: &'a Arc<DeviceFile>,
+    pub identity: &'a Identity,
+    pub is_log: bool,
+    pub is_export: bool,
 }
 
 /// Only a newer format stops the mount. Otherwise it goes ahead, unprotected if need be.
 pub fn prepare(
     options: &Options,
-    device: &Arc<DeviceFile>,
-    is_log: bool,
+    served: Served<'_>,
     folder: Option<&Arc<VolumeFolder>>,
 ) -> Result<Prepared> {
-    let writing = match (device.is_writable(), options.is_read_only()) {
+    let writing = match (served.device.is_writable(), options.is_read_only()) {
         (false, _) => Writing::Never,
         (true, true) => Writing::WhenAsked,
         (true, false) => Writing::Freely,
     };
-    let options = &options.integrity;
-    let mut prepared = match folder {
-        _ if is_log => Prepared::default(),
-        None => unprotected(options, "the state folder is of no use"),
-        Some(folder) => {
-            let (options, device, folder) = (options.clone(), device.clone(), folder.clone());
-            Arc::new(Opener { options, device, folder, writing, is_at_disk: false.into() })
-                .open_in_time()?
-        }
-    };
-    let buffer = ReadBack::FULL_BUFFER * memory::share(memory::limit());
-    prepared.protect.verifies_writes = options.verifies_writes.then_some(buffer);
-    prepared.protect.settings = GuardSettings {
-        repairs_mismatches: options.repairs_mismatches,
+    let (options, device) = (options.integrity.clone(), served.device.clone());
+    let void = VolatileFile::named(served.identity.place().as_ref(), "void");
+    let opener = Opener {
+        options,
+        device,
         writing,
-        instant_parity: false,
+        void,
+        is_at_disk: false.into(),
+        has_moved: false.into(),
     };
+    let opener = Arc::new(opener);
+    let mut prepared = match folder {
+        _ if served.is_log => Prepared::default(),
+        None => opener.unprotected("the state folder is of no use"),
+        Some(folder) => opener.clone().open_in_time(folder.clone())?,
+    };
+    let (options, protect) = (&opener.options, &mut prepared.protect);
+    let buffer = ReadBack::FULL_BUFFER * memory::share(memory::limit());
+    protect.verifies_writes = options.verifies_writes.then_some(buffer);
+    protect.ignores_damage = options.refuses_checksums();
+    let (repairs_mismatches, has_judge) = (options.repairs_mismatches, !served.is_export);
+    protect.settings = Settings { repairs_mismatches, writing, has_judge, ..protect.settings };
     Ok(prepared)
-}
-
-fn unprotected(options: &IntegrityOptions, why: &str) -> Prepared {
-    let warning = format!("cannot keep checksums: {why}; this mount is unprotected");
-    Prepared {
-        warnings: Vec::from_iter(options.has_checksums().then_some(warning)),
-        ..Prepared::default()
-    }
 }
 
 /// For a folder that answered only after the mount had gone ahead without it.
@@ -98,31 +108,46 @@ pub fn void_checksums(folder: &VolumeFolder) {
 struct Opener {
     options: IntegrityOptions,
     device: Arc<DeviceFile>,
-    folder: Arc<VolumeFolder>,
     writing: Writing,
+    /// Says, until the machine restarts, that a mount could not reach the state folder.
+    void: VolatileFile,
     /// A disk may take many seconds over a bad sector, which is not the folder's fault.
     is_at_disk: AtomicBool,
+    /// Whether the folder has answered since this was last looked at.
+    has_moved: AtomicBool,
 }
 
 impl Opener {
-    fn open_in_time(self: Arc<Self>) -> Result<Prepared> {
-        let ((sender, result), opener) = (bounded(0), self.clone());
+    fn open_in_time(self: Arc<Self>, folder: Arc<VolumeFolder>) -> Result<Prepared> {
+        let ((sender, result), opener, own) = (bounded(0), self.clone(), folder.clone());
         std::thread::Builder::new().name("checksums".into()).spawn(move || {
-            if sender.send(opener.open()).is_err() {
-                opener.void();
+            if sender.send(opener.open(&own)).is_err() {
+                opener.void(&own);
             }
         })?;
-        let mut left = PATIENCE.0 + PATIENCE.1.mul_f64(self.device.shape().size / Size::gib(1024));
+        let mut left = TIMEOUT;
         while !left.is_zero() {
             match result.recv_timeout(TICK) {
                 Ok(prepared) => return Ok(prepared?),
+                Err(_) if self.has_moved.swap(false, Ordering::SeqCst) => left = TIMEOUT,
                 Err(_) if self.is_at_disk.load(Ordering::SeqCst) => {}
                 Err(_) => left = left.saturating_sub(TICK),
             }
         }
-        let prepared = unprotected(&self.options, "the state folder does not answer");
-        std::thread::Builder::new().name("void".into()).spawn(move || self.void())?;
+        let prepared = self.unprotected("the state folder does not answer");
+        std::thread::Builder::new().name("void".into()).spawn(move || self.void(&folder))?;
         Ok(prepared)
+    }
+
+    fn unprotected(&self, why: &str) -> Prepared {
+        if self.writing != Writing::Never {
+            let _ = self.void.store(0, &[]);
+        }
+        let warning = format!("cannot keep checksums: {why}; this mount is unprotected");
+        Prepared {
+            warnings: Vec::from_iter(self.options.has_checksums().then_some(warning)),
+            ..Prepared::default()
+        }
     }
 
     fn at_disk<T>(&self, work: impl FnOnce(&DeviceFile) -> T) -> T {
@@ -133,75 +158,172 @@ impl Opener {
     }
 
     /// For a mount that may write without keeping the checksums current. Returns any warning.
-    fn void(&self) -> Option<String> {
-        let matters = self.writing != Writing::Never && self.folder.file(CHECKSUMS).exists();
-        let error = matters.then(|| files::void(&self.folder))?.err()?;
+    fn void(&self, folder: &VolumeFolder) -> Option<String> {
+        let matters = self.writing != Writing::Never && folder.file(CHECKSUMS).exists();
+        let error = matters.then(|| files::void(folder))?.err()?;
         Some(Trouble::NotVoided(files::errno(error)).to_string())
     }
 
-    fn open(&self) -> Result<Prepared, NewerFormat> {
-        let (Self { options, folder, .. }, shape) = (self, self.device.shape());
-        let (has_parity, parity_dir) =
-            (options.stripes() != Stripes::NONE, options.parity_dir.as_deref());
-        let files = match options.has_checksums() {
-            true => Files::create(folder.clone(), shape.size, has_parity, parity_dir),
-            false => Files::as_they_are(folder.clone()),
-        };
-        let perform = &mut |chore| files.perform(chore);
-        let prepared = if options.has_checksums() {
-            // What a killed daemon left in the drive's cache must be durable before it is learnt.
-            if self.writing != Writing::Never {
-                let _ = self.at_disk(|device| device.perform(Operation::Flush));
+    fn open(&self, folder: &Arc<VolumeFolder>) -> Result<Prepared, NewerFormat> {
+        let (found, mut parity) = (Files::as_they_are(folder.clone()), files::parity_path(folder));
+        let stored =
+            folder.file(CHECKSUMS).exists().then(|| Headers::load(&mut |own| found.perform(own)));
+        let prepared = stored.transpose().and_then(|stored| match stored {
+            Some(_) if self.options.refuses_checksums() => {
+                let warnings = Vec::from_iter(self.discard(folder));
+                Ok(Prepared { warnings, files: Some(found.into()), ..Prepared::default() })
             }
-            let opening = Opening {
-                shape,
-                stripes: Some(options.stripes())
-                    .filter(|_| has_parity || self.writing == Writing::Freely),
-                boot: boot_id().unwrap_or_default(),
-                void: folder.file(VOID).exists(),
-                nonce: fastrand::u64(..),
-                perform,
-                read_disk: &mut |extent| self.at_disk(|device| device.read(extent)),
-            };
-            opening.open().map(|opened| self.describe(opened))
-        } else if folder.file(CHECKSUMS).exists() {
-            refuse_newer(perform).map(|()| Prepared {
-                warnings: Vec::from_iter(self.discard()),
-                ..Prepared::default()
-            })
-        } else {
-            Ok(Prepared::default())
-        };
-        let mut prepared = match prepared {
-            Ok(prepared) => prepared,
-            Err(OpenFailure::Newer(file, version)) => {
-                let path = match (file, parity_dir) {
-                    (File::Checksums, _) => folder.path().join(CHECKSUMS),
-                    (File::Parity, None) => folder.path().join(PARITY),
-                    (File::Parity, Some(dir)) => dir.to_owned(),
-                };
-                return Err(NewerFormat { path, version });
+            None if !self.options.has_checksums() => {
+                self.void.remove();
+                Ok(Prepared { files: Some(found.into()), ..Prepared::default() })
             }
-            Err(OpenFailure::Io(errno)) => {
-                let mut prepared =
-                    unprotected(options, &format!("{}: {}", shown(folder.path()), cause(errno)));
-                prepared.warnings.extend(self.void());
-                prepared
+            stored => {
+                drop(found);
+                self.open_checksums(folder, stored, &mut parity)
             }
-        };
-        prepared.files =
-            (options.has_checksums() || options.verifies_writes).then(|| Arc::new(files));
-        Ok(prepared)
+        });
+        prepared.or_else(|failure| match failure {
+            OpenFailure::Newer(File::Parity, version) if parity != folder.file(PARITY) => {
+                Err(NewerFormat { path: parity, version })
+            }
+            OpenFailure::Newer(file, version) => {
+                let path =
+                    folder.path().join(if file == File::Parity { PARITY } else { CHECKSUMS });
+                Err(NewerFormat { path, version })
+            }
+            OpenFailure::Io(errno) => {
+                let why = format!("{}: {}", shown(folder.path()), cause(errno));
+                let mut prepared = self.unprotected(&why);
+                // Even a mount that did not ask for them has lost them.
+                prepared.warnings =
+                    vec![format!("cannot keep checksums: {why}; this mount is unprotected")];
+                prepared.warnings.extend(self.void(folder));
+                Ok(prepared)
+            }
+        })
     }
 
-    fn describe(&self, mut opened: Opened) -> Prepared {
-        let (mut warnings, folder) =
-            (std::mem::take(&mut opened.warnings), shown(self.folder.path()));
-        let first_warning = opened.is_new.then(|| {
-            format!("{folder} holds no checksums yet; data is unprotected until it is written or scrubbed")
-        });
-        if self.options.parity_dir.is_some() {
-            let _ = fs::remove_file(self.folder.file(PARITY));
+    /// Where the parity is to be, and whether it may be made there.
+    fn place_parity(&self, folder: &VolumeFolder, stored: Option<&Headers>) -> (PathBuf, bool) {
+        let (last, local) = (files::parity_path(folder), folder.file(PARITY));
+        let is_unknown = last == Path::new(UNKNOWN_PLACE)
+            || (stored.is_some_and(Headers::are_of_first_release) && !last.exists());
+        match &self.options.parity_dir {
+            Some(dir) => {
+                let _ = DirBuilder::new().recursive(true).mode(0o700).create(dir);
+                (files::parity_path_in(dir, folder), true)
+            }
+            None if is_unknown && self.options.has_parity() => (local, true),
+            None if is_unknown => (UNKNOWN_PLACE.into(), false),
+            None => (last, true),
+        }
+    }
+
+    fn open_checksums(
+        &self,
+        folder: &Arc<VolumeFolder>,
+        stored: Option<Headers>,
+        parity: &mut PathBuf,
+    ) -> Result<Prepared, OpenFailure> {
+        let (shape, had) =
+            (self.device.shape(), stored.as_ref().map_or(Stripes::NONE, Headers::stripes));
+        let stripes = match self.options.stripes(had) {
+            Stripes::NONE if self.writing != Writing::Freely => had,
+            stripes => stripes,
+        };
+        let (has_parity, last_parity) = (stripes != Stripes::NONE, parity.clone());
+        let (place, may_make) = self.place_parity(folder, stored.as_ref());
+        *parity = if has_parity { place } else { last_parity.clone() };
+        let files = Files::create(folder.clone(), shape.size, parity, has_parity && may_make);
+        let perform = &mut |request| {
+            let outcome = files.perform(request);
+            self.has_moved.store(true, Ordering::SeqCst);
+            outcome
+        };
+        Headers::load(perform)?;
+        // What a killed daemon left in the drive's cache must be durable before it is learnt.
+        let flushed = (self.writing != Writing::Never)
+            .then(|| self.at_disk(|own| own.perform(Operation::Flush)));
+        let now = wall_clock();
+        let opened = Opening {
+            shape,
+            stripes,
+            now,
+            stored_at: files.stored_at().map_or(now, time_of),
+            void: folder.file(VOID).exists() || self.void.open().is_ok(),
+            seals: [files::seal(folder), files::renew_seal(folder)],
+            nonce: fastrand::u64(..),
+            perform,
+            read_disk: &mut |extent| self.at_disk(|device| device.read(extent)),
+        }
+        .open()?;
+        self.void.remove();
+        let _ = fs::remove_file(folder.file(VOID));
+        if *parity != last_parity || !has_parity {
+            let _ = fs::remove_file(last_parity);
+            let _ = fs::remove_file(folder.file(PARITY_LINK));
+            if has_parity && *parity != folder.file(PARITY) {
+                let _ = files::link_parity(folder, parity);
+            }
+        }
+        let place = if *parity == folder.file(PARITY) {
+            folder.path()
+        } else {
+            parity.parent().unwrap_or(parity)
+        };
+        let mut prepared =
+            self.describe(opened, stripes, [folder.path(), place], files.room(shape.size, stripes));
+        if *parity == Path::new(UNKNOWN_PLACE) {
+            let warning = "the volume's parity is not in its state folder; mount it once with parity_dir=, \
+                           or with parity to make it again";
+            prepared.warnings.push(warning.into());
+        }
+        prepared.protect.settings.failed_flush = flushed.and_then(Result::err);
+        prepared.warnings.extend(
+            prepared.protect.settings.failed_flush.map(|own| Trouble::FlushFailed(own).to_string()),
+        );
+        Ok(Prepared { files: Some(files.into()), ..prepared })
+    }
+
+    /// `places` and `rooms` are those of the checksums and of the parity.
+    fn describe(
+        &self,
+        mut opened: Opened,
+        stripes: Stripes,
+        places: [&Path; 2],
+        rooms: [Option<Room>; 2],
+    ) -> Prepared {
+        let (mut warnings, mut first_warnings) =
+            (std::mem::take(&mut opened.warnings), std::mem::take(&mut opened.passing_warnings));
+        let [checksums, parity] =
+            Layout::room(self.device.shape().size, stripes).map(|own| HumanBytes(own.0));
+        let [folder, parity_folder] = places.map(shown);
+        first_warnings.extend(opened.is_new.then(|| {
+            format!(
+                "{folder} holds no checksums yet; they will take up to {checksums}, and data is \
+                 unprotected until it is written or scrubbed"
+            )
+        }));
+        first_warnings.extend(
+            opened
+                .is_parity_new
+                .then(|| format!("parity will take up to {parity} in {parity_folder}")),
+        );
+        let shortages = [
+            (
+                folder,
+                "all the checksums, so part of the disk will be unprotected; make room, or name another folder with state=",
+            ),
+            (
+                parity_folder,
+                "all the parity, so some damage will be beyond repair; make room, lower parity=, or name another folder with parity_dir=",
+            ),
+        ];
+        for (room, (place, what)) in rooms.into_iter().zip(shortages) {
+            warnings.extend(room.filter(|room| room.needed > room.free).map(|Room { needed, free }| {
+                let (needed, free) = (HumanBytes(needed.0), HumanBytes(free.0));
+                format!("{place} has room for {free} of the {needed} that are needed; it cannot hold {what}")
+            }));
         }
         // A blank disk is about to be given a file system, most likely.
         let warns = match self.at_disk(Contents::of) {
@@ -214,61 +336,23 @@ impl Opener {
         };
         if warns {
             let warning = "use of this disk without lullfs is noticed only for ext4, XFS and btrfs; here its \
-                           writes would show as mismatches";
+                           writes would show as mismatches, and wait for `lullfs repair`";
             warnings.push(warning.into());
         }
         let protect = Protect { checksums: Some(opened), ..Protect::default() };
-        Prepared { protect, files: None, warnings, first_warning }
+        Prepared { protect, files: None, warnings, first_warnings }
     }
 
-    /// A mount without `checksums` makes the stored ones worthless. Under `ro` they stay, where the
-    /// fingerprint will show whether anything was written after all. Returns any warning.
-    fn discard(&self) -> Option<String> {
+    /// Under `ro` they stay, unused, so that a damaged file can be read as it is. Returns any warning.
+    fn discard(&self, folder: &VolumeFolder) -> Option<String> {
         match self.writing {
-            Writing::Never => return None,
-            Writing::WhenAsked if self.at_disk(fingerprint).is_telling() => return None,
-            Writing::WhenAsked | Writing::Freely => {}
+            Writing::Never => None,
+            Writing::WhenAsked if self.at_disk(fingerprint).is_telling() => None,
+            Writing::WhenAsked => self.void(folder),
+            Writing::Freely => self.void(folder).or_else(|| {
+                files::discard(folder);
+                Some("checksums=off has discarded the stored checksums and parity".into())
+            }),
         }
-        self.void().or_else(|| {
-            let _ = [PARITY, CHECKSUMS].map(|name| fs::remove_file(self.folder.file(name)));
-            let _ = (!self.folder.file(CHECKSUMS).exists())
-                .then(|| fs::remove_file(self.folder.file(VOID)));
-            Some("mounting without the option checksums has discarded the stored ones".into())
-        })
-    }
-}
-
-/// A thread for each lane of chores, so that a slow one holds up no other.
-#[derive(Default)]
-pub struct Workers(Vec<Sender<Chore>>);
-
-impl Workers {
-    pub fn start(
-        files: Option<Arc<Files>>,
-        engine: &EngineHandle,
-        shared: &Arc<Shared>,
-    ) -> io::Result<Self> {
-        let start = |lane: Lane| {
-            let (files, engine, shared) = (files.clone(), engine.clone(), shared.clone());
-            // The volume bounds what it has outstanding in each lane.
-            let (sender, chores) = unbounded();
-            std::thread::Builder::new().name(format!("{lane:?}").to_lowercase()).spawn(
-                move || {
-                    for chore in chores {
-                        shared.state_writes.fetch_add(2, Ordering::SeqCst);
-                        let outcome =
-                            files.as_ref().map_or(Err(Errno::NOENT), |files| files.perform(chore));
-                        shared.state_writes.fetch_add(2, Ordering::SeqCst);
-                        engine.post(move |core, now| core.engine.chore_done(now, lane, outcome));
-                    }
-                },
-            )?;
-            Ok(sender)
-        };
-        Lane::ALL.into_iter().map(start).collect::<io::Result<_>>().map(Self)
-    }
-
-    pub fn send(&self, chore: Chore) {
-        let _ = self.0[chore.lane() as usize].send(chore);
     }
 }

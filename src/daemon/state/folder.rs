@@ -70,6 +70,11 @@ pub struct Identity {
 }
 
 impl Identity {
+    /// Names the device, whatever it holds.
+    pub fn place(&self) -> &str {
+        &self.blank_name
+    }
+
     pub fn of(device: &DeviceFile, uuid: Option<&str>) -> Self {
         let file = match device.sys() {
             Some(sys) => sys.whole_disk().backing_file(),

@@ -2,7 +2,7 @@
 
 mod status;
 
-pub use self::status::{IntegrityStatus, ParityStatus, ReadBackStatus};
+pub use self::status::{DoubtStatus, IntegrityStatus, ParityStatus, ReadBackStatus};
 use super::{Engine, Notice};
 use crate::device::{Command, Completion, Outcome};
 use crate::sched::{BlockSet, Event};
@@ -10,7 +10,8 @@ use crate::task::{Misread, PassEnd, ReadBack};
 use crate::units::{BlockRange, Size, Time};
 use crate::volume::Volume;
 use crate::volume::checksums::{
-    Chore, Finding, Guard, GuardSettings, Lane, Opened, Recollection, Remedy, Sum,
+    self, ChecksummedVolume, Finding, Lane, MetadataRequest, Opened, Order, Recollection, Standing,
+    Sum,
 };
 
 /// How a volume is to be protected.
@@ -20,12 +21,14 @@ pub struct Protect {
     pub checksums: Option<Opened>,
     /// The buffer of `verify_writes`, if it is on.
     pub verifies_writes: Option<Size>,
-    pub settings: GuardSettings,
+    pub settings: checksums::Settings,
+    /// Whether listed mismatches can be read, where there are no checksums.
+    pub ignores_damage: bool,
 }
 
 #[derive(Debug, Default)]
 pub(super) struct Integrity {
-    settings: GuardSettings,
+    settings: checksums::Settings,
     read_back: Option<ReadBack>,
     /// Blocks whose latest read-back failed. One that fails again is not rewritten again.
     rewritten: BlockSet,
@@ -43,27 +46,38 @@ impl Integrity {
 
 impl Engine {
     pub(super) fn recollection(&self) -> Recollection {
-        self.volume.guard().map_or_else(|| self.integrity.recollection.clone(), Guard::recollection)
+        self.volume
+            .guard()
+            .map_or_else(|| self.integrity.recollection.clone(), ChecksummedVolume::recollection)
     }
 
     /// It must come after `with_log`, and before any request.
     pub fn protected(mut self, now: Time, protect: Protect) -> Self {
-        let Protect { checksums, verifies_writes, settings } = protect;
+        let Protect { checksums, verifies_writes, settings, ignores_damage } = protect;
+        let has_lapsed = checksums.as_ref().is_some_and(|opened| opened.has_lapsed);
+        let holds_damage = !ignores_damage && self.damage.mismatches().next().is_some();
         let (shape, has_checksums) = (self.scheduler.shape(), checksums.is_some());
         self.integrity.settings = settings;
         self.integrity.read_back = verifies_writes
             .map(|buffer| ReadBack::new(now, shape, buffer, &mut self.scheduler.tasks));
-        if self.volume.log().is_some() || !(has_checksums || verifies_writes.is_some()) {
+        if self.volume.log().is_some()
+            || !(has_checksums || holds_damage || verifies_writes.is_some())
+        {
             return self;
         }
-        let mut guard = Guard::new(now, checksums, settings, &mut self.scheduler);
+        let mut guard = ChecksummedVolume::new(now, checksums, settings, &mut self.scheduler);
         let (mismatched, unreadable): (Vec<_>, Vec<_>) =
             (self.damage.mismatches().collect(), self.damage.unreadables().collect());
         guard.recall(&mismatched, &unreadable, std::mem::take(&mut self.integrity.recollection));
-        let knows_nothing = has_checksums && guard.protection(now).protected == Size::ZERO;
+        let knows_nothing = has_checksums
+            && guard.protection(now).protected == Size::ZERO
+            && guard.in_doubt(Standing::Unchecked).is_empty();
         let record = *self.scrub.record();
-        let restarts = knows_nothing
-            && (self.scrub.is_under_way() || (self.scrub_period.is_some() && !record.paused));
+        // A pass that is under way compares what it has already read at its end.
+        let restarts = match self.scrub.is_under_way() {
+            true => knows_nothing,
+            false => (knows_nothing || has_lapsed) && self.scrub_period.is_some() && !record.paused,
+        };
         if !restarts && !self.scrub.is_under_way() && record.last_end != Some(PassEnd::Cancelled) {
             guard.learn_the_unknown(&mut self.scheduler.tasks);
         }
@@ -75,33 +89,17 @@ impl Engine {
         self
     }
 
-    /// The next piece of work on the stored checksums. Poll it like commands, after them.
-    pub fn poll_chore(&mut self) -> Option<Chore> {
-        self.volume.guard_mut()?.poll_chore()
+    /// The next piece of work on the stored checksums. Poll it before each command is sent, and after the last.
+    pub fn poll_metadata(&mut self) -> Option<MetadataRequest> {
+        self.volume.guard_mut()?.poll_metadata()
     }
 
-    /// The chores of each lane must be answered in order.
-    pub fn chore_done(&mut self, now: Time, lane: Lane, outcome: Outcome) {
+    /// The requests of each lane must be answered in order.
+    pub fn metadata_done(&mut self, now: Time, lane: Lane, outcome: Outcome) {
         if let Some(guard) = self.volume.guard_mut() {
-            guard.chore_done(now, lane, outcome, &mut self.scheduler);
+            guard.metadata_done(now, lane, outcome, &mut self.scheduler);
             self.take_guard_findings(now);
         }
-    }
-
-    /// The runs of a background read that are known to be wrong, and must not be passed on. An
-    /// ordinary read of them gives the right bytes or an error.
-    pub fn vet(&mut self, now: Time, blocks: BlockRange, data: &[u8]) -> Vec<BlockRange> {
-        self.volume.guard_mut().map(|guard| guard.vet(now, blocks, data)).unwrap_or_default()
-    }
-
-    /// If not, the checksums for a background read are still being loaded: ask for it again.
-    pub fn can_vet(&mut self, now: Time, blocks: BlockRange) -> bool {
-        self.volume.guard_mut().is_none_or(|guard| guard.can_vet(now, blocks))
-    }
-
-    /// Whether an ordinary read may succeed where a background read has failed.
-    pub fn can_heal(&self) -> bool {
-        !matches!(self.volume, Volume::Plain(_))
     }
 
     /// What has cost protection since the mount.
@@ -110,15 +108,15 @@ impl Engine {
     }
 
     /// Begins to apply `remedy` to all known damage. `has_remedied` tells when it is done.
-    pub fn remedy(&mut self, now: Time, remedy: Remedy) {
+    pub fn remedy(&mut self, now: Time, remedy: Order) {
         let mut damage: Vec<_> = self.damage.mismatches().collect();
         match &mut self.volume {
             Volume::Guarded(guard) => {
-                damage.extend(self.damage.unreadables().filter(|_| remedy == Remedy::Rebuild));
-                guard.remedy(remedy, damage.into_iter());
+                damage.extend(self.damage.unreadables().filter(|_| remedy != Order::Accept));
+                guard.order(remedy, damage.into_iter());
                 self.advance_guard(now);
             }
-            Volume::Plain(_) if remedy == Remedy::Accept => {
+            Volume::Plain(_) if remedy == Order::Accept => {
                 damage.into_iter().for_each(|run| self.note_cured(run))
             }
             Volume::Plain(_) => {}
@@ -127,29 +125,40 @@ impl Engine {
     }
 
     pub fn has_remedied(&self) -> bool {
-        self.volume.guard().is_none_or(Guard::has_remedied)
+        self.volume.guard().is_none_or(ChecksummedVolume::has_obeyed)
             && self.volume.log().is_none_or(|log| !log.is_repairing())
+    }
+
+    /// Runs `work` on a checksummed volume, and then does all that follows from it.
+    pub fn with_checksummed<T>(
+        &mut self,
+        now: Time,
+        work: impl FnOnce(&mut ChecksummedVolume) -> T,
+    ) -> Option<T> {
+        let result = self.volume.guard_mut().map(work);
+        self.advance_guard(now);
+        result
     }
 
     /// Has the checksums made durable. `has_saved_checksums` tells when.
     pub fn save_checksums(&mut self, now: Time) {
-        self.volume.guard_mut().into_iter().for_each(Guard::save);
+        self.volume.guard_mut().into_iter().for_each(ChecksummedVolume::save);
         self.advance_guard(now);
     }
 
-    pub fn has_saved_checksums(&self, now: Time) -> bool {
-        self.volume.guard().is_none_or(|guard| guard.is_saved(now))
+    pub fn has_saved_checksums(&self) -> bool {
+        self.volume.guard().is_none_or(ChecksummedVolume::is_saved)
     }
 
     /// Before `stop_background`: hurries the parity and the read-back of the latest writes.
     pub fn wind_down(&mut self, now: Time) {
         self.integrity.is_winding_down = true;
-        self.volume.guard_mut().into_iter().for_each(|guard| guard.wind_down(now));
+        self.volume.guard_mut().into_iter().for_each(|guard| guard.hurry(now));
         self.follow_scrub(now);
     }
 
     pub fn has_wound_down(&self) -> bool {
-        self.volume.guard().is_none_or(Guard::has_wound_down)
+        self.volume.guard().is_none_or(ChecksummedVolume::has_caught_up)
             && self
                 .integrity
                 .read_back
@@ -159,7 +168,9 @@ impl Engine {
 
     /// It goes into the scrub's record, since the pass may end in a later mount.
     pub(super) fn take_skipped(&mut self) {
-        if self.volume.guard_mut().is_some_and(Guard::take_skipped) && self.scrub.is_under_way() {
+        if self.volume.guard_mut().is_some_and(ChecksummedVolume::take_skipped)
+            && self.scrub.is_under_way()
+        {
             self.scrub.note_skipped();
             self.unsaved.note_record();
         }
@@ -168,7 +179,7 @@ impl Engine {
     pub(super) fn close_guard(&mut self, now: Time) {
         if let Some(guard) = self.volume.guard_mut() {
             let has_read_all = guard.is_ending_pass();
-            guard.close(now);
+            guard.close();
             self.unsaved.note_record();
             if has_read_all {
                 self.end_pass(now, PassEnd::Complete);
@@ -200,7 +211,12 @@ impl Engine {
 
     pub(super) fn integrity_wake(&self) -> Option<Time> {
         let read_back = self.integrity.read_back.as_ref().and_then(ReadBack::next_wake);
-        self.volume.guard().and_then(Guard::next_wake).into_iter().chain(read_back).min()
+        self.volume
+            .guard()
+            .and_then(ChecksummedVolume::next_wake)
+            .into_iter()
+            .chain(read_back)
+            .min()
     }
 
     /// Runs before each command is chosen.
@@ -213,7 +229,12 @@ impl Engine {
                 tasks.promote(read_back.task, tasks.disk());
             }
         }
-        if self.volume.guard().and_then(Guard::next_wake).is_some_and(|wake| wake <= now) {
+        if self
+            .volume
+            .guard()
+            .and_then(ChecksummedVolume::next_wake)
+            .is_some_and(|wake| wake <= now)
+        {
             self.advance_guard(now);
         }
     }
@@ -359,7 +380,8 @@ impl Engine {
     }
 
     fn take_guard_findings(&mut self, now: Time) {
-        while let Some(finding) = self.volume.guard_mut().and_then(Guard::poll_finding) {
+        while let Some(finding) = self.volume.guard_mut().and_then(ChecksummedVolume::poll_finding)
+        {
             match finding {
                 Finding::Mismatch(blocks) => self.note_mismatch(blocks),
                 Finding::Cured(blocks) => self.note_cured(blocks),
@@ -376,7 +398,7 @@ impl Engine {
             }
         }
         self.take_skipped();
-        if self.volume.guard().is_some_and(Guard::is_pass_over) {
+        if self.volume.guard().is_some_and(ChecksummedVolume::is_pass_over) {
             self.end_pass(now, PassEnd::Complete);
         }
     }

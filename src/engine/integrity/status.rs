@@ -3,8 +3,13 @@
 use serde::{Deserialize, Serialize};
 
 use crate::engine::Engine;
+use crate::engine::status::DamageReport;
+use crate::task::Damage;
+use crate::units::{BLOCK, Size, Time};
+use crate::volume::checksums::Standing;
 
-use crate::units::{Size, Time};
+/// How many undecided ranges a status lists.
+const UNDECIDED_SHOWN: usize = 100;
 
 /// On a log volume only the live data counts, and the counts since the mount are zero.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -12,11 +17,11 @@ use crate::units::{Size, Time};
 pub struct IntegrityStatus {
     /// Whether checksums are being kept.
     pub checksums: bool,
-    /// What has a checksum.
+    /// What has a checksum that is not in doubt.
     pub protected_bytes: u64,
-    /// What has none: it is not learnt yet, or was being written at a crash.
+    /// The rest: it is not learnt yet, was being written at a crash, or is in doubt.
     pub unverified_bytes: u64,
-    /// What a crash now would add to that.
+    /// What a crash of the daemon now would add to that.
     pub being_written_bytes: u64,
     /// The data whose stored checksums were found damaged since the mount.
     pub damaged_checksums_bytes: u64,
@@ -24,6 +29,27 @@ pub struct IntegrityStatus {
     pub repairs_mismatches: bool,
     pub parity: Option<ParityStatus>,
     pub verify_writes: Option<ReadBackStatus>,
+    /// None unless the disk may have been written without its checksums, and this mount has had to
+    /// compare it with them.
+    #[serde(default)]
+    pub doubt: Option<DoubtStatus>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct DoubtStatus {
+    pub cause: String,
+    /// What has yet to be compared.
+    pub unchecked_bytes: u64,
+    /// What differs, and waits for its files to be looked at.
+    pub unjudged_bytes: u64,
+    /// What has differed since the mount, and was taken for an edit.
+    pub relearnt_bytes: u64,
+    /// What differs, with nothing to tell rot from an edit. It reads as the disk holds it.
+    pub undecided_bytes: u64,
+    /// The first of `undecided_count` such ranges.
+    pub undecided: Vec<DamageReport>,
+    pub undecided_count: u64,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -59,6 +85,16 @@ pub struct ReadBackStatus {
 }
 
 impl Engine {
+    /// Every range that differs from a checksum in doubt, with nothing to tell why.
+    pub fn undecided(&self) -> impl Iterator<Item = DamageReport> {
+        let runs = self
+            .volume
+            .guard()
+            .into_iter()
+            .flat_map(|own| own.in_doubt(Standing::Undecided).runs());
+        runs.map(|blocks| self.report(Damage { blocks, repaired: false, mismatch: true }))
+    }
+
     /// None for a plain volume with no protection.
     pub(in crate::engine) fn integrity_status(&self, now: Time) -> Option<IntegrityStatus> {
         let verify_writes =
@@ -90,25 +126,36 @@ impl Engine {
                 ..IntegrityStatus::default()
             });
         }
-        let protection = self.volume.guard()?.protection(now);
+        let (volume, protection) = self.volume.guard().map(|own| (own, own.protection(now)))?;
+        let bytes = |standing| self.size().0.min(volume.in_doubt(standing).count() * BLOCK.0);
+        let doubt = protection.cause_for_doubt.map(|cause| DoubtStatus {
+            cause,
+            unchecked_bytes: bytes(Standing::Unchecked),
+            unjudged_bytes: bytes(Standing::Unjudged),
+            relearnt_bytes: protection.relearnt.0 + bytes(Standing::Edited),
+            undecided_bytes: bytes(Standing::Undecided),
+            undecided: self.undecided().take(UNDECIDED_SHOWN).collect(),
+            undecided_count: self.undecided().count() as u64,
+        });
         let parity = ParityStatus {
             burst_bytes: protection.stripes.burst().0,
             protected_bytes: protection.with_parity.0,
             stale_bytes: protection.stale.0,
             stale_seconds: protection.stale_for.as_secs_f64(),
-            updates: protection.updates,
-            mean_update_seconds: protection.mean_update.as_secs_f64(),
-            damaged_bytes: protection.damaged_parity.0,
+            updates: protection.parity.updates,
+            mean_update_seconds: protection.parity.mean_delay().as_secs_f64(),
+            damaged_bytes: protection.parity.damaged_blocks * BLOCK.0,
         };
         Some(IntegrityStatus {
             checksums: protection.has_checksums,
             protected_bytes: protection.protected.0,
             unverified_bytes: (self.size() - protection.protected).0,
             damaged_checksums_bytes: protection.lost.0,
-            being_written_bytes: protection.marked.0,
+            being_written_bytes: protection.being_written.0,
             repairs_mismatches: self.integrity.settings.repairs_mismatches,
             parity: (protection.stripes.burst() > Size::ZERO).then_some(parity),
             verify_writes,
+            doubt,
         })
     }
 }

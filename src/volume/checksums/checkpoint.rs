@@ -1,146 +1,298 @@
-//! Makes the checksums durable, and then clears the marks of groups that are no longer written.
+//! Makes the checksums durable, and then trims the write-intent log and brings the header up to date.
 
 use std::ops::Range;
 
-use roaring::RoaringBitmap;
+use rustix::io::Errno;
 
-use super::chore::{Chore, File, Lane, Reason};
+use super::doubt::Lapse;
+use super::fingerprint::Print;
+use super::handover::Handover;
+use super::header::{Header, Session};
+use super::intents::{Cut, IntentLog};
+use super::metadata::{File, Lane, MetadataRequest, Reason};
+use super::shared::Shared;
 use super::summary::Summary;
-use super::{Guard, Transfer, Trouble};
-use crate::sched::Scheduler;
-use crate::units::{Span, Time};
+use super::transfers::Transfer;
+use super::trouble::Trouble;
+use crate::sched::BlockSet;
+use crate::units::{BlockRange, Span, Time};
 use crate::volume::Request;
 
-/// A mark is cleared after one to two of these without a write.
+/// A write leaves the log after one to two of these. A header that failed is tried again as often.
 const PERIOD: Span = Span::secs(5);
+/// Listing the groups in doubt takes a while, so their progress is saved only this often.
+const DOUBT_PERIOD: Span = Span::secs(60);
+
+/// The start of a checkpoint.
+#[derive(Debug, Default)]
+struct Moment {
+    cut: Cut,
+    /// By the wall clock.
+    time: Time,
+    writes: u64,
+}
 
 #[derive(Debug)]
 struct Running {
-    /// The groups that stay marked. None if they all do.
-    kept: Option<RoaringBitmap>,
+    moment: Moment,
     unanswered: usize,
     is_thorough: bool,
-    /// The pages of the summary that it stores, and the summary's age if they all succeed.
+    /// Whether the state folder has taken everything so far.
+    is_stored: bool,
+    /// Whether the writes that it is to cover are on the disk, and in the pages that it stores.
+    covers_writes: bool,
+    /// The pages of the summary that it stores, and the summary's age after that.
     summary_pages: Vec<Range<usize>>,
-    summary_age: Option<u64>,
+    summary_age: u64,
+    lapses: Option<Vec<Lapse>>,
 }
 
-#[derive(Debug, Default)]
-pub struct Checkpoints {
+#[derive(Debug)]
+pub struct Checkpointer {
+    pub intents: IntentLog,
+    header: Header,
+    needs_commit: bool,
+    /// The sequence of the commit under way, and whether it says that the log is lossy.
+    commit: Option<(u64, bool)>,
+    retry_at: Option<Time>,
     due: Option<Time>,
-    /// Whether the next should come at once, and clear even the marks of recent writes.
+    /// Whether the next should come at once, and cover even the latest writes.
     is_wanted: bool,
+    is_closing: bool,
     running: Option<Running>,
-    /// How many writes have ended: in all, before the last checkpoint, and before the latest
-    /// flush that succeeded.
-    pub writes: u64,
-    writes_before_last: u64,
-    pub writes_flushed: u64,
-    pub parity_is_unsynced: bool,
+    last: Moment,
+    /// Whether the latest thorough one did all that it should.
+    has_saved_all: bool,
+    doubt_saved_at: Time,
+    /// How far the wall clock is ahead of the engine's.
+    clock_offset: Span,
+    handover: Option<Handover>,
 }
 
-impl Checkpoints {
-    pub fn next_wake(&self) -> Option<Time> {
-        self.due.filter(|_| self.running.is_none())
+impl Checkpointer {
+    pub fn new(now: Time, header: Header, intents: IntentLog) -> Self {
+        let time = header.session.map_or(now, |session| session.opened);
+        Self {
+            intents,
+            header,
+            needs_commit: false,
+            commit: None,
+            retry_at: None,
+            due: None,
+            is_wanted: false,
+            is_closing: false,
+            running: None,
+            last: Moment { time, ..Moment::default() },
+            has_saved_all: false,
+            doubt_saved_at: now,
+            clock_offset: Span::ZERO,
+            handover: None,
+        }
     }
-}
 
-impl Guard {
+    pub fn set_clock_offset(&mut self, offset: Span) {
+        self.clock_offset = offset;
+    }
+
+    pub fn next_wake(&self) -> Option<Time> {
+        self.due.filter(|_| self.running.is_none()).into_iter().chain(self.retry_at).min()
+    }
+
+    /// Comes before a write is sent. `prints` are those that it gives the disk.
+    pub fn note_write(&mut self, blocks: BlockRange, prints: &[Print], shared: &mut Shared) {
+        self.intents.log(shared.now + self.clock_offset, blocks, prints, &mut shared.folder);
+    }
+
+    pub fn note_written(&mut self, blocks: BlockRange) {
+        self.handover.iter_mut().for_each(|handover| _ = handover.written.insert(blocks));
+    }
+
     /// Has everything so far made durable. `is_saved` tells when.
     pub fn save(&mut self) {
-        self.checkpoints.is_wanted = self.ledger.summary().is_some();
+        self.is_wanted = true;
+    }
+
+    /// Once that is done, the header says that the next mount may believe every checksum.
+    pub fn close(&mut self) {
+        (self.is_wanted, self.is_closing) = (true, true);
     }
 
     /// Also true if the state folder has failed, or hangs.
-    pub fn is_saved(&self, now: Time) -> bool {
-        let Checkpoints { is_wanted, running, .. } = &self.checkpoints;
-        let is_saving = *is_wanted || running.as_ref().is_some_and(|running| running.is_thorough);
-        let hangs = |lane| self.chores.is_hung(now, lane);
-        (!is_saving && self.marks.is_settled()) || hangs(Lane::Stores) || hangs(Lane::Commits)
+    pub fn is_saved(&self, shared: &Shared) -> bool {
+        let is_saving = self.is_wanted || self.running.as_ref().is_some_and(|own| own.is_thorough);
+        let is_committed = self.retry_at.is_some() || (!self.needs_commit && self.commit.is_none());
+        let hangs = |lane| shared.folder.is_hung(lane);
+        (!is_saving && is_committed) || hangs(Lane::Stores) || hangs(Lane::Commits)
     }
 
-    pub(super) fn tend_checkpoints(&mut self, now: Time, to: &mut Scheduler) {
-        let checkpoints = &mut self.checkpoints;
-        if checkpoints.running.is_some() {
-            return;
-        }
-        // At the end, a page that is still being loaded would keep its mark.
-        let waits = self.is_closing
-            && self.chores.count(Lane::Loads) > 0
-            && !self.chores.is_late(now, Lane::Loads);
-        if (checkpoints.is_wanted && !waits) || checkpoints.due.is_some_and(|due| due <= now) {
-            self.begin_checkpoint(now, to);
-        } else if !self.ledger.is_saved() || self.marks.marked_groups() > 0 {
-            checkpoints.due.get_or_insert(now + PERIOD);
-        }
+    /// Another disk holds just what this one does now. From here on, what parts them is noted.
+    pub fn begin_handover(&mut self, shared: &mut Shared) {
+        let (mut header, current_at) = (self.header.clone(), shared.now + self.clock_offset);
+        header.session = header.session.map(|own| Session { current_at, is_lossy: false, ..own });
+        (header.prints, header.stale_since) = (self.intents.prints(), None);
+        header.set_open(false);
+        self.handover = Some(Handover { header, written: BlockSet::default(), has_parity: false });
+        self.has_saved_all = false;
     }
 
-    fn begin_checkpoint(&mut self, now: Time, to: &mut Scheduler) {
-        let checkpoints = &mut self.checkpoints;
-        let is_thorough = std::mem::take(&mut checkpoints.is_wanted);
-        let (mut kept, mut must_be_flushed) =
-            (self.marks.take_recent(), checkpoints.writes_before_last);
-        (checkpoints.due, checkpoints.writes_before_last) = (None, checkpoints.writes);
-        if is_thorough {
-            (kept, must_be_flushed) = (RoaringBitmap::new(), checkpoints.writes);
+    /// None unless a `save` has succeeded since it began.
+    pub fn end_handover(&mut self) -> Option<Handover> {
+        self.handover.take().filter(|_| self.has_saved_all)
+    }
+
+    /// `writing` are the writes in flight. Returns whether a checkpoint has begun.
+    pub fn poll(&mut self, shared: &mut Shared, writing: impl Iterator<Item = BlockRange>) -> bool {
+        let (now, was_running) = (shared.now, self.running.is_some());
+        // Changes that wait for their pages would keep a thorough one from covering its writes.
+        let waits = shared.cache.has_waiting_changes() && !shared.folder.is_late(Lane::Loads);
+        let drains = self.is_closing
+            && !shared.cache.outdated().is_empty()
+            && !shared.cache.is_failing()
+            && ![Lane::Loads, Lane::Stores].iter().any(|lane| shared.folder.is_late(*lane));
+        if was_running {
+        } else if (self.is_wanted && !waits && !drains) || self.due.is_some_and(|due| due <= now) {
+            self.begin(shared, self.is_wanted && !(self.is_closing && (waits || drains)), writing);
+        } else if self.is_wanted
+            || !(shared.cache.is_saved() && self.intents.is_empty())
+            || shared.doubt.has_unsaved_progress()
+        {
+            self.due.get_or_insert(now + PERIOD);
         }
-        kept.extend(self.ledger.loading().map(|group| group.0));
-        let kept = Some(kept).filter(|kept| self.marks.has_more_than(kept));
+        self.intents.poll(now, &mut shared.folder);
+        self.poll_header(shared);
+        !was_running && self.running.is_some()
+    }
+
+    fn begin(
+        &mut self,
+        shared: &mut Shared,
+        is_thorough: bool,
+        writing: impl Iterator<Item = BlockRange>,
+    ) {
+        (self.due, self.is_wanted) = (None, self.is_wanted && !is_thorough);
+        let (cut, time) = (self.intents.cut(&mut shared.folder), shared.now + self.clock_offset);
+        let moment = Moment { cut, time, writes: shared.disk.writes() };
+        writing.for_each(|blocks| self.note_write(blocks, &[], shared));
         // The file system's own flushes usually make this one needless.
-        let flushes = kept.is_some() && checkpoints.writes_flushed < must_be_flushed;
-        if std::mem::take(&mut checkpoints.parity_is_unsynced) {
-            self.chores.push(now, Chore::Sync(File::Parity), Reason::ParitySync);
-        }
+        let flushes =
+            !shared.disk.has_flushed(if is_thorough { &moment } else { &self.last }.writes);
+        let Shared { cache, folder, layout, .. } = shared;
+        let has_pages =
+            if is_thorough { !cache.has_waiting_changes() } else { !folder.is_late(Lane::Loads) };
+        let covers_writes = has_pages && cache.outdated().is_empty();
 
-        self.ledger.store_all(now, &mut self.chores);
+        cache.take_lost_entries();
+        cache.store_all(folder);
         // An entry must not be durable before its page is.
-        let (mut steps, mut summary_pages) = (vec![Chore::Sync(File::Checksums)], Vec::new());
-        while let Some((pages, bytes)) = self.ledger.summary_mut().and_then(Summary::take_unsaved) {
-            steps.push(Chore::Store(File::Checksums, self.layout.summary_at(pages.start), bytes));
+        let (mut steps, mut summary_pages) =
+            (vec![MetadataRequest::Sync(File::Checksums)], Vec::new());
+        while let Some((pages, bytes)) = cache.summary_mut().and_then(Summary::take_unsaved) {
+            steps.push(MetadataRequest::Store(
+                File::Checksums,
+                layout.summary_at(pages.start),
+                bytes,
+            ));
             summary_pages.push(pages);
         }
-        let summary_age = self.ledger.summary().map(Summary::age);
-        steps.extend((steps.len() > 1).then_some(Chore::Sync(File::Checksums)));
+        steps.extend((steps.len() > 1).then_some(MetadataRequest::Sync(File::Checksums)));
         let unanswered = steps.len() + usize::from(flushes);
-        steps.into_iter().for_each(|step| self.chores.push(now, step, Reason::Checkpoint));
-        self.checkpoints.running =
-            Some(Running { kept, unanswered, is_thorough, summary_pages, summary_age });
+        steps.into_iter().for_each(|step| folder.push(step, Reason::Checkpoint));
+        let summary_age = cache.summary().map_or(0, Summary::age);
         if flushes {
-            let writes = self.checkpoints.writes;
-            self.transfer(now, Transfer::Flush { writes, asker: None }, Request::Flush, to);
+            shared.disk.begin(Transfer::Checkpoint, Request::Flush);
         }
+        let saves_doubt = is_thorough || shared.now - self.doubt_saved_at >= DOUBT_PERIOD;
+        let lapses = saves_doubt.then(|| shared.doubt.lapses(&shared.layout));
+        let is_stored = true;
+        self.running = Some(Running {
+            moment,
+            unanswered,
+            is_thorough,
+            is_stored,
+            covers_writes,
+            summary_pages,
+            summary_age,
+            lapses,
+        });
     }
 
-    /// Takes the answer to a chore or to the flush.
-    pub(super) fn checkpoint_step(&mut self, now: Time, succeeded: bool) {
-        let running = self.checkpoints.running.as_mut().expect("a checkpoint asked for it");
+    /// `stale_since` is when the oldest stale parity became so.
+    pub fn flushed(&mut self, succeeded: bool, shared: &mut Shared, stale_since: Option<Time>) {
+        self.running.as_mut().expect("a checkpoint asked for it").covers_writes &= succeeded;
+        self.stored(None, shared, stale_since);
+    }
+
+    pub fn stored(
+        &mut self,
+        failure: Option<Errno>,
+        shared: &mut Shared,
+        stale_since: Option<Time>,
+    ) {
+        let running = self.running.as_mut().expect("a checkpoint asked for it");
         running.unanswered -= 1;
-        running.kept.take_if(|_| !succeeded);
-        let Some(ended) = self.checkpoints.running.take_if(|running| running.unanswered == 0)
-        else {
-            return;
-        };
-        ended.summary_age.into_iter().for_each(|age| self.marks.note_summary_age(age));
-        if let Some(mut kept) = ended.kept {
-            self.accesses.changing().for_each(|groups| _ = kept.insert_range(groups));
-            self.marks.clear_but(kept);
+        if let Some((errno, summary)) = failure.zip(shared.cache.summary_mut()) {
+            running.is_stored = false;
+            running.summary_pages.drain(..).for_each(|pages| summary.unsave(pages));
+            shared.flaws.warn(Trouble::Unsaved(errno));
         }
-        if ended.is_thorough {
-            let (stale_since, is_closing) = (self.stale_since(now), self.is_closing);
-            self.marks.amend(|header| {
-                header.stale_since = stale_since;
-                header.boot.take_if(|_| is_closing);
-            });
+        if let Some(ended) = self.running.take_if(|running| running.unanswered == 0) {
+            self.end(ended, shared, stale_since);
         }
     }
 
-    pub(super) fn checkpoint_failed(&mut self, errno: rustix::io::Errno) {
-        if let Some((running, summary)) =
-            self.checkpoints.running.as_mut().zip(self.ledger.summary_mut())
-        {
-            running.summary_age = None;
-            running.summary_pages.drain(..).for_each(|pages| summary.unsave(pages));
+    fn end(&mut self, ended: Running, shared: &mut Shared, stale_since: Option<Time>) {
+        let Running { moment, is_thorough, is_stored, .. } = ended;
+        // A page that could not be stored has left its blocks outdated, or an entry to be saved.
+        let is_whole = is_stored && ended.covers_writes && shared.cache.outdated().is_empty();
+        let lacks_entries = shared.cache.take_lost_entries();
+        let (before, is_whole) = (self.header.clone(), is_whole && !lacks_entries);
+        if is_stored {
+            shared.cache.note_folder_works();
+            self.header.summary_age = ended.summary_age;
         }
-        self.warn(Trouble::Unsaved(errno));
+        if is_whole {
+            let (covered, next) =
+                if is_thorough { (&moment, None) } else { (&self.last, Some(&moment.cut)) };
+            self.intents.trim(&covered.cut, next, &mut shared.folder);
+            self.header.session.iter_mut().for_each(|session| session.current_at = covered.time);
+            (self.header.prints, self.header.stale_since) = (self.intents.prints(), stale_since);
+            if let Some(lapses) = ended.lapses {
+                (self.header.lapses, self.doubt_saved_at) = (lapses, shared.now);
+            }
+            let closes =
+                is_thorough && self.is_closing && !self.is_wanted && self.intents.is_empty();
+            self.header.set_open(!closes && self.header.is_open());
+        }
+        // With the lost entries saved, a second one can succeed.
+        let may_succeed = is_stored && lacks_entries && shared.cache.outdated().is_empty();
+        self.is_wanted |= is_thorough && may_succeed && self.is_closing;
+        self.has_saved_all = if is_thorough { is_whole } else { self.has_saved_all };
+        self.needs_commit |= self.header != before;
+        self.last = moment;
+    }
+
+    fn poll_header(&mut self, shared: &mut Shared) {
+        let is_lossy = self.intents.is_lossy();
+        if let Some(session) = self.header.session.as_mut().filter(|own| own.is_lossy != is_lossy) {
+            (session.is_lossy, self.needs_commit) = (is_lossy, true);
+        }
+        self.retry_at.take_if(|retry| *retry <= shared.now);
+        if self.needs_commit && self.commit.is_none() && self.retry_at.is_none() {
+            let commit = MetadataRequest::Commit(File::Checksums, 0, self.header.next_commit());
+            shared.folder.push(commit, Reason::Header);
+            (self.commit, self.needs_commit) = (Some((self.header.sequence, is_lossy)), false);
+        }
+    }
+
+    pub fn committed(&mut self, failure: Option<Errno>, shared: &mut Shared) {
+        let (sequence, says_lossy) = self.commit.take().expect("there is one commit at a time");
+        if let Some(errno) = failure {
+            (self.needs_commit, self.retry_at) = (true, Some(shared.now + PERIOD));
+            shared.flaws.warn(Trouble::Unrecorded(errno));
+        } else if self.header.is_open() || self.needs_commit {
+            self.intents.note_header(sequence, says_lossy, &mut shared.folder);
+        } else {
+            shared.folder.push(MetadataRequest::Empty(File::VolatileIntents), Reason::Nobody);
+        }
     }
 }

@@ -7,15 +7,15 @@ use serde::{Deserialize, Serialize};
 use twox_hash::XxHash3_64;
 
 use crate::device::Outcome;
-use crate::units::{Block, DeviceOffset};
+use crate::units::{Block, DeviceOffset, Span, Time};
 
 /// The blocks that may hold a superblock, or XFS's first headers.
-pub const WITNESSES: [Block; 4] = [Block(0), Block(1), Block(2), Block(16)];
+pub const SUPERBLOCKS: [Block; 4] = [Block(0), Block(1), Block(2), Block(16)];
 const SECTOR: u64 = 512;
 /// Where XFS's superblock, and the two headers after it, keep their CRCs.
 const XFS_CRCS: [usize; 3] = [224, 216, 312];
 
-/// A hash of what a file system keeps in one of `WITNESSES`. It is 0 for anything else, so that
+/// A hash of what a file system keeps in one of `SUPERBLOCKS`. It is 0 for anything else, so that
 /// damage there is still found.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Print(pub Block, pub u64);
@@ -68,6 +68,13 @@ impl Print {
     }
 }
 
+/// When an ext4 was last written, by the clock of whoever did so. `first` is its first block.
+pub fn last_written(first: &[u8]) -> Option<Time> {
+    let (_, is_sound) = record(Block(0), first).filter(|_| !first.starts_with(b"XFSB"))?;
+    let seconds = u32::from_le_bytes(field(first, 1024 + 0x30)?);
+    is_sound.then(|| Time(0) + Span::secs(seconds.into()))
+}
+
 /// The end of what has been written to an XFS log.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct LogHead {
@@ -79,7 +86,7 @@ pub struct LogHead {
 /// All that tells one state of a file system from the next.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Fingerprint {
-    /// A witness that is unreadable or damaged has none.
+    /// A superblock that is unreadable or damaged has none.
     pub(super) prints: Vec<Print>,
     pub(super) log_head: Option<LogHead>,
 }
@@ -87,7 +94,7 @@ pub struct Fingerprint {
 impl Fingerprint {
     /// `read` gives a block of the disk.
     pub fn take(mut read: impl FnMut(Block) -> Outcome) -> Self {
-        let blocks = WITNESSES.map(|block| (block, read(block).ok()));
+        let blocks = SUPERBLOCKS.map(|block| (block, read(block).ok()));
         let prints = blocks.iter().filter_map(|(block, bytes)| Print::of(*block, bytes.as_ref()?));
         let log_head = blocks[0].1.as_ref().and_then(|first| LogHead::find(first, read));
         Self { prints: prints.collect(), log_head }

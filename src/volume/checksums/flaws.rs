@@ -3,8 +3,10 @@
 use std::collections::{BTreeMap, VecDeque};
 
 use bytes::Bytes;
+use serde::{Deserialize, Serialize};
 
 use super::layout::Sum;
+use super::trouble::Trouble;
 use crate::sched::BlockSet;
 use crate::units::{Block, BlockRange, Extent, Size};
 
@@ -22,6 +24,23 @@ pub enum Finding {
     Warning(String),
 }
 
+/// What one mount hands on to the next about damage, beside the list of it.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Recollection {
+    /// The checksums of what mismatched blocks hold.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    wrong_sums: Vec<(Block, Sum)>,
+    /// Blocks that the scrub has counted as done, but that wait for a second look.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    suspects: Vec<BlockRange>,
+}
+
+impl Recollection {
+    pub(super) fn suspects(&self) -> impl Iterator<Item = BlockRange> {
+        self.suspects.iter().copied()
+    }
+}
+
 #[derive(Debug, Default)]
 pub struct Flaws {
     mismatched: BlockSet,
@@ -34,7 +53,8 @@ pub struct Flaws {
     /// The sectors of mismatched blocks that have since been written, as bits.
     patched: BTreeMap<Block, u8>,
     pub unreadable: BlockSet,
-    pub findings: VecDeque<Finding>,
+    findings: VecDeque<Finding>,
+    troubles: Vec<Trouble>,
 }
 
 fn put<Value>(map: &mut BTreeMap<Block, Value>, block: Block, value: Value) -> bool {
@@ -49,14 +69,36 @@ fn remove<Value>(map: &mut BTreeMap<Block, Value>, blocks: BlockRange) {
 }
 
 impl Flaws {
-    pub fn recall(&mut self, mismatched: impl Iterator<Item = BlockRange>, wrong: &[(Block, Sum)]) {
+    pub fn recall(&mut self, mismatched: impl Iterator<Item = BlockRange>, rest: &Recollection) {
         mismatched.for_each(|run| _ = self.mismatched.insert(run));
-        self.wrong
-            .extend(wrong.iter().copied().filter(|(block, _)| self.mismatched.contains(*block)));
+        let wrong = rest.wrong_sums.iter().copied();
+        self.wrong.extend(wrong.filter(|(block, _)| self.mismatched.contains(*block)));
     }
 
-    pub fn wrong_sums(&self) -> Vec<(Block, Sum)> {
-        self.wrong.iter().map(|(block, sum)| (*block, *sum)).collect()
+    pub fn recollection(&self, suspects: impl Iterator<Item = BlockRange>) -> Recollection {
+        let wrong_sums = self.wrong.iter().map(|(block, sum)| (*block, *sum)).collect();
+        Recollection { wrong_sums, suspects: suspects.take(LIMIT).collect() }
+    }
+
+    pub fn report(&mut self, finding: Finding) {
+        self.findings.push_back(finding);
+    }
+
+    pub fn poll_finding(&mut self) -> Option<Finding> {
+        self.findings.pop_front()
+    }
+
+    /// Each kind of trouble is told once.
+    pub fn warn(&mut self, trouble: Trouble) {
+        if !self.troubles.contains(&trouble) {
+            self.troubles.push(trouble);
+            self.report(Finding::Warning(trouble.to_string()));
+        }
+    }
+
+    /// The checksum of what a mismatched block was found to hold, if that was kept.
+    pub fn wrong_sum(&self, block: Block) -> Option<Sum> {
+        self.wrong.get(&block).copied()
     }
 
     pub fn has_mismatches(&self) -> bool {

@@ -1,40 +1,70 @@
-//! The start of each stored file. That of the checksums says what a crash leaves in doubt.
+//! The start of each stored file. That of the checksums says how far they can be believed.
 
 use bytes::{Buf, BufMut, Bytes};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use twox_hash::XxHash3_64;
 
-use super::chore::File;
+use super::doubt::Lapse;
 use super::fingerprint::Print;
-use super::layout::{HEADER_COPY, Stripes};
+use super::layout::{HEADER_COPY, Layout, Stripes};
+use super::metadata::File;
+use crate::device::DeviceShape;
 use crate::units::{MOST_COUNTED, Size, Time};
 
 const VERSION: u32 = 1;
+/// Its summary takes 1.4 GiB.
+const LARGEST_DISK: Size = Size::gib(1 << 20);
 
+/// The fields with a default were added within version 1. A release that does not know them sees
+/// `marks` over all that is in doubt, or a `size` that does not fit, and learns that again.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Header {
     /// Goes up with each commit.
     pub sequence: u64,
     pub id: u64,
+    /// That of the disk when the checksums were begun, and now if it is another.
     pub size: Size,
+    #[serde(default)]
+    pub resized_to: Option<Size>,
     pub parity: ParityHeader,
     /// The runs of groups that may have been written since their pages were, each as its first
     /// and last group.
     pub marks: Vec<(u32, u32)>,
-    /// Every print that the disk may bear, unless someone else has written to it.
+    /// The prints that the disk bears, unless it has been written since.
     pub prints: Vec<Print>,
     /// Where an XFS log ended when the volume was opened.
     pub log_head: Option<u64>,
     pub stale_since: Option<Time>,
     /// The least that `Summary::age` can be.
     pub summary_age: u64,
-    /// The boot of the machine in which the volume is open. None once it has been closed.
+    /// Set while the volume is open.
     pub boot: Option<String>,
-    /// How many passes must end before a mismatch may be rebuilt unasked. If the machine went down
-    /// while the state folder hung, writes were made of which nothing here knows.
+    /// Not zero if, in the first release, writes may have gone unrecorded before a power cut.
     pub passes_in_doubt: u8,
+    /// The mount that wrote it last. None if that was of the first release.
+    #[serde(default)]
+    pub session: Option<Session>,
+    #[serde(default)]
+    pub lapses: Vec<Lapse>,
 }
+
+/// One mount. Its times are by the wall clock.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Session {
+    /// A random number, which its write-intent log bears too.
+    pub id: u64,
+    pub opened: Time,
+    /// Every write before this is on the disk, and has its checksum stored.
+    pub current_at: Time,
+    /// Tells the folder from a copy that has been put in its place.
+    pub seal: Seal,
+    /// Whether flushes may have been answered before the write-intent log was durable.
+    pub is_lossy: bool,
+}
+
+/// When a file of the state folder that each mount makes anew was last changed. No copy keeps that.
+pub type Seal = Option<Time>;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ParityHeader {
@@ -81,27 +111,60 @@ fn decode<Body: DeserializeOwned>(file: File, bytes: &[u8]) -> Result<Body, Unre
 }
 
 impl Header {
+    pub fn disk_size(&self) -> Size {
+        self.resized_to.unwrap_or(self.size)
+    }
+
+    pub fn set_disk_size(&mut self, size: Size) {
+        self.resized_to = Some(size).filter(|size| *size != self.size);
+    }
+
+    pub fn layout(&self, sector: Size) -> Layout {
+        let shape = DeviceShape { size: self.disk_size(), sector };
+        Layout::new(shape, self.size, self.parity.stripes, self.id)
+    }
+
+    pub fn is_open(&self) -> bool {
+        self.boot.is_some()
+    }
+
+    pub fn set_open(&mut self, is_open: bool) {
+        self.boot = is_open.then(String::new);
+    }
+
+    /// Counts a commit, and gives its bytes.
+    pub fn next_commit(&mut self) -> Bytes {
+        self.sequence += 1;
+        let is_current = !self.is_open() && self.lapses.is_empty();
+        self.marks = if is_current { Vec::new() } else { vec![(0, u32::MAX - 1)] };
+        self.encode()
+    }
+
     /// Two copies, which one write commits. Were they written in turn, damage to the later would
-    /// bring back the earlier, which lacks marks that writes have since relied on.
-    pub fn encode(&self) -> Bytes {
+    /// bring back the earlier, which may say that the volume is closed.
+    fn encode(&self) -> Bytes {
         let copy = encode_as(File::Checksums, VERSION, self);
-        assert!(Size::of(&copy) <= HEADER_COPY, "marks and prints are bounded");
+        assert!(Size::of(&copy) <= HEADER_COPY, "lapses and prints are bounded");
         let mut bytes = copy.clone();
         bytes.resize(HEADER_COPY.as_usize(), 0);
         bytes.extend(copy);
         bytes.into()
     }
 
-    /// Its counters have room to go on counting.
+    /// Its numbers have room to be added to, and it fits in its place again.
     fn is_possible(&self) -> bool {
+        let times = self.session.iter().flat_map(|session| [session.opened, session.current_at]);
         self.sequence.max(self.summary_age) <= MOST_COUNTED
+            && self.size.max(self.disk_size()) <= LARGEST_DISK
+            && times.into_iter().all(|time| time.0.unsigned_abs() < i64::MAX as u64 / 4 * 3)
+            && Lapse::are_storable(&self.lapses)
     }
 
     /// Also says whether both copies were whole.
     pub fn decode(bytes: &[u8]) -> Result<(Self, bool), Unreadable> {
         let second = bytes.get(HEADER_COPY.as_usize()..).unwrap_or_default();
-        let vet = |own: Self| own.is_possible().then_some(own).ok_or(Unreadable::Damaged);
-        match [bytes, second].map(|copy| decode(File::Checksums, copy).and_then(vet)) {
+        let validate = |own: Self| own.is_possible().then_some(own).ok_or(Unreadable::Damaged);
+        match [bytes, second].map(|copy| decode(File::Checksums, copy).and_then(validate)) {
             [Err(newer @ Unreadable::Newer(_)), _] | [_, Err(newer @ Unreadable::Newer(_))] => {
                 Err(newer)
             }

@@ -16,12 +16,14 @@ pub const PAGE: usize = BLOCK.as_usize();
 pub const HEADER_COPY: Size = Size::kib(32);
 /// The groups that one page of the summary describes.
 pub const SUMMARY_ENTRIES: usize = PAGE / 4 - 2;
+/// The most pages of the summary that are read or written at once.
+const PAGES_AT_ONCE: usize = 256;
 /// A quarter of a group.
 pub const MOST_STRIPES: usize = 192;
 
 /// XXH3 cut to 32 bits. Under CRC32C every version of a block that ends in its own CRC32C, as
 /// much of ext4's metadata does, would have the same checksum, and a lost write would pass.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(transparent)]
 pub struct Sum(pub u32);
 
@@ -43,13 +45,6 @@ impl Sum {
     pub fn of_zeros() -> Self {
         static ZEROS: LazyLock<Sum> = LazyLock::new(|| Sum::of(&[]));
         *ZEROS
-    }
-}
-
-pub fn xor_into(total: &mut [u8], block: &[u8]) {
-    let ((totals, _), (words, _)) = (total.as_chunks_mut::<16>(), block.as_chunks::<16>());
-    for (total, word) in totals.iter_mut().zip(words) {
-        *total = (u128::from_ne_bytes(*total) ^ u128::from_ne_bytes(*word)).to_ne_bytes();
     }
 }
 
@@ -130,9 +125,27 @@ pub struct Layout {
     pub stripes: Stripes,
     /// Chosen when the checksums are begun, so that no page of another file passes for theirs.
     pub id: u64,
+    /// The pages of the summary that lie at the start of the file. If the disk has grown since,
+    /// each further one lies before the pages of its groups, so that nothing has to move.
+    leading_pages: usize,
 }
 
 impl Layout {
+    /// `first_size` is that of the disk when the checksums were begun.
+    pub fn new(shape: DeviceShape, first_size: Size, stripes: Stripes, id: u64) -> Self {
+        let groups = first_size.0.div_ceil(GROUP_BLOCKS * BLOCK.0) as usize;
+        Self { shape, stripes, id, leading_pages: groups.div_ceil(SUMMARY_ENTRIES) }
+    }
+
+    /// The most that the files of checksums and of parity come to take.
+    pub fn room(disk: Size, stripes: Stripes) -> [Size; 2] {
+        let layout = Self::new(DeviceShape { size: disk, sector: BLOCK }, disk, stripes, 0);
+        let end = Group(layout.groups());
+        let checksums =
+            layout.summary_at(0) + ((layout.summary_pages() + end.0 as usize) * PAGE) as u64;
+        [Size(checksums), Size(if stripes == Stripes::NONE { 0 } else { layout.parity_at(end, 0) })]
+    }
+
     pub fn disk(&self) -> BlockRange {
         self.shape.whole().touched_blocks()
     }
@@ -143,6 +156,13 @@ impl Layout {
 
     pub fn blocks_of(&self, group: Group) -> BlockRange {
         BlockRange::at(group.start(), GROUP_BLOCKS).intersect(self.disk())
+    }
+
+    /// The blocks that the last group gains or loses, or whose length changes, with a new `shape`.
+    pub fn changed_by_resizing(&self, shape: DeviceShape) -> BlockRange {
+        let shared = self.shape.size.min(shape.size).0;
+        let end = if shape.size == self.shape.size { 0 } else { shared.div_ceil(BLOCK.0) };
+        BlockRange::new(Block(shared / BLOCK.0), Block(end.next_multiple_of(GROUP_BLOCKS)))
     }
 
     pub fn members(&self, group: Group, stripe: usize) -> impl Iterator<Item = Block> + use<> {
@@ -158,12 +178,25 @@ impl Layout {
         (self.groups() as usize).div_ceil(SUMMARY_ENTRIES)
     }
 
+    /// The groups that a page of the summary describes.
+    pub fn groups_in(&self, page: usize) -> Range<u32> {
+        let start = |page: usize| self.groups().min((page * SUMMARY_ENTRIES) as u32);
+        start(page)..start(page + 1)
+    }
+
+    /// The pages of the summary from `first` on that can be read or written at once.
+    pub fn summary_run(&self, first: usize) -> Range<usize> {
+        first..self.leading_pages.min(self.summary_pages()).clamp(first + 1, first + PAGES_AT_ONCE)
+    }
+
     pub fn summary_at(&self, page: usize) -> u64 {
-        2 * HEADER_COPY.0 + (page * PAGE) as u64
+        let before = if page < self.leading_pages { page } else { page * (SUMMARY_ENTRIES + 1) };
+        2 * HEADER_COPY.0 + (before * PAGE) as u64
     }
 
     pub fn page_at(&self, group: Group) -> u64 {
-        self.summary_at(self.summary_pages() + group.0 as usize)
+        let summaries = self.leading_pages.max(group.0 as usize / SUMMARY_ENTRIES + 1);
+        2 * HEADER_COPY.0 + ((summaries + group.0 as usize) * PAGE) as u64
     }
 
     pub fn parity_at(&self, group: Group, stripe: usize) -> u64 {
@@ -193,10 +226,25 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_default_overhead_mends_a_burst_of_88_kib() {
+    fn the_default_overhead_repairs_a_burst_of_88_kib() {
         assert_eq!(Stripes::within(0.03), Some(Stripes::DEFAULT));
         assert_eq!(Stripes::DEFAULT.burst(), Size::kib(88));
         assert_eq!(Stripes::within(0.25).map(Stripes::count), Some(MOST_STRIPES));
+    }
+
+    #[test]
+    fn no_page_moves_or_shares_its_place_when_the_disk_grows() {
+        let of_size = |gib| {
+            let shape = DeviceShape { size: Size::gib(gib), sector: BLOCK };
+            Layout::new(shape, Size::gib(4), Stripes::NONE, 0)
+        };
+        let (small, large) = (of_size(4), of_size(20));
+        assert!((0..small.groups()).map(Group).all(|at| small.page_at(at) == large.page_at(at)));
+        let pages = (0..large.groups()).map(|group| large.page_at(Group(group)));
+        let summary = (0..large.summary_pages()).map(|page| large.summary_at(page));
+        let mut places: Vec<_> = pages.chain(summary).collect();
+        places.sort();
+        assert!(places.windows(2).all(|pair| pair[1] - pair[0] == BLOCK.0));
     }
 
     #[test]

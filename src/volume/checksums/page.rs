@@ -3,7 +3,8 @@
 use bytes::{Buf, BufMut};
 
 use super::layout::{GROUP_BLOCKS, Group, Layout, MOST_STRIPES, PAGE, Sum, place};
-use crate::units::Block;
+use super::summary::Entry;
+use crate::units::{Block, BlockRange};
 
 const BLOCKS: usize = GROUP_BLOCKS as usize;
 
@@ -78,16 +79,16 @@ impl Page {
         }
     }
 
+    pub fn forget(&mut self, layout: &Layout, blocks: BlockRange) {
+        blocks.blocks().for_each(|block| self.set_sum(layout, block, None));
+    }
+
     pub fn parity(&self, stripe: usize) -> Option<Sum> {
         self.parity.get(stripe)
     }
 
     pub fn set_parity(&mut self, stripe: usize, sum: Option<Sum>) {
         self.parity.set(stripe, sum);
-    }
-
-    pub fn drop_parity(&mut self) {
-        self.parity = Sums::NONE;
     }
 
     /// How many blocks have a checksum, and how many stripes are fresh.
@@ -102,6 +103,20 @@ impl Page {
         self.blocks.write(&mut body);
         self.parity.write(&mut body);
         layout.close_page(layout.page_at(group), body)
+    }
+
+    /// As `decode`, but only as far as the summary's `entry` vouches for it.
+    pub fn admitted(
+        layout: &Layout,
+        group: Group,
+        entry: Entry,
+        bytes: &[u8],
+    ) -> Option<(Self, u16)> {
+        let (mut page, generation) = Self::decode(layout, group, bytes)?;
+        if entry.fresh() == 0 {
+            page.parity = Sums::NONE;
+        }
+        entry.admits(generation).then_some((page, generation))
     }
 
     /// The page and its generation, unless it is damaged.

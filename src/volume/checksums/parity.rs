@@ -1,270 +1,385 @@
 //! Keeps parity up to date, as finite background work that goes ahead of the scrub.
 
-use super::chore::{Chore, File, Reason};
-use super::layout::{Group, PAGE, Sum};
-use super::ledger::Change;
-use super::stale::SETTLING;
-use super::survey::{Origin, PAUSES};
-use super::{Guard, Trouble};
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::cache::Change;
+use super::layout::{Group, Layout, PAGE, Sum};
+use super::metadata::{File, MetadataRequest, Reason};
+use super::shared::Shared;
+use super::stale::{SETTLING, StaleGroups};
+use super::trouble::Trouble;
+use super::update::{Origin, Update};
 use crate::device::Outcome;
-use crate::sched::Scheduler;
-use crate::units::{BlockRange, Time};
+use crate::sched::{TaskId, Tasks, Work};
+use crate::units::{Block, BlockRange, Size, Span, Time};
 
-impl Guard {
-    fn has_parity(&self) -> bool {
-        self.layout.stripes.count() > 0
+/// The memory for the updates of each origin, and the most that it may hold.
+const ROOM: (Size, usize) = (Size::mib(6), 64);
+/// After a failure to store parity, the first pause and the longest.
+const PAUSES: (Span, Span) = (Span::secs(10), Span::secs(3600));
+
+/// What has been done since the mount.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct ParityCounts {
+    /// The updates that have followed writes, and their total time from write to stored parity.
+    pub updates: u64,
+    pub total_delay: Span,
+    pub damaged_blocks: u64,
+}
+
+impl ParityCounts {
+    pub fn mean_delay(&self) -> Span {
+        self.total_delay * (1.0 / self.updates.max(1) as f64)
     }
+}
 
-    pub(super) fn recall_stale_parity(&mut self, since: Time) {
-        for summary in
-            self.ledger.summary().into_iter().filter(|summary| summary.totals().stale > 0)
-        {
-            let stale = summary.groups().filter(|group| summary.has_stale_parity(*group));
-            stale.for_each(|group| self.parity.stale.add_backlog(group, since));
+#[derive(Debug)]
+pub struct ParityUpdater {
+    /// The backlog has a task of its own, or its long runs would keep the head from new writes.
+    after_writes: TaskId,
+    backlog: TaskId,
+    stale: StaleGroups,
+    updates: BTreeMap<Group, Update>,
+    /// How many there are of each origin.
+    open: [usize; 3],
+    /// When each needs looking at, and those that wait for a page.
+    agenda: BTreeSet<(Time, Group)>,
+    unloaded: BTreeSet<Group>,
+    /// From here on, groups with no checksums have yet to be read in this pass of the scrub.
+    unlearnt_from: Option<Group>,
+    /// When work goes on after a failure, and how long the next pause is.
+    resume_at: Option<Time>,
+    pause: Span,
+    /// Whether updates take turns with the foreground, at once and whatever the budget.
+    is_hurried: bool,
+    is_unsynced: bool,
+    /// When damage last made parity stale, or let it be made.
+    last_damage: Time,
+    counts: ParityCounts,
+}
+
+impl ParityUpdater {
+    /// What is stale already has been so from `since`.
+    pub fn new(since: Time, shared: &Shared, tasks: &mut Tasks) -> Self {
+        let mut stale = StaleGroups::default();
+        if let Some(summary) = shared.cache.summary().filter(|summary| summary.totals().stale > 0) {
+            let groups = summary.groups().filter(|group| summary.has_stale_parity(*group));
+            groups.for_each(|group| stale.add_backlog(group, since));
+        }
+        Self {
+            after_writes: tasks.open(shared.now, Work::Finite),
+            backlog: tasks.open(shared.now, Work::Finite),
+            stale,
+            updates: BTreeMap::new(),
+            open: [0; 3],
+            agenda: BTreeSet::new(),
+            unloaded: BTreeSet::new(),
+            unlearnt_from: None,
+            resume_at: None,
+            pause: PAUSES.0,
+            is_hurried: false,
+            is_unsynced: false,
+            last_damage: shared.now,
+            counts: ParityCounts::default(),
         }
     }
 
-    /// After damage, has a group surveyed soon, and again if a survey is under way.
-    pub(super) fn want_parity(&mut self, now: Time, group: Group) {
-        self.last_damage = now;
-        match self.parity.surveys.get_mut(&group) {
-            Some(survey) => survey.is_outdated = true,
-            None if self.layout.stripes.count() > 0 => self.parity.stale.add_written(group, now),
+    pub fn owns(&self, task: TaskId) -> bool {
+        task == self.after_writes || task == self.backlog
+    }
+
+    pub fn counts(&self) -> ParityCounts {
+        self.counts
+    }
+
+    fn task(&self, origin: Origin) -> TaskId {
+        if origin == Origin::Backlog { self.backlog } else { self.after_writes }
+    }
+
+    /// Since when the longest waiting group has waited.
+    fn oldest(&self) -> Option<Time> {
+        self.updates.values().filter_map(|update| update.since).chain(self.stale.oldest()).min()
+    }
+
+    /// When the oldest stale parity became so, if there is any.
+    pub fn stale_since(&self, shared: &Shared) -> Option<Time> {
+        let is_stale = shared.cache.summary().is_some_and(|summary| summary.totals().stale > 0);
+        is_stale.then(|| self.oldest().unwrap_or(self.last_damage).min(shared.now))
+    }
+
+    /// Whether it has made all that was stale at `time`, or that damage has made so, or has given up.
+    pub fn has_caught_up(&self, time: Time) -> bool {
+        self.oldest().is_none_or(|oldest| oldest > self.last_damage.max(time))
+            || self.resume_at.is_some()
+    }
+
+    /// The same, for all groups that were written in this mount.
+    pub fn has_followed_writes(&self) -> bool {
+        let is_due = |update: &Update| update.origin != Origin::Backlog && update.since.is_some();
+        (self.stale.first_written().is_none() && !self.updates.values().any(is_due))
+            || self.resume_at.is_some()
+    }
+
+    /// While a scrub runs, groups with no checksums are read for their parity, so that one read
+    /// serves both.
+    pub fn set_learning(&mut self, is_learning: bool) {
+        self.unlearnt_from = is_learning.then_some(Group(0));
+    }
+
+    /// From now on every update reads what it lacks at once, ahead of the foreground.
+    pub fn hurry(&mut self, now: Time) {
+        self.is_hurried = true;
+        self.agenda.extend(self.updates.keys().map(|group| (now, *group)));
+    }
+
+    fn settling(&self) -> Span {
+        if self.is_hurried { Span::ZERO } else { SETTLING }
+    }
+
+    pub fn next_wake(&self, now: Time) -> Option<Time> {
+        let written = self.stale.first_written().map(|since| since + self.settling());
+        let wakes = [self.agenda.first().map(|(at, _)| *at), written, self.resume_at];
+        wakes.into_iter().flatten().filter(|at| *at > now).min()
+    }
+
+    fn has_room(&self, layout: &Layout, origin: Origin) -> bool {
+        let room = ROOM.0.as_usize() / (layout.stripes.count() * PAGE);
+        self.open[origin as usize] < room.min(ROOM.1) && self.resume_at.is_none()
+    }
+
+    /// An update that is already under way has seen the write, or has been spoilt by it.
+    fn begin(
+        &mut self,
+        layout: &Layout,
+        group: Group,
+        origin: Origin,
+        since: Option<Time>,
+        reads_at: Time,
+    ) {
+        self.updates.entry(group).or_insert_with(|| {
+            self.open[origin as usize] += 1;
+            self.agenda.insert((reads_at, group));
+            Update::new(layout, group, origin, since, reads_at)
+        });
+    }
+
+    /// Spoils the stripes that hold the old contents of `blocks`, which lie in one group.
+    pub fn spoil(&mut self, layout: &Layout, blocks: BlockRange) {
+        if let Some(update) = self.updates.get_mut(&Group::of(blocks.start)) {
+            update.spoil(layout, blocks);
+        }
+    }
+
+    pub fn note_page_loaded(&mut self, now: Time, group: Group) {
+        self.agenda.extend(self.unloaded.remove(&group).then_some((now, group)));
+    }
+
+    fn await_page(&mut self, now: Time, group: Group) {
+        self.unloaded.insert(group);
+        self.agenda.insert((now + SETTLING, group));
+    }
+
+    /// After damage, has a group updated soon, and again if that is under way.
+    pub fn want(&mut self, group: Group, shared: &Shared) {
+        self.last_damage = shared.now;
+        match self.updates.get_mut(&group) {
+            Some(update) => update.is_outdated = true,
+            None if shared.has_parity() => self.stale.add_written(group, shared.now),
             None => {}
         }
     }
 
-    /// Has the group surveyed in due course, if any of its parity is stale.
-    pub(super) fn note_learnt(&mut self, now: Time, group: Group) {
-        if self.ledger.summary().is_some_and(|summary| summary.has_stale_parity(group))
-            && !self.parity.surveys.contains_key(&group)
-        {
-            self.parity.stale.add_backlog(group, now);
+    /// The stored parity of `stripe` does not have the checksum `sum`.
+    pub fn note_damaged(&mut self, group: Group, stripe: usize, sum: Sum, shared: &mut Shared) {
+        self.counts.damaged_blocks += 1;
+        shared.apply(group, Change::BadParity(stripe, sum));
+        self.want(group, shared);
+        shared.flaws.warn(Trouble::ParityDamaged);
+    }
+
+    /// Has the group updated in due course, if any of its parity is stale.
+    pub fn note_learnt(&mut self, group: Group, shared: &Shared) {
+        let is_stale =
+            shared.cache.summary().is_some_and(|summary| summary.has_stale_parity(group));
+        if is_stale && !self.updates.contains_key(&group) {
+            self.stale.add_backlog(group, shared.now);
         }
     }
 
     /// `blocks`, which lie in one group, have changed: to `data`, if that is given.
-    pub(super) fn note_rewritten(
+    pub fn note_rewritten(
         &mut self,
-        now: Time,
         blocks: BlockRange,
         data: Option<&[u8]>,
         is_large: bool,
-        to: &mut Scheduler,
+        shared: &Shared,
+        tasks: &mut Tasks,
     ) {
-        let (group, layout) = (Group::of(blocks.start), self.layout);
-        if !self.has_parity() {
+        let (now, group, layout) = (shared.now, Group::of(blocks.start), &shared.layout);
+        if !shared.has_parity() {
             return;
         }
-        let parity = &mut self.parity;
-        let reads_at = now + parity.settling();
-        if !parity.surveys.contains_key(&group) {
-            if data.is_some() && is_large && parity.has_room(&layout, Origin::Stream) {
-                parity.open(&layout, group, Origin::Stream, Some(now), reads_at);
+        let reads_at = now + self.settling();
+        if !self.updates.contains_key(&group) {
+            if data.is_some() && is_large && self.has_room(layout, Origin::Stream) {
+                self.begin(layout, group, Origin::Stream, Some(now), reads_at);
             } else if data.is_some() || blocks != layout.blocks_of(group) {
-                return parity.stale.add_written(group, now);
+                return self.stale.add_written(group, now);
             }
         }
-        parity.spoil(&layout, blocks);
-        let Some((survey, data)) = parity.surveys.get_mut(&group).zip(data) else { return };
-        for (block, bytes) in blocks.blocks().zip(data.chunks(PAGE)) {
-            if survey.missing.contains(block) {
-                survey.add(&layout, block, Some(bytes));
-            }
+        self.spoil(layout, blocks);
+        let Some((update, data)) = self.updates.get_mut(&group).zip(data) else { return };
+        let right = |block| Some(layout.slice(data, blocks, BlockRange::at(block, 1)));
+        if update.add(layout, blocks, right) && update.origin == Origin::Stream {
+            update.reads_at = reads_at;
         }
-        if survey.missing.remove(blocks) > 0 && survey.origin == Origin::Stream {
-            survey.reads_at = reads_at;
-        }
-        parity.agenda.extend(survey.missing.is_empty().then_some((now, group)));
-        let origin = survey.origin;
-        to.tasks.abort(parity.task(origin), blocks);
+        self.agenda.extend(update.missing().is_empty().then_some((now, group)));
+        let origin = update.origin;
+        tasks.abort(self.task(origin), blocks);
     }
 
-    /// Takes blocks that were read for the surveys, or found unreadable if there is no data.
-    pub(super) fn surveyed(&mut self, now: Time, blocks: BlockRange, data: Option<&[u8]>) {
-        let layout = self.layout;
+    /// Takes blocks that were read for it, or found unreadable if there is no data.
+    pub fn note_read(&mut self, blocks: BlockRange, data: Option<&[u8]>, shared: &mut Shared) {
+        let (now, layout) = (shared.now, shared.layout);
         for (group, part) in Group::split(blocks) {
-            let Some(survey) = self.parity.surveys.get_mut(&group) else { continue };
-            let Some(page) = self.ledger.page(now, group, &mut self.chores) else {
-                self.parity.unloaded.insert(group);
-                self.parity.agenda.insert((now + SETTLING, group));
+            let Some(update) = self.updates.get_mut(&group) else { continue };
+            let Some(page) = shared.cache.page(group, &mut shared.folder) else {
+                self.await_page(now, group);
                 continue;
             };
             let data = data.map(|data| layout.slice(data, blocks, part));
-            let sums = data.map(Sum::of_each).unwrap_or_default();
-            let mut pieces = data.unwrap_or_default().chunks(PAGE).zip(&sums);
-            for block in part.blocks() {
-                let good = pieces
-                    .next()
-                    .filter(|(_, sum)| self.flaws.passes(block, **sum, page.sum(block)));
-                if survey.missing.contains(block) {
-                    let spare = || self.flaws.spare(block).map(|spare| &spare[..]);
-                    survey.add(&layout, block, good.map(|(bytes, _)| bytes).or_else(spare));
-                }
-            }
-            survey.missing.remove(part);
-            self.parity.agenda.extend(survey.missing.is_empty().then_some((now, group)));
+            let (sums, flaws) = (data.map(Sum::of_each).unwrap_or_default(), &shared.flaws);
+            update.add(&layout, part, |block: Block| {
+                let index = (block.0 - part.start.0) as usize;
+                let good = data.filter(|_| flaws.passes(block, sums[index], page.sum(block)));
+                good.and_then(|data| data.chunks(PAGE).nth(index))
+                    .or_else(|| Some(flaws.spare(block)?))
+            });
+            self.agenda.extend(update.missing().is_empty().then_some((now, group)));
             if data.is_some() {
-                self.compare(now, group, part, sums);
+                shared.compare(group, part, &sums);
             }
         }
     }
 
-    pub(super) fn tend_parity(&mut self, now: Time, to: &mut Scheduler) {
-        if !self.has_parity() || self.is_closing {
-            return;
+    /// Has what it has stored made durable, with a checkpoint.
+    pub fn sync(&mut self, shared: &mut Shared) {
+        if std::mem::take(&mut self.is_unsynced) {
+            shared.folder.push(MetadataRequest::Sync(File::Parity), Reason::ParitySync);
         }
-        self.parity.resume_at.take_if(|resume| *resume <= now);
-        if !self.ledger.is_crowded(&self.chores) {
-            self.open_surveys(now);
-            self.check_parity(now);
-        }
-        while let Some(&(at, group)) = self.parity.agenda.first().filter(|(at, _)| *at <= now) {
-            self.parity.agenda.remove(&(at, group));
-            self.attend(now, group, to);
-            if self.parity.agenda.first().is_none_or(|(at, _)| *at > now)
-                && !self.ledger.is_crowded(&self.chores)
-            {
-                self.open_surveys(now);
+    }
+
+    pub fn poll(&mut self, shared: &mut Shared, tasks: &mut Tasks) {
+        let now = shared.now;
+        self.resume_at.take_if(|resume| *resume <= now);
+        self.begin_all(shared);
+        while let Some(&(at, group)) = self.agenda.first().filter(|(at, _)| *at <= now) {
+            self.agenda.remove(&(at, group));
+            self.attend(group, shared, tasks);
+            if self.agenda.first().is_none_or(|(at, _)| *at > now) {
+                self.begin_all(shared);
             }
         }
     }
 
-    fn open_surveys(&mut self, now: Time) {
-        let (parity, layout) = (&mut self.parity, &self.layout);
-        let Some(summary) = self.ledger.summary() else { return };
-        while parity.has_room(layout, Origin::Written)
-            && let Some((group, since)) = parity.stale.take_written(now - parity.settling())
+    fn begin_all(&mut self, shared: &Shared) {
+        let (now, layout) = (shared.now, &shared.layout);
+        let Some(summary) = shared.cache.summary().filter(|_| !shared.is_crowded()) else { return };
+        while self.has_room(layout, Origin::Written)
+            && let Some((group, since)) = self.stale.take_written(now - self.settling())
         {
-            // A survey that began later has seen the write, or has been spoilt by it.
-            if !parity.surveys.contains_key(&group) {
-                parity.open(layout, group, Origin::Written, Some(since), now);
-            }
+            self.begin(layout, group, Origin::Written, Some(since), now);
         }
-        while parity.has_room(layout, Origin::Backlog) {
-            let (group, since) = match parity.stale.take_backlog() {
+        while self.has_room(layout, Origin::Backlog) {
+            let (group, since) = match self.stale.take_backlog() {
                 Some((group, _)) if !summary.has_stale_parity(group) => continue,
                 Some((group, since)) => (group, Some(since)),
                 None => {
-                    let Some(from) = parity.unlearnt_from.take() else { return };
+                    let Some(from) = self.unlearnt_from.take() else { return };
                     let mut rest = (from.0..layout.groups()).map(Group);
                     let Some(group) = rest.find(|group| summary.get(*group).is_empty()) else {
                         return;
                     };
-                    parity.unlearnt_from = Some(Group(group.0 + 1));
+                    self.unlearnt_from = Some(Group(group.0 + 1));
                     (group, None)
                 }
             };
-            if !parity.surveys.contains_key(&group) {
-                parity.open(layout, group, Origin::Backlog, since, now);
-            }
+            self.begin(layout, group, Origin::Backlog, since, now);
         }
     }
 
-    /// Asks for a survey's missing blocks, or stores its result.
-    fn attend(&mut self, now: Time, group: Group, to: &mut Scheduler) {
-        let (layout, is_instant) = (self.layout, self.parity.is_instant);
-        let Some(survey) =
-            self.parity.surveys.get(&group).filter(|survey| survey.storing.is_none())
-        else {
+    /// Asks for an update's missing blocks, or stores its result.
+    fn attend(&mut self, group: Group, shared: &mut Shared, tasks: &mut Tasks) {
+        let (now, layout) = (shared.now, shared.layout);
+        let Some(update) = self.updates.get_mut(&group).filter(|own| !own.is_storing()) else {
             return;
         };
-        if !survey.missing.is_empty() && survey.reads_at > now && !is_instant {
-            self.parity.agenda.insert((survey.reads_at, group));
+        if !update.missing().is_empty() && update.reads_at > now && !self.is_hurried {
+            self.agenda.insert((update.reads_at, group));
             return;
         }
-        let Some(page) = self.ledger.page(now, group, &mut self.chores) else {
-            self.parity.unloaded.insert(group);
-            self.parity.agenda.insert((now + SETTLING, group));
-            return;
-        };
-        let stale = (0..layout.stripes.count()).filter(|stripe| page.parity(*stripe).is_none());
-        let wanted: Vec<usize> = stale.filter(|stripe| !survey.spoilt.contains(stripe)).collect();
-        if !survey.missing.is_empty() && !wanted.is_empty() {
-            let (task, promotes) =
-                (self.parity.task(survey.origin), is_instant && survey.origin != Origin::Backlog);
-            let (blocks, mut missing) = (layout.blocks_of(group), survey.missing.clone());
-            // A drive takes seconds to fail a read, so known failures are not repeated.
-            let unreadable: Vec<_> = self.flaws.unreadable.runs_in(blocks).collect();
-            for run in unreadable {
-                missing.remove(run);
-                self.surveyed(now, run, None);
-            }
-            missing.runs().for_each(|run| _ = to.tasks.read(task, run));
-            if promotes {
-                to.tasks.promote(task, blocks);
+        let Some(page) = shared.page(group) else { return self.await_page(now, group) };
+        let stripes = update.stripes(&layout, page);
+        if update.missing().is_empty() || stripes.is_empty() {
+            if update.store(&layout, &stripes, &mut shared.folder) {
+                self.end(group, shared, tasks);
             }
             return;
         }
-        let total = |stripes: std::ops::Range<usize>| {
-            &survey.totals[stripes.start * PAGE..stripes.end * PAGE]
-        };
-        let sums: Vec<_> =
-            wanted.iter().map(|&stripe| (stripe, Sum::of(total(stripe..stripe + 1)))).collect();
-        let stored: Vec<_> = sums
-            .iter()
-            .filter(|(_, sum)| *sum != Sum::of_zeros())
-            .map(|(stripe, _)| *stripe)
-            .collect();
-        let mut stores = 0;
-        for run in stored.chunk_by(|earlier, later| earlier + 1 == *later) {
-            let bytes = total(run[0]..run[0] + run.len()).to_vec();
-            let store = Chore::Store(File::Parity, layout.parity_at(group, run[0]), bytes.into());
-            self.chores.push(now, store, Reason::ParityStore(group));
-            stores += 1;
+        let (origin, mut missing) = (update.origin, update.missing().clone());
+        let (task, blocks) = (self.task(origin), layout.blocks_of(group));
+        // A drive takes seconds to fail a read, so known failures are not repeated.
+        for run in shared.flaws.unreadable.runs_in(blocks).collect::<Vec<_>>() {
+            missing.remove(run);
+            self.note_read(run, None, shared);
         }
-        self.parity.surveys.get_mut(&group).expect("it was found above").storing =
-            Some((sums, stores));
-        if stores == 0 {
-            self.close_survey(now, group, to);
+        missing.runs().for_each(|run| _ = tasks.read(task, run));
+        if self.is_hurried && origin != Origin::Backlog {
+            tasks.promote(task, blocks);
         }
     }
 
-    pub(super) fn parity_stored(
+    pub fn stored(
         &mut self,
-        now: Time,
         group: Group,
         outcome: Outcome,
-        to: &mut Scheduler,
+        shared: &mut Shared,
+        tasks: &mut Tasks,
     ) {
-        let parity = &mut self.parity;
-        let survey = parity.surveys.get_mut(&group).expect("a survey waits for its stores");
-        let (sums, stores) = survey.storing.as_mut().expect("it is storing");
-        *stores -= 1;
-        let is_last = *stores == 0;
-        self.checkpoints.parity_is_unsynced = true;
+        let update = self.updates.get_mut(&group).expect("an update waits for its stores");
+        let is_last = update.stored(outcome.is_ok());
+        self.is_unsynced = true;
         if let Err(errno) = outcome {
-            sums.clear();
-            parity.stale.add_backlog(group, survey.since.unwrap_or(now));
-            if parity.resume_at.is_none() {
-                parity.resume_at = Some(now + parity.pause);
-                parity.pause = (parity.pause * 2.0).min(PAUSES.1);
+            self.stale.add_backlog(group, update.since.unwrap_or(shared.now));
+            if self.resume_at.is_none() {
+                self.resume_at = Some(shared.now + self.pause);
+                self.pause = (self.pause * 2.0).min(PAUSES.1);
             }
-            self.warn(Trouble::ParityUnsaved(errno));
-        } else if parity.resume_at.is_none() {
-            parity.pause = PAUSES.0;
+            shared.flaws.warn(Trouble::ParityUnsaved(errno));
+        } else if self.resume_at.is_none() {
+            self.pause = PAUSES.0;
         }
         if is_last {
-            self.close_survey(now, group, to);
+            self.end(group, shared, tasks);
         }
     }
 
-    fn close_survey(&mut self, now: Time, group: Group, to: &mut Scheduler) {
-        let survey = self.parity.surveys.remove(&group).expect("the survey is open");
-        self.parity.counts[survey.origin as usize] -= 1;
-        self.parity.unloaded.remove(&group);
-        to.tasks.abort(self.parity.task(survey.origin), self.layout.blocks_of(group));
-        let mut sums = survey.storing.map(|(sums, _)| sums).unwrap_or_default();
-        sums.retain(|(stripe, _)| !survey.spoilt.contains(stripe));
+    fn end(&mut self, group: Group, shared: &mut Shared, tasks: &mut Tasks) {
+        let update = self.updates.remove(&group).expect("the update is under way");
+        let Update { origin, since, is_outdated, .. } = update;
+        self.open[origin as usize] -= 1;
+        self.unloaded.remove(&group);
+        tasks.abort(self.task(origin), shared.layout.blocks_of(group));
+        let sums = update.into_sums();
         if !sums.is_empty() {
-            self.ledger.apply(now, group, Change::Parity(sums), &mut self.chores);
-            if let Some(since) = survey.since.filter(|_| survey.origin != Origin::Backlog) {
-                self.parity.updated =
-                    (self.parity.updated.0 + 1, self.parity.updated.1 + (now - since));
+            shared.apply(group, Change::Parity(sums));
+            if let Some(since) = since.filter(|_| origin != Origin::Backlog) {
+                self.counts.updates += 1;
+                self.counts.total_delay += shared.now - since;
             }
         }
-        if survey.is_outdated {
-            self.parity.stale.add_written(group, now);
+        if is_outdated {
+            self.stale.add_written(group, shared.now);
         }
     }
 }

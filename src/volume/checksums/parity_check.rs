@@ -1,71 +1,79 @@
-//! Verifies the stored parity, which can rot like anything else.
+//! Verifies the stored parity, which can rot like anything else, as the scrub passes over its group.
 
+use roaring::RoaringBitmap;
 use rustix::io::Errno;
 
-use super::chore::{Chore, File, Lane, Reason};
-use super::layout::{Group, Sum};
-use super::ledger::Change;
-use super::{Guard, Trouble};
+use super::layout::{Group, Layout, Sum};
+use super::metadata::{File, Lane, MetadataRequest, Reason};
+use super::parity::ParityUpdater;
+use super::shared::Shared;
 use crate::device::Outcome;
-use crate::units::{BLOCK, Size, Time};
+use crate::units::{BLOCK, Size};
 
 const CHECKS_AT_ONCE: usize = 4;
 
-impl Guard {
-    pub(super) fn load_parity(&self, group: Group) -> Chore {
-        let len = Size(self.layout.stripes.count() as u64 * BLOCK.0);
-        Chore::Load(File::Parity, self.layout.parity_at(group, 0), len)
+/// Reads all the parity of `group`.
+pub fn load(layout: &Layout, group: Group) -> MetadataRequest {
+    let len = Size(layout.stripes.count() as u64 * BLOCK.0);
+    MetadataRequest::Load(File::Parity, layout.parity_at(group, 0), len)
+}
+
+#[derive(Debug, Default)]
+pub struct ParityChecker {
+    unchecked: RoaringBitmap,
+}
+
+impl ParityChecker {
+    pub fn add(&mut self, group: Group) {
+        self.unchecked.insert(group.0);
     }
 
-    /// Reads stored parity back, as the scrub passes over its group.
-    pub(super) fn check_parity(&mut self, now: Time) {
-        while self.chores.count(Lane::ParityLoads) < CHECKS_AT_ONCE
-            && let Some(group) = self.parity.unchecked.min().map(Group)
+    pub fn is_idle(&self, shared: &Shared) -> bool {
+        self.unchecked.is_empty() && shared.folder.count(Lane::ParityLoads) == 0
+    }
+
+    pub fn poll(&mut self, shared: &mut Shared) {
+        while shared.folder.count(Lane::ParityLoads) < CHECKS_AT_ONCE
+            && !shared.is_crowded()
+            && let Some(group) = self.unchecked.min().map(Group)
         {
-            if self.ledger.summary().is_some_and(|summary| summary.get(group).fresh() > 0) {
-                let Some(page) = self.ledger.page(now, group, &mut self.chores) else { return };
+            if shared.cache.summary().is_some_and(|summary| summary.get(group).fresh() > 0) {
+                let layout = shared.layout;
+                let Some(page) = shared.page(group) else { return };
                 let stored = |stripe| page.parity(stripe).filter(|sum| *sum != Sum::of_zeros());
-                let sums = (0..self.layout.stripes.count()).map(stored).collect();
-                self.chores.push(now, self.load_parity(group), Reason::ParityCheck(group, sums));
+                let sums = (0..layout.stripes.count()).map(stored).collect();
+                shared.folder.push(load(&layout, group), Reason::ParityCheck(group, sums));
             }
-            self.parity.unchecked.remove(group.0);
+            self.unchecked.remove(group.0);
         }
     }
+}
 
-    pub(super) fn parity_checked(
-        &mut self,
-        now: Time,
-        group: Group,
-        sums: Vec<Option<Sum>>,
-        outcome: Outcome,
-    ) {
-        // Parity that cannot be read is made again, but not while it may be all that can rebuild
-        // a block.
-        let is_needed = !self.mends.is_idle()
-            || self.flaws.unreadable.overlaps(self.layout.blocks_of(group))
-            || self.flaws.has_mismatches();
-        if outcome.as_ref().is_err_and(|errno| *errno != Errno::IO || is_needed) {
-            return;
-        }
-        let found = Sum::of_each(&outcome.unwrap_or_default());
-        for (stripe, sum) in
-            sums.into_iter().enumerate().filter_map(|(stripe, sum)| Some((stripe, sum?)))
+/// Takes the parity of `group`, whose stripes should have `sums`.
+pub fn loaded(
+    (group, sums): (Group, Vec<Option<Sum>>),
+    outcome: Outcome,
+    is_repairing: bool,
+    shared: &mut Shared,
+    parity: &mut ParityUpdater,
+) {
+    // Parity that cannot be read is made again, but not while it may be all that can rebuild a
+    // block, nor while the whole folder fails.
+    let is_needed = is_repairing
+        || shared.flaws.unreadable.overlaps(shared.layout.blocks_of(group))
+        || shared.flaws.has_mismatches()
+        || !shared.doubt.is_judged()
+        || shared.cache.is_failing();
+    if outcome.as_ref().is_err_and(|errno| *errno != Errno::IO || is_needed) {
+        return;
+    }
+    let found = Sum::of_each(&outcome.unwrap_or_default());
+    for (stripe, sum) in sums.into_iter().enumerate().filter_map(|(at, sum)| Some((at, sum?))) {
+        // A stripe that has been written since may have new parity already.
+        if found.get(stripe) != Some(&sum)
+            && shared.page(group).is_none_or(|page| page.parity(stripe) == Some(sum))
         {
-            // A stripe that has been written since may have new parity already.
-            let is_current = |guard: &mut Self| {
-                let page = guard.ledger.page(now, group, &mut guard.chores);
-                page.is_none_or(|page| page.parity(stripe) == Some(sum))
-            };
-            if found.get(stripe) != Some(&sum) && is_current(self) {
-                self.parity_is_damaged(now, group, stripe, sum);
-            }
+            parity.note_damaged(group, stripe, sum, shared);
         }
-    }
-
-    pub(super) fn parity_is_damaged(&mut self, now: Time, group: Group, stripe: usize, sum: Sum) {
-        self.parity.damaged_blocks += 1;
-        self.ledger.apply(now, group, Change::BadParity(stripe, sum), &mut self.chores);
-        self.want_parity(now, group);
-        self.warn(Trouble::ParityDamaged);
     }
 }

@@ -10,8 +10,6 @@ use bytes::{Buf, BufMut, Bytes};
 
 use super::layout::{Group, Layout, PAGE, SUMMARY_ENTRIES};
 
-/// The most of its pages that are read or written at once.
-pub const PAGES_AT_ONCE: usize = 256;
 const GENERATIONS: u16 = 1 << 14;
 /// In place of a count of checksums: every block is known to hold zeros.
 const ZEROS: u32 = 1023;
@@ -95,6 +93,17 @@ impl Summary {
         Self { layout, entries, stamps, totals: Totals::default(), unsaved: BTreeSet::new() }
     }
 
+    /// The same entries for a disk of another size, or with other parity. All is written again.
+    pub fn converted(&self, layout: Layout, change: impl Fn(Entry) -> Entry) -> Self {
+        let mut summary = Self::empty(layout);
+        self.groups()
+            .zip(summary.groups())
+            .for_each(|(at, _)| summary.set(at, change(self.get(at))));
+        summary.stamps.iter_mut().zip(&self.stamps).for_each(|(new, old)| *new = *old);
+        summary.unsave(0..layout.summary_pages());
+        summary
+    }
+
     pub fn get(&self, group: Group) -> Entry {
         self.entries[group.0 as usize]
     }
@@ -160,7 +169,7 @@ impl Summary {
     /// The next run of pages that have changed, and their bytes.
     pub fn take_unsaved(&mut self) -> Option<(Range<usize>, Bytes)> {
         let (first, mut bytes) = (*self.unsaved.first()?, Vec::new());
-        let run = (first..first + PAGES_AT_ONCE).take_while(|page| self.unsaved.remove(page));
+        let run = self.layout.summary_run(first).take_while(|page| self.unsaved.remove(page));
         let pages = first..first + run.count();
         for page in pages.clone() {
             let mut body = Vec::with_capacity(PAGE);
@@ -180,7 +189,7 @@ impl Summary {
             return false;
         };
         self.stamps[page] = body.get_u32_le();
-        for group in self.groups().skip(page * SUMMARY_ENTRIES).take(SUMMARY_ENTRIES) {
+        for group in self.layout.groups_in(page).map(Group) {
             self.set(group, Entry(body.get_u32_le()));
         }
         self.unsaved.remove(&page);

@@ -1,16 +1,17 @@
-//! The ways in which the state folder can cost protection, as warnings for the user.
+//! The ways in which protection can suffer, as warnings for the user.
 
 use std::fmt;
 
 use rustix::io::Errno;
 
-use super::chore::PATIENCE;
+use super::metadata::TIMEOUT;
 use crate::text::cause;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Trouble {
     Unsaved(Errno),
-    Unmarked(Errno),
+    Unread(Errno),
+    Unrecorded(Errno),
     NotVoided(Errno),
     Late,
     Shed,
@@ -20,7 +21,8 @@ pub enum Trouble {
     ParityLate,
     ParityDamaged,
     NotKept,
-    InDoubt,
+    Unproven,
+    FlushFailed(Errno),
 }
 
 impl fmt::Display for Trouble {
@@ -31,26 +33,36 @@ impl fmt::Display for Trouble {
                 "cannot store checksums in the state folder: {}; some blocks are unprotected",
                 cause(errno)
             ),
-            Self::Unmarked(errno) => write!(
+            Self::Unread(errno) => write!(
+                out,
+                "cannot read checksums in the state folder: {}; meanwhile reads may go unverified",
+                cause(errno)
+            ),
+            Self::Unrecorded(errno) => write!(
                 out,
                 "cannot record writes in the state folder: {}; unless that clears, the next mount \
-                 learns every checksum again",
+                 may have to compare the whole disk with its checksums",
                 cause(errno)
             ),
             Self::NotVoided(errno) => write!(
                 out,
-                "cannot void the stored checksums: {}; delete them before the next mount, or it may \
-                 report mismatches that are none",
+                "cannot record that the stored checksums are out of date: {}; a later mount may \
+                 report this one's writes as mismatches, which `lullfs repair --accept` settles",
                 cause(errno)
             ),
             Self::Late => write!(
                 out,
-                "the state folder gave no answer for {} s; meanwhile reads may go unverified, and \
-                 after a power cut the writes may show as mismatches",
-                PATIENCE.as_secs_f64()
+                "the state folder gave no answer for {} s; meanwhile reads may go unverified",
+                TIMEOUT.as_secs_f64()
+            ),
+            Self::FlushFailed(errno) => write!(
+                out,
+                "the disk failed a flush: {}; writes from before it may be lost, and the next fsync \
+                 is told so",
+                cause(errno)
             ),
             Self::Shed => out.write_str(
-                "the state folder does not keep up; some blocks are unverified until the next scrub",
+                "the state folder does not keep up; some written blocks are unverified until they are learnt again",
             ),
             Self::PageDamaged => out.write_str(
                 "some stored checksums are damaged; their blocks are unverified until they are learnt again",
@@ -65,9 +77,9 @@ impl fmt::Display for Trouble {
                 "cannot read the stored parity: {}; damage is still detected, but may be beyond repair",
                 cause(errno)
             ),
-            Self::InDoubt => out.write_str(
-                "the machine has gone down since the last whole scrub; if the state folder hung then, a \
-                 mismatch may be a write from that time, so it waits for `lullfs repair` or --accept",
+            Self::Unproven => out.write_str(
+                "a mismatch may be a write that was made without lullfs, so repair=auto leaves it to \
+                 `lullfs repair`, or to --accept",
             ),
             Self::ParityLate => out.write_str(
                 "the parity's folder does not answer; damage is still detected, but may be beyond repair",

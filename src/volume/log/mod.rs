@@ -163,11 +163,6 @@ impl Log {
         self.store.commands.set_backend(backend);
     }
 
-    // MOVED
-    pub fn poll_costless(&mut self) -> Option<(Ticket, crate::drive::Operation)> {
-        None
-    }
-
     pub fn size(&self) -> Size {
         self.store.layout.size()
     }

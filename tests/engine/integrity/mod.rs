@@ -1,5 +1,6 @@
 //! Checksums, parity and read-back on a plain volume.
 
+mod doubt;
 mod read_back;
 mod repair;
 mod state_folder;
@@ -8,9 +9,10 @@ use lullfs::device::Operation;
 use lullfs::engine::Progress;
 use lullfs::engine::integrity::{IntegrityStatus, Protect};
 use lullfs::engine::status::DamageKind;
+use lullfs::sim::SimFolder;
 use lullfs::task::Control;
 use lullfs::units::{DeviceOffset, Extent};
-use lullfs::volume::checksums::{GuardSettings, Remedy, SimFolder, Stripes};
+use lullfs::volume::checksums::{Order, Stripes};
 use rustix::io::Errno;
 
 use super::*;
@@ -29,9 +31,12 @@ fn noise(seed: u64, len: u64) -> Vec<u8> {
 }
 
 fn protect(repairs_mismatches: bool, verifies_writes: bool) -> Protect {
-    let settings = GuardSettings { repairs_mismatches, ..GuardSettings::default() };
+    let settings = lullfs::volume::checksums::Settings {
+        repairs_mismatches,
+        ..lullfs::volume::checksums::Settings::default()
+    };
     let verifies_writes = verifies_writes.then_some(lullfs::task::ReadBack::FULL_BUFFER);
-    Protect { checksums: None, verifies_writes, settings }
+    Protect { checksums: None, verifies_writes, settings, ..Protect::default() }
 }
 
 fn poke(rig: &mut Rig, offset: u64, bytes: &[u8]) {
@@ -67,7 +72,7 @@ fn run_scrub(rig: &mut Rig) {
     run_until(rig, |rig| rig.passes() > passes);
 }
 
-fn remedy(rig: &mut Rig, remedy: Remedy) {
+fn remedy(rig: &mut Rig, remedy: Order) {
     rig.engine.remedy(rig.now, remedy);
     run_until(rig, |rig| rig.engine.has_remedied());
 }
@@ -91,20 +96,27 @@ fn learnt(groups: u64, protect: Protect) -> (Rig, Vec<u8>) {
     (rig, bytes)
 }
 
-/// Cuts the power to the state folder, and mounts again.
+/// Kills the daemon, and mounts again.
 fn crash(rig: Rig) -> Rig {
-    crash_into(rig, protect(false, false))
+    remount(rig, protect(false, false))
 }
 
-fn crash_into(mut rig: Rig, protect: Protect) -> Rig {
+fn cut_power(mut rig: Rig, protect: Protect) -> Rig {
+    rig.folder.crash(&mut fastrand::Rng::with_seed(1));
+    remount(rig, protect)
+}
+
+/// A second later, with a state folder that works.
+fn remount(mut rig: Rig, protect: Protect) -> Rig {
     let save = rig.engine.take_save(true).unwrap();
     let Progress::Whole(remaining) = save.progress else { unreachable!() };
     let (saved, spec) = (Saved { record: save.record, remaining }, rig.disk.spec.clone());
-    let engine = Engine::new(rig.now, spec.shape, no_scrub(Policy::default()), None, saved);
+    let now = rig.now + Span::secs(1);
+    let engine = Engine::new(now, spec.shape, no_scrub(Policy::default()), None, saved);
     let mut next = Rig::of(engine, SimDisk::new(spec, rig.disk.media, 2));
-    next.now = rig.now;
-    rig.folder.hangs = false;
-    rig.folder.crash(&mut fastrand::Rng::with_seed(1));
+    next.now = now;
+    rig.folder.kill();
+    (rig.folder.hangs, rig.folder.is_gone, rig.folder.failure) = (false, false, None);
     next.with_checksums(rig.folder, Stripes::DEFAULT, protect).0
 }
 
@@ -115,7 +127,7 @@ fn parity_follows_a_write_unasked_and_then_nothing_is_left_to_wake_for() {
     rig.rest(Span::millis(500));
     let parity = status(&rig).parity.unwrap();
     assert_eq!((parity.stale_bytes / BLOCK, parity.stale_seconds), (34, 0.5));
-    assert_eq!(status(&rig).being_written_bytes, GROUP);
+    assert_eq!(status(&rig).being_written_bytes, BLOCK);
     rig.rest(Span::secs(15));
     assert_eq!(
         (status(&rig).parity.unwrap().stale_bytes, status(&rig).being_written_bytes),
@@ -125,7 +137,7 @@ fn parity_follows_a_write_unasked_and_then_nothing_is_left_to_wake_for() {
 }
 
 #[test]
-fn a_stream_gets_its_parity_without_being_read_and_seldom_waits_for_a_mark() {
+fn a_stream_gets_its_parity_without_being_read_and_never_waits_for_the_state_folder() {
     let (mut rig, _) = learnt(32, protect(false, false));
     rig.folder.sync_time = Span::millis(20);
     let (read, start, data) = (rig.disk.tally.read, rig.now, noise(2, MIB));
@@ -184,4 +196,17 @@ fn checksums_beyond_the_cache_are_fetched_again_even_from_a_frozen_folder() {
         (false, true)
     );
     assert!(rig.call(read(550 * GROUP, BLOCK)).is_ok());
+
+    // A write that could not be recorded costs its own checksum, and not its neighbour's.
+    rig.folder.is_frozen = false;
+    rig.rest(Span::secs(120));
+    rig.call(write(8999 * GROUP + BLOCK, noise(1, BLOCK))).unwrap();
+    rig.folder.is_frozen = true;
+    (1000..GROUPS)
+        .for_each(|group| drop(rig.call(write(group * GROUP, noise(!group, BLOCK))).unwrap()));
+    rig.folder.is_frozen = false;
+    rig.rest(Span::secs(120));
+    poke(&mut rig, 8999 * GROUP + BLOCK, &[1; 512]);
+    assert!(rig.call(read(8999 * GROUP, BLOCK)).unwrap() == noise(!8999, BLOCK));
+    assert_eq!(rig.call(read(8999 * GROUP + BLOCK, BLOCK)), Err(Errno::IO));
 }

@@ -27,7 +27,7 @@ fn without_checksums_a_lost_write_fails_reads_until_it_is_repaired_from_the_copy
     assert_eq!((counts(&rig).verified_blocks, counts(&rig).failed_blocks), (2, 1));
     assert_eq!(errors(&rig), [(MIB + 2 * BLOCK, BLOCK, DamageKind::Mismatch, false)]);
     assert_eq!(rig.call(read(MIB + 512, 2 * BLOCK)), Err(Errno::IO));
-    remedy(&mut rig, Remedy::Rebuild);
+    remedy(&mut rig, Order::Rebuild);
     assert!(rig.call(read(MIB + 512, 2 * BLOCK)).unwrap() == noise(2, 2 * BLOCK));
 }
 

@@ -50,7 +50,10 @@ fn a_write_at_any_moment_of_a_repair_wins() {
         poke(&mut rig, MIB, &noise(1000 + steps, 512));
         // A task's read finds it, so no request holds the block while it is rebuilt.
         let data = peek(&mut rig, MIB, BLOCK);
-        assert_eq!(rig.engine.vet(rig.now, BlockRange::at(Block(MIB / BLOCK), 1), &data).len(), 1);
+        assert_eq!(
+            rig.engine.volume.validate(rig.now, BlockRange::at(Block(MIB / BLOCK), 1), &data).len(),
+            1
+        );
         (0..steps).for_each(|_| _ = rig.step(Some(rig.now + Span::millis(1))));
         rig.call(write(MIB, noise(steps, BLOCK))).unwrap();
         rig.rest(Span::secs(4));
@@ -70,7 +73,7 @@ fn a_known_mismatch_stays_repairable_after_writes_to_its_stripe_and_to_part_of_i
     assert_eq!(rig.call(read(MIB, BLOCK)), Err(Errno::IO));
     rig.rest(Span::secs(20));
     let mut rig = crash(rig);
-    remedy(&mut rig, Remedy::Rebuild);
+    remedy(&mut rig, Order::Rebuild);
     let mut right = bytes[MIB as usize..][..BLOCK as usize].to_vec();
     right[1024..1536].fill(9);
     assert!(rig.call(read(MIB, BLOCK)).unwrap() == right);
@@ -97,7 +100,7 @@ fn known_damage_is_not_learnt_as_right_after_a_crash_drops_its_checksum() {
     run_scrub(&mut rig);
     assert_eq!(errors(&rig), [(MIB, BLOCK, DamageKind::Mismatch, false)]);
     assert_eq!(rig.call(read(MIB, BLOCK)), Err(Errno::IO));
-    remedy(&mut rig, Remedy::Accept);
+    remedy(&mut rig, Order::Accept);
     assert_eq!(rig.call(read(MIB, 512)).unwrap()[..], [7; 512]);
 }
 
@@ -168,7 +171,7 @@ fn under_ro_a_dead_sector_is_rebuilt_for_reads_but_rewritten_only_on_an_order() 
     assert!(rig.call(read(MIB, 512)).unwrap() == bytes[MIB as usize..][..512]);
     run_scrub(&mut rig);
     assert_eq!(rig.disk.tally.written, Size::ZERO);
-    remedy(&mut rig, Remedy::Rebuild);
+    remedy(&mut rig, Order::Rebuild);
     assert!(peek(&mut rig, 0, 2 * GROUP) == bytes);
 }
 

@@ -6,28 +6,77 @@ use lullfs::task::PassEnd;
 use super::*;
 
 #[test]
-fn a_write_does_not_reach_the_disk_before_its_mark_is_durable() {
+fn a_flush_waits_for_the_write_intent_log_and_a_write_does_not() {
     let (mut rig, _) = learnt(4, protect(false, false));
-    rig.folder.sync_time = Span::secs(1);
-    rig.submit(write(MIB, noise(2, BLOCK)));
-    rig.rest(Span::millis(990));
-    assert_eq!(rig.disk.tally.written, Size::ZERO);
-    rig.rest(Span::millis(50));
-    assert_eq!(rig.disk.tally.written, Size(BLOCK));
-    assert_eq!(status(&crash(rig)).unverified_bytes, GROUP);
+    rig.folder.sync_time = Span::millis(80);
+    let start = rig.now;
+    rig.call(write(MIB, noise(2, BLOCK))).unwrap();
+    assert!(rig.now - start < Span::millis(30));
+    rig.call(Request::Flush).unwrap();
+    assert!(rig.now - start > Span::millis(80));
+    let mut rig = cut_power(rig, protect(false, false));
+    run_scrub(&mut rig);
+    assert_eq!(status(&rig).doubt.unwrap().undecided_bytes, 0);
 }
 
 #[test]
-fn a_mark_is_not_cleared_before_the_disk_has_been_flushed() {
+fn flushes_stop_waiting_for_a_slow_folder() {
+    let (mut rig, _) = learnt(4, protect(false, false));
+    rig.folder.sync_time = Span::millis(80);
+    let start = rig.now;
+    for index in 0..100 {
+        rig.call(write(index * 2 * BLOCK, noise(2, BLOCK))).unwrap();
+        rig.call(Request::Flush).unwrap();
+    }
+    assert!(rig.now - start < Span::secs(2), "{:?}", rig.now - start);
+}
+
+#[test]
+fn a_write_stays_in_the_log_until_the_disk_has_been_flushed() {
     let (mut rig, _) = learnt(4, protect(false, false));
     rig.call(write(MIB, noise(2, BLOCK))).unwrap();
     rig.rest(Span::secs(4));
     rig.disk.fail_all(Some(Errno::IO));
     rig.rest(Span::secs(60));
-    assert_eq!(status(&rig).being_written_bytes, GROUP);
+    assert_eq!(status(&rig).being_written_bytes, BLOCK);
     rig.disk.fail_all(None);
     rig.rest(Span::secs(10));
     assert_eq!(status(&crash(rig)).unverified_bytes, 0);
+}
+
+#[test]
+fn the_failure_of_a_checkpoints_flush_goes_to_the_next_flush_of_the_foreground() {
+    let (mut rig, _) = learnt(4, protect(false, false));
+    rig.call(write(MIB, noise(2, BLOCK))).unwrap();
+    rig.rest(Span::secs(4));
+    rig.disk.fail_all(Some(Errno::NOSPC));
+    rig.rest(Span::secs(8));
+    rig.disk.fail_all(None);
+    rig.rest(Span::secs(20));
+    assert_eq!([(); 2].map(|()| rig.call(Request::Flush).err()), [Some(Errno::NOSPC), None]);
+    assert!(rig.engine.integrity_warnings().concat().contains("failed a flush"));
+}
+
+#[test]
+fn a_folder_that_drops_out_and_comes_back_loses_only_the_checksums_of_what_was_written() {
+    for is_cached in [false, true] {
+        let (rig, bytes) = learnt(4, protect(false, false));
+        let mut rig = if is_cached { rig } else { crash(rig) };
+        rig.folder.is_gone = true;
+        rig.call(write(MIB, noise(2, BLOCK))).unwrap();
+        rig.rest(Span::secs(30));
+        poke(&mut rig, MIB + BLOCK, &[7; 512]);
+        assert!(rig.call(read(MIB, BLOCK)).unwrap() == noise(2, BLOCK));
+        rig.folder.is_gone = false;
+        rig.rest(Span::secs(30));
+        run_scrub(&mut rig);
+        assert_eq!(errors(&rig), [(MIB + BLOCK, BLOCK, DamageKind::Mismatch, false)]);
+        remedy(&mut rig, Order::Rebuild);
+        assert!(
+            peek(&mut rig, MIB + BLOCK, BLOCK) == bytes[(MIB + BLOCK) as usize..][..BLOCK as usize]
+        );
+        assert_eq!(status(&rig).unverified_bytes, 0);
+    }
 }
 
 #[test]
@@ -76,24 +125,17 @@ fn a_pass_that_skipped_comparisons_is_not_complete_but_the_next_is() {
 }
 
 #[test]
-fn writes_that_could_not_be_marked_raise_no_alarm_after_a_crash() {
-    let (mut rig, _) = learnt(4, protect(false, false));
-    rig.folder.failure = Some(Errno::IO);
-    rig.call(write(MIB, noise(2, BLOCK))).unwrap();
-    assert!(rig.engine.integrity_warnings().concat().contains("cannot record writes"));
-    rig.folder.failure = None;
-    let mut rig = crash(rig);
-    run_scrub(&mut rig);
-    assert_eq!(errors(&rig), []);
-}
-
-#[test]
-fn writes_within_one_part_of_the_disk_mark_only_that_part_however_slow_the_folder() {
-    let (mut rig, _) = learnt(40, protect(false, false));
-    rig.folder.sync_time = Span::millis(100);
-    let accesses = load::uniform(Size(10 * GROUP), Size::kib(8), 1.0, 1);
-    rig.run_for(&mut load::paced(rig.now, load::poisson(20.0, 1), accesses), Span::secs(60));
-    assert_eq!(status(&crash(rig)).unverified_bytes, 10 * GROUP);
+fn a_killed_daemon_costs_the_checksums_of_its_last_writes_alone_however_scattered() {
+    for is_gone in [false, true] {
+        let (mut rig, _) = learnt(40, protect(false, false));
+        (rig.folder.sync_time, rig.folder.is_gone) = (Span::millis(100), is_gone);
+        (0..40).for_each(|group| drop(rig.call(write(group * GROUP, noise(2, BLOCK))).unwrap()));
+        let mut rig = crash(rig);
+        assert_eq!((status(&rig).unverified_bytes, status(&rig).doubt), (40 * BLOCK, None));
+        poke(&mut rig, GROUP + BLOCK, &[7; 512]);
+        run_scrub(&mut rig);
+        assert_eq!(errors(&rig), [(GROUP + BLOCK, BLOCK, DamageKind::Mismatch, false)]);
+    }
 }
 
 #[test]
@@ -101,12 +143,13 @@ fn a_write_made_while_the_folder_hung_is_not_undone_after_a_power_cut() {
     let (mut rig, _) = learnt(4, protect(true, false));
     rig.folder.hangs = true;
     rig.call(write(MIB, noise(2, BLOCK))).unwrap();
-    let mut rig = crash_into(rig, protect(true, false));
+    let mut rig = cut_power(rig, protect(true, false));
     (0..3).for_each(|_| run_scrub(&mut rig));
-    assert!(peek(&mut rig, MIB, BLOCK) == noise(2, BLOCK));
-    assert!(rig.engine.integrity_warnings().concat().contains("--accept"));
-    remedy(&mut rig, Remedy::Accept);
+    remedy(&mut rig, Order::Rebuild);
+    assert!(rig.call(read(MIB, BLOCK)).unwrap() == noise(2, BLOCK));
+    assert_eq!((status(&rig).doubt.unwrap().undecided_bytes, errors(&rig)), (BLOCK, vec![]));
+    remedy(&mut rig, Order::Accept);
     run_scrub(&mut rig);
-    poke(&mut rig, 0, &[7; 512]);
-    assert!(rig.call(read(0, BLOCK)).is_ok(), "the doubt is over");
+    poke(&mut rig, MIB, &[7; 512]);
+    assert!(rig.call(read(MIB, BLOCK)).unwrap() == noise(2, BLOCK), "the doubt is over");
 }

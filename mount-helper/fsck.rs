@@ -6,11 +6,10 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use lullfs::cli::complain;
 use lullfs::client::Client;
-use lullfs::daemon::probe::Contents;
-use lullfs::device::{Access, DeviceFile};
+use lullfs::host::device::{Access, DeviceFile};
 use lullfs::host::mounting::system_program;
+use lullfs::host::probe::Contents;
 use lullfs::host::signals::Termination;
 use lullfs::service::options::Options;
 use lullfs::text::shown;
@@ -25,11 +24,6 @@ pub fn run(arguments: &[OsString]) -> Result<u8> {
     let line = options_in_fstab(device);
     let changes_nothing =
         flags.iter().any(|flag| has(flag, b"n")) && !flags.iter().any(|flag| has(flag, b"pay"));
-    if line.is_empty() && !changes_nothing {
-        complain(
-            "warning: the device is not in fstab, so any checksums of it will be learnt again",
-        );
-    }
     let listed = Options::parse(&[line, "scrub=off".into()])?;
     let mut options = Options::parse(&Vec::from_iter(changes_nothing.then(|| "ro".into())))?;
     (options.settings, options.state, options.integrity) =

@@ -9,8 +9,6 @@ pub mod client;
 #[doc(hidden)]
 pub mod daemon;
 #[doc(hidden)]
-pub mod device;
-#[doc(hidden)]
 pub mod drive;
 #[doc(hidden)]
 pub mod engine;
@@ -32,8 +30,3 @@ pub mod text;
 pub mod units;
 #[doc(hidden)]
 pub mod volume;
-
-#[doc(hidden)]
-pub use host as kernel; // MOVED
-#[doc(hidden)]
-pub use host as scan; // MOVED

@@ -25,21 +25,7 @@ const IMPURE: &str = "std::fs std::net std::os::fd std::os::unix::net std::proce
 const PURE: &str = "rustix::io::Errno";
 
 // MOVED: each entry goes once its files are in place. A fault that contains one is let pass.
-const EXCEPTIONS: &[&str] = &[
-    // Aliases, and the folder that belongs in host/.
-    "imports kernel",
-    "imports scan",
-    "imports device",
-    "device is no layer",
-    "engine/load.rs imports sim",
-    "engine/rig.rs imports sim",
-    // What has yet to leave daemon/ and cli/.
-    "daemon/adapters.rs imports cli",
-    "protocol/integrity.rs imports daemon",
-    "protocol/mirror.rs imports daemon",
-    "service/mod.rs imports daemon",
-    "service/site.rs imports daemon",
-];
+const EXCEPTIONS: &[&str] = &[];
 
 /// A path from `src/`, and the file's text.
 type Source = (String, String);

@@ -7,22 +7,23 @@ use std::fs;
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, SystemTime};
 
-use libfuzzer_sys::fuzz_target;
-use lullfs::client::Action;
-use lullfs::daemon::mirror::Interrupted;
-use lullfs::daemon::probe::Contents;
-use lullfs::daemon::state::{Identity, Journal, VolumeFolder};
-use lullfs::device::{Access, DeviceFile};
-use lullfs::engine::Settings;
-use lullfs::engine::integrity::Protect;
-use lullfs::service::options::Options;
-use lullfs::service::scan::scanner::verdicts::Verdicts;
-use lullfs::service::scan::state::ScanState;
-use lullfs::service::scan::store;
-use lullfs::sim::Media;
+use libfuzzer_sys::{fuzz_target};
+use lullfs::client::{Action};
+use lullfs::service::mirror::{Interrupted};
+use lullfs::host::probe::{Contents};
+use lullfs::host::state_folder::{Identity, VolumeFolder};
+use lullfs::service::journal::{Journal};
+use lullfs::host::device::{Access, DeviceFile};
+use lullfs::engine::{Settings};
+use lullfs::engine::integrity::{Protect};
+use lullfs::service::options::{Options};
+use lullfs::service::scan::scanner::verdicts::{Verdicts};
+use lullfs::service::scan::state::{ScanState};
+use lullfs::service::scan::{store};
+use lullfs::sim::{Media};
 use lullfs::units::{Block, DeviceOffset, Size};
 use lullfs::volume::checksums::{Fingerprint, SimFolder, Stripes};
-use lullfs_fuzz::*;
+use lullfs_fuzz::{*};
 
 /// That of the stored samples.
 const SIZE: Size = Size::mib(16);

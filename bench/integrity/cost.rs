@@ -3,8 +3,8 @@
 use anyhow::Result;
 use clap::Args;
 use lullfs::engine::Settings;
-use lullfs::engine::load::{self, Load};
 use lullfs::sim::SimFolder;
+use lullfs::sim::load::{self, Load};
 use lullfs::text::parse_size;
 use lullfs::units::{BLOCK, Size, Span, Time};
 use serde::Serialize;

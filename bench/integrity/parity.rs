@@ -4,9 +4,9 @@
 use anyhow::{Result, ensure};
 use clap::Args;
 use lullfs::engine::Settings;
-use lullfs::engine::load::{self, Load, exponential};
 use lullfs::sched::Policy;
 use lullfs::sim::SimFolder;
+use lullfs::sim::load::{self, Load, exponential};
 use lullfs::task::Control;
 use lullfs::text::parse_size;
 use lullfs::units::{BLOCK, Size, Span, Time};

@@ -4,13 +4,10 @@ use std::sync::LazyLock;
 
 use anyhow::{Result, ensure};
 use bytes::Bytes;
-use lullfs::device::Operation;
-use lullfs::device::sim::{DiskSpec, Media, SimDisk};
-use lullfs::drive::Profile;
+use lullfs::drive::{Operation, Profile};
 use lullfs::engine::integrity::Protect;
-use lullfs::engine::rig::Rig;
 use lullfs::engine::{Engine, Saved, Settings};
-use lullfs::sim::SimFolder;
+use lullfs::sim::{DiskSpec, Media, Rig, SimDisk, SimFolder};
 use lullfs::units::{BLOCK, Block, Size, Span, Time};
 use lullfs::volume::checksums::{GROUP_BLOCKS, Protection, Stripes};
 

@@ -5,8 +5,8 @@ use std::process::{Child, Stdio};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use lullfs::daemon::file_system::system_program;
-use lullfs::kernel::signals::Termination;
+use lullfs::host::mounting::system_program;
+use lullfs::host::signals::Termination;
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 

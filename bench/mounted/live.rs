@@ -7,7 +7,7 @@ use anyhow::Result;
 use clap::{Args, ValueEnum};
 use lullfs::client::{Action, Client, Status, Task};
 use lullfs::daemon::scratch::ScratchMount;
-use lullfs::daemon::simulated::SimulatedDisk;
+use lullfs::host::simulated::SimulatedDisk;
 
 use lullfs::text::parse_size;
 use lullfs::units::Size;

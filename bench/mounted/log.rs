@@ -8,9 +8,9 @@ use std::time::Instant;
 use anyhow::{Context, Result};
 use clap::{Args, value_parser};
 use lullfs::cli::format::{self, FileSystem};
-use lullfs::daemon::file_system::system_program;
 use lullfs::daemon::scratch::{Image, ScratchMount, output_of};
-use lullfs::daemon::simulated::SimulatedDisk;
+use lullfs::host::mounting::system_program;
+use lullfs::host::simulated::SimulatedDisk;
 use lullfs::units::Size;
 use serde::Serialize;
 

@@ -6,8 +6,8 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use clap::Args;
 use lullfs::client::{Client, Task};
-use lullfs::daemon::file_system::system_program;
 use lullfs::daemon::scratch::{Image, ScratchMount, output_of};
+use lullfs::host::mounting::system_program;
 use lullfs::units::Size;
 use serde::Serialize;
 

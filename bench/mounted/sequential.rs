@@ -6,8 +6,8 @@ use std::time::Duration;
 use anyhow::Result;
 use clap::Args;
 use lullfs::daemon::scratch::ScratchMount;
-use lullfs::daemon::simulated::SimulatedDisk;
 use lullfs::drive::Profile;
+use lullfs::host::simulated::SimulatedDisk;
 use lullfs::units::Size;
 use serde::Serialize;
 

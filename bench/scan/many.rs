@@ -7,9 +7,9 @@ use std::time::Instant;
 use anyhow::{Result, ensure};
 use clap::Args;
 use lullfs::client::{Action, Client, Status, Task};
-use lullfs::daemon::file_system::system_program;
 use lullfs::daemon::scratch::{Image, ScratchMount, output_of};
-use lullfs::kernel::signals::Termination;
+use lullfs::host::mounting::system_program;
+use lullfs::host::signals::Termination;
 use lullfs::units::{BLOCK, Size};
 use serde::Serialize;
 

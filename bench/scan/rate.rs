@@ -9,10 +9,10 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use clap::{Args, ValueEnum};
 use lullfs::client::{Action, Client, Task};
-use lullfs::daemon::file_system::system_program;
 use lullfs::daemon::scratch::ScratchMount;
-use lullfs::daemon::simulated::SimulatedDisk;
-use lullfs::device::SysBlock;
+use lullfs::host::device::SysBlock;
+use lullfs::host::mounting::system_program;
+use lullfs::host::simulated::SimulatedDisk;
 
 use lullfs::text::parse_size;
 use lullfs::units::Size;

@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 use clap::Args;
 use lullfs::client::{Action, Client, Task};
 use lullfs::daemon::scratch::ScratchMount;
-use lullfs::daemon::simulated::SimulatedDisk;
+use lullfs::host::simulated::SimulatedDisk;
 use lullfs::text::parse_size;
 use lullfs::units::Size;
 use serde::Serialize;

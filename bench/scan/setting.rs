@@ -9,10 +9,10 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use lullfs::client::{Client, Status, TaskState};
-use lullfs::daemon::file_system::system_program;
 use lullfs::daemon::scratch::Image;
-use lullfs::device::SysBlock;
-use lullfs::kernel::signals::Termination;
+use lullfs::host::device::SysBlock;
+use lullfs::host::mounting::system_program;
+use lullfs::host::signals::Termination;
 use lullfs::units::Size;
 use tempfile::TempDir;
 

@@ -9,16 +9,15 @@ use indicatif::{ProgressBar, ProgressStyle};
 use rustix::io::Errno;
 
 use super::complain;
-use crate::daemon::claim::claim;
-use crate::daemon::state;
-use crate::device::{Access, DeviceFile, profiles};
 use crate::drive::DeviceShape;
 use crate::drive::calibrate::{Calibration, Plan, Probe, Progress, Stage, Timing, calibrate};
 use crate::drive::geometry::{Cylinders, Layout};
 use crate::drive::profile_file::{Identity, Problem};
+use crate::host::claim::claim;
 use crate::host::clock::Clock;
-use crate::host::priority;
+use crate::host::device::{Access, DeviceFile};
 use crate::host::signals::Termination;
+use crate::host::{priority, profiles, state_root};
 use crate::text::{cause, shown, unicode};
 use crate::units::{Extent, Size, Span, Time};
 
@@ -115,7 +114,8 @@ fn destination(arguments: &Arguments, drive: &Identity) -> Result<PathBuf> {
     let path = match &arguments.output {
         Some(output) => output.clone(),
         None => {
-            let path = drive.path_in(&arguments.state.clone().unwrap_or_else(state::default_root));
+            let path =
+                drive.path_in(&arguments.state.clone().unwrap_or_else(state_root::default_root));
             let folder = path.parent().unwrap_or(&path);
             std::fs::create_dir_all(folder).map_err(|error| {
                 anyhow!("cannot make {}: {}; use --state or --output", shown(folder), cause(error))

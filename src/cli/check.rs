@@ -8,9 +8,9 @@ use anyhow::{Result, bail};
 use indicatif::{HumanBytes, ProgressBar};
 
 use super::{DAMAGE, complain};
-use crate::daemon::claim::claim;
-use crate::daemon::volume::{identify, open_log, refusal, way_back};
-use crate::device::Access;
+use crate::host::claim::claim;
+use crate::host::device::Access;
+use crate::host::volume::{identify, open_log, refusal, way_back};
 use crate::text::shown;
 use crate::units::{BLOCK, Size};
 use crate::volume::log::{Fault, Identity, LogError};

@@ -8,14 +8,14 @@ use clap::{Args, ValueEnum};
 use indicatif::HumanBytes;
 
 use crate::client::Client;
-use crate::daemon::claim::claim;
 use crate::daemon::launch::Launch;
-use crate::daemon::probe::Contents;
 use crate::daemon::scratch::output_of;
-use crate::daemon::volume::{identify, refusal};
-use crate::device::{Access, DeviceFile};
+use crate::host::claim::claim;
+use crate::host::device::{Access, DeviceFile};
 use crate::host::mounting::system_program;
+use crate::host::probe::Contents;
 use crate::host::signals::Termination;
+use crate::host::volume::{identify, refusal};
 use crate::service::options::Options;
 use crate::text::shown;
 use crate::units::{BLOCK, DeviceOffset, Extent, Size};

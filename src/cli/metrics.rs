@@ -33,7 +33,15 @@ const FAMILIES: &[(&str, &str)] = &[
     ("task_eta_seconds", "The time that a running pass still needs."),
     ("damaged_ranges", "Ranges that were unreadable or did not match their checksums."),
     ("checksummed_bytes", "What has checksums that are known."),
-    ("unverified_bytes", "What has none: it is not learnt yet, or was being written at a crash."),
+    (
+        "unverified_bytes",
+        "The rest: it is not learnt yet, was being written at a crash, or is in doubt.",
+    ),
+    (
+        "relearnt_bytes",
+        "What has differed from checksums in doubt since the mount, and was taken for edits.",
+    ),
+    ("undecided_bytes", "What differs from checksums in doubt, and may be rot or edits."),
     ("parity_protected_bytes", "What parity can repair."),
     ("parity_stale_bytes", "What waits for its parity to be brought up to date."),
     ("parity_stale_seconds", "How long the oldest of that has waited."),
@@ -122,6 +130,9 @@ fn describe(status: &Status, add: &mut impl FnMut(&str, &[(&str, &str)], f64)) {
     if let Some(integrity) = &engine.integrity {
         figures.push(("checksummed_bytes", integrity.protected_bytes as f64));
         figures.push(("unverified_bytes", integrity.unverified_bytes as f64));
+        let doubt = integrity.doubt.clone().unwrap_or_default();
+        figures.push(("relearnt_bytes", doubt.relearnt_bytes as f64));
+        figures.push(("undecided_bytes", doubt.undecided_bytes as f64));
         figures.extend(integrity.parity.iter().flat_map(|parity| {
             [
                 ("parity_protected_bytes", parity.protected_bytes as f64),

@@ -23,7 +23,6 @@ use anyhow::Result;
 use clap::error::ErrorKind;
 use clap::{Args, CommandFactory, Parser, Subcommand};
 
-pub(crate) use self::repair::OPTIONS_HELP as INTEGRITY_HELP; // MOVED
 use crate::client::{self, Client, Refusal, Task};
 pub use crate::service::helper::run_if_helper;
 use crate::service::options::{self, Options, Usage, anchored};

@@ -38,7 +38,14 @@ pub fn run(client: &Client, task: &str, verb: Verb) -> Result<ExitCode> {
         Verb::Pause => Action::Pause,
         Verb::Resume => Action::Resume,
         Verb::Cancel => Action::Cancel,
-        Verb::Wait => return Ok(conclude(client, task, client.wait_named(task)?)),
+        Verb::Wait => {
+            let verdict = client.wait_named(task)?;
+            // A pass that leaves blocks undecided is not called clean without a word.
+            let status = (task == Task::Scrub.name()).then(|| client.status().ok()).flatten();
+            let doubt = status.and_then(|status| status.engine.integrity?.doubt);
+            super::repair::warn_of_undecided(doubt.map_or(0, |doubt| doubt.undecided_bytes));
+            return Ok(conclude(client, task, verdict));
+        }
     };
     client.control_named(task, action)?;
     Ok(ExitCode::SUCCESS)

@@ -85,6 +85,14 @@ fn damage(report: &DamageReport) -> String {
         DamageKind::Mismatch => "checksum mismatch",
         DamageKind::Unknown => "damaged",
     };
+    range(kind, report)
+}
+
+pub fn undecided(report: &DamageReport) -> String {
+    range("undecided difference", report)
+}
+
+fn range(kind: &str, report: &DamageReport) -> String {
     let holder = match (&report.path, report.file_offset, &report.no_path) {
         (Some(path), Some(offset), _) => format!(": in {} at byte {offset}", shown(path)),
         (_, _, why) => why.as_ref().map(|why| format!(": {}", shown(why))).unwrap_or_default(),

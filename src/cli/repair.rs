@@ -10,24 +10,22 @@ use indicatif::HumanBytes;
 
 use super::render::duration;
 use super::{DAMAGE, complain};
-use crate::client::{Client, IntegrityStatus, ParityStatus, ReadBackStatus, RepairReport, Status};
+use crate::client::{
+    Client, DoubtStatus, IntegrityStatus, ParityStatus, ReadBackStatus, RepairReport, Status,
+};
 use crate::text::shown;
 
-/// This command's lines in the help on options.
-pub const OPTIONS_HELP: &str = "  \
-  checksums          Keep a checksum of each block, and verify reads and scrubs
-  parity[=3%]        Keep parity too, so that damage can be repaired
-  parity_dir=DIR     Where parity is kept, instead of the state folder
-  repair=manual|auto Whether a mismatch waits for `lullfs repair`
-  verify_writes      Read written blocks back later
-";
+const UNDECIDED_SHOWN: usize = 5;
 
 #[derive(Args)]
 pub struct Arguments {
     dir: PathBuf,
-    /// Take the present contents of mismatched blocks as right, instead of rebuilding them
+    /// Take the present contents of mismatched and undecided blocks as right, instead of rebuilding them
     #[arg(long)]
     accept: bool,
+    /// Rebuild undecided blocks too, which undoes any edit among them
+    #[arg(long, conflicts_with = "accept")]
+    undecided: bool,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -35,13 +33,18 @@ pub struct Arguments {
 
 pub fn run(arguments: Arguments) -> Result<ExitCode> {
     let client = Client::at(&arguments.dir)?;
-    let report = if arguments.accept { client.accept() } else { client.repair() }?;
+    let report = match arguments {
+        Arguments { accept: true, .. } => client.accept(),
+        Arguments { undecided: true, .. } => client.repair_undecided(),
+        _ => client.repair(),
+    }?;
     let text = if arguments.json {
         serde_json::to_string_pretty(&report)?
     } else {
         outcome(&report, arguments.accept)
     };
     writeln!(io::stdout(), "{text}")?;
+    warn_of_undecided(report.undecided_bytes);
     let left = report.mismatched_bytes + report.unreadable_bytes;
     if left == 0 {
         return Ok(ExitCode::SUCCESS);
@@ -64,6 +67,32 @@ pub fn run(arguments: Arguments) -> Result<ExitCode> {
         shown(client.dir())
     ));
     Ok(DAMAGE.into())
+}
+
+pub fn warn_of_undecided(bytes: u64) {
+    if bytes > 0 {
+        complain(&format!(
+            "warning: {} differ from their checksums, and may be rot or edits; `lullfs errors` says where",
+            HumanBytes(bytes)
+        ));
+    }
+}
+
+fn doubt(doubt: &DoubtStatus) -> String {
+    let parts = [
+        (doubt.unchecked_bytes, "to be compared"),
+        (doubt.unjudged_bytes, "waiting for a verdict"),
+        (doubt.relearnt_bytes, "edited and learnt again"),
+        (doubt.undecided_bytes, "undecided"),
+    ];
+    let parts = parts.iter().filter(|part| part.0 > 0);
+    let parts: Vec<_> =
+        parts.map(|(bytes, what)| format!("{} {what}", HumanBytes(*bytes))).collect();
+    format!(
+        "{}: {}",
+        doubt.cause,
+        if parts.is_empty() { "settled".into() } else { parts.join(", ") }
+    )
 }
 
 fn outcome(report: &RepairReport, accepts: bool) -> String {
@@ -102,7 +131,7 @@ fn parity(parity: &ParityStatus) -> String {
         ),
     };
     let (fresh, burst) = (HumanBytes(parity.protected_bytes), HumanBytes(parity.burst_bytes));
-    format!("{fresh} up to date, {stale}; mends bursts of {burst}")
+    format!("{fresh} up to date, {stale}; repairs bursts of {burst}")
 }
 
 fn read_back(counts: &ReadBackStatus) -> String {
@@ -118,6 +147,14 @@ pub fn describe(status: &Status, line: &mut impl FnMut(&str, String)) {
     let Some(integrity) = &status.engine.integrity else { return };
     if integrity.checksums {
         line("checksums", checksums(integrity));
+    }
+    if let Some(status) = &integrity.doubt {
+        line("doubt", doubt(status));
+        status
+            .undecided
+            .iter()
+            .take(UNDECIDED_SHOWN)
+            .for_each(|own| line("", super::render::undecided(own)));
     }
     integrity.parity.iter().for_each(|status| line("parity", parity(status)));
     integrity.verify_writes.iter().for_each(|counts| line("writes", read_back(counts)));

@@ -80,9 +80,21 @@ fn all(arguments: &Arguments) -> Result<(String, ExitCode)> {
 
 pub fn errors(client: &Client, json: bool) -> Result<()> {
     let errors = client.errors()?;
+    let doubt =
+        client.status()?.engine.integrity.and_then(|integrity| integrity.doubt).unwrap_or_default();
+    // Only a status has their files' names.
+    let is_all = doubt.undecided.len() as u64 == doubt.undecided_count;
+    let undecided = if is_all { doubt.undecided } else { client.undecided()? };
     let text = match json {
-        true => serde_json::to_string_pretty(&json!({ "version": VERSION, "errors": errors }))?,
-        false => render::errors(&errors),
+        true => serde_json::to_string_pretty(
+            &json!({ "version": VERSION, "errors": errors, "undecided": undecided }),
+        )?,
+        false if errors.is_empty() && !undecided.is_empty() => {
+            Vec::from_iter(undecided.iter().map(render::undecided)).join("\n")
+        }
+        false => undecided
+            .iter()
+            .fold(render::errors(&errors), |text, own| text + "\n" + &render::undecided(own)),
     };
     Ok(writeln!(io::stdout(), "{text}")?)
 }

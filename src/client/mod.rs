@@ -47,9 +47,9 @@ use crate::protocol::Request;
 use crate::protocol::connection::Daemon;
 pub use crate::protocol::connection::Error;
 pub use crate::protocol::{
-    Action, BytesFrom, CleanerReads, DamageKind, DamageReport, EngineStatus, ForegroundStatus,
-    GapStatus, IdleStatus, IntegrityStatus, LogStatus, ParityStatus, PassEnd, ReadBackStatus,
-    Refusal, Status, Task, TaskState, TaskStatus, Verdict,
+    Action, BytesFrom, CleanerReads, DamageKind, DamageReport, DoubtStatus, EngineStatus,
+    ForegroundStatus, GapStatus, IdleStatus, IntegrityStatus, LogStatus, ParityStatus, PassEnd,
+    ReadBackStatus, Refusal, Status, Task, TaskState, TaskStatus, Verdict,
 };
 use crate::text::cause;
 

@@ -12,7 +12,19 @@ impl Client {
         self.0.ask_and_wait(Addressed::to(COMMAND, IntegrityRequest::Repair))
     }
 
-    /// Takes the present contents of every mismatched block of a plain volume as right.
+    /// The same, and also puts back the old contents of all that is `undecided`. That undoes any
+    /// edit among it.
+    pub fn repair_undecided(&self) -> Result<RepairReport, Error> {
+        self.0.ask_and_wait(Addressed::to(COMMAND, IntegrityRequest::RepairUndecided))
+    }
+
+    /// Every range that differs from a checksum in doubt, with nothing to tell rot from an edit.
+    /// `status` names the files of the first hundred.
+    pub fn undecided(&self) -> Result<Vec<super::DamageReport>, Error> {
+        self.0.ask_and_wait(Addressed::to(COMMAND, IntegrityRequest::Undecided))
+    }
+
+    /// Takes the present contents of every mismatched or undecided block of a plain volume as right.
     pub fn accept(&self) -> Result<RepairReport, Error> {
         self.0.ask_and_wait(Addressed::to(COMMAND, IntegrityRequest::Accept))
     }

@@ -11,7 +11,6 @@ use rustix::net::{RecvFlags, recv};
 use serde_json::{Value, json};
 use tracing::info;
 
-use super::mirror::Interrupted; // MOVED
 use crate::protocol::{
     Action, Addressed, DamageReport, REQUEST_LIMIT, Refusal, Request, Response, Status, Task,
     TaskState, Verdict, send,
@@ -19,7 +18,7 @@ use crate::protocol::{
 use crate::service::options::{self, Changes, Options, Usage};
 use crate::service::site::Site;
 use crate::service::{self, Prepared, Service, parse};
-pub(super) use crate::service::{Answer, has_hung_up}; // MOVED
+use crate::service::{Answer, has_hung_up};
 use crate::task::Control;
 use crate::text::shown;
 
@@ -41,17 +40,7 @@ pub struct Controller {
 }
 
 impl Controller {
-    // MOVED: `service::prepare` makes the `Prepared`.
     pub fn start(
-        site: Site,
-        fixed: Status,
-        mirror: Option<Interrupted>,
-        listener: UnixListener,
-    ) -> io::Result<Arc<Self>> {
-        Self::start_prepared(site, fixed, Prepared { mirror, ..Prepared::default() }, listener)
-    }
-
-    pub fn start_prepared(
         site: Site,
         fixed: Status,
         prepared: Prepared,

@@ -2,29 +2,26 @@
 
 use std::collections::HashMap;
 use std::io;
-use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use bytes::Bytes;
-use crossbeam_channel::{Receiver, Sender, bounded};
+use crossbeam_channel::{Sender, bounded};
 use tracing::{error, info, warn};
 
-use super::clock::Clock;
-use super::disk_file::Replier;
-use super::foreign::ForeignWatch;
-use super::hook::{Event, Hook};
-use super::integrity::Workers;
-use super::protocol::Verdict;
-use super::stream::Outlets;
-use crate::device::{DeviceFile, Outcome, Queue, Waker};
+use crate::drive::Outcome;
 use crate::engine::status::PassEnd;
-use crate::engine::{Engine, Notice, Output, Request, RequestId};
-use crate::kernel::priority;
+use crate::engine::{Engine, Notice, Output, RequestId};
+use crate::host::clock::Clock;
+use crate::host::device::{DeviceFile, Queue};
+use crate::host::disk_file::Replier;
+use crate::host::foreign::ForeignWatch;
+use crate::host::priority;
+use crate::service::engine::{Core, EngineHandle, Inbox, Message, Shared};
+use crate::service::hook::{Event, Hook};
 use crate::text::cause;
 use crate::units::{Size, Span, Time};
 
-/// More than FUSE has outstanding.
-const INBOX_LIMIT: usize = 1024;
 /// How many messages are taken between looks at the device.
 const BATCH: usize = 32;
 /// Copying a larger reply to the kernel would make the next command late by more than handing it
@@ -33,120 +30,12 @@ const INLINE_REPLY: Size = Size::kib(64);
 /// The kernel's timers stop while the machine is suspended, and the clock does not.
 const LONGEST_SLEEP: Span = Span::secs(3600);
 
-type Work = Box<dyn FnOnce(&mut Core, Time) + Send>;
-
-enum Message {
-    Request(Request, Replier),
-    Call(Work),
-}
-
-/// What the engine's thread and the saver both see.
-#[derive(Default)]
-pub struct Shared {
-    /// Goes up at the start and at the end of each save.
-    pub state_writes: AtomicU64,
-    /// Shown until the checksums have been learnt.
-    pub first_warnings: OnceLock<Vec<String>>,
-    save_failure: Mutex<Option<String>>,
-}
-
-impl Shared {
-    /// Returns the one before.
-    pub fn set_save_failure(&self, failure: Option<String>) -> Option<String> {
-        std::mem::replace(
-            &mut self.save_failure.lock().unwrap_or_else(PoisonError::into_inner),
-            failure,
-        )
-    }
-
-    pub fn save_failure(&self) -> Option<String> {
-        self.save_failure.lock().unwrap_or_else(PoisonError::into_inner).clone()
-    }
-}
-
-/// What a call may use.
-pub struct Core {
-    pub engine: Engine,
-    pub outlets: Outlets,
-    pub foreign_traffic: u64,
-    /// Each is told once how the pass under way ended, for as long as its `Arc` is shared.
-    waiters: Vec<Arc<Sender<Verdict>>>,
-}
-
-impl Core {
-    pub fn add_waiter(&mut self, waiter: Arc<Sender<Verdict>>) {
-        self.waiters.retain(|waiter| Arc::strong_count(waiter) > 1);
-        self.waiters.push(waiter);
-    }
-
-    pub fn tell_waiters(&mut self, verdict: Verdict) {
-        for waiter in self.waiters.drain(..) {
-            let _ = waiter.try_send(verdict);
-        }
-    }
-
-    pub fn unrepaired(&self) -> u64 {
-        self.engine.damage().iter().filter(|damage| !damage.repaired).count() as u64
-    }
-
-    pub fn verdict(&self, end: PassEnd) -> Verdict {
-        match end {
-            PassEnd::Cancelled | PassEnd::Unknown => Verdict::Cancelled,
-            PassEnd::Complete | PassEnd::Unverified if self.unrepaired() > 0 => Verdict::Damaged,
-            PassEnd::Unverified => Verdict::Incomplete,
-            PassEnd::Complete => Verdict::Clean,
-        }
-    }
-}
-
-/// How other threads reach the engine. Its thread runs until the process ends.
-#[derive(Clone)]
-pub struct EngineHandle {
-    inbox: Sender<Message>,
-    waker: Waker,
-}
-
-/// The receiving end of an `EngineHandle`.
-pub struct Inbox(Receiver<Message>);
-
-impl EngineHandle {
-    pub fn new(waker: Waker) -> (Self, Inbox) {
-        let (inbox, receiver) = bounded(INBOX_LIMIT);
-        (Self { inbox, waker }, Inbox(receiver))
-    }
-
-    fn send(&self, message: Message) {
-        let _ = self.inbox.send(message);
-        self.waker.wake();
-    }
-
-    pub fn submit(&self, request: Request, replier: Replier) {
-        self.send(Message::Request(request, replier));
-    }
-
-    /// As `call`, with no wait for the end.
-    pub fn post(&self, work: impl FnOnce(&mut Core, Time) + Send + 'static) {
-        self.send(Message::Call(Box::new(work)));
-    }
-
-    /// Runs `work` on the engine's thread, so it must be quick and must not wait.
-    pub fn call<T: Send + 'static>(
-        &self,
-        work: impl FnOnce(&mut Core, Time) -> T + Send + 'static,
-    ) -> T {
-        let (sender, result) = bounded(1);
-        self.post(move |core, now| drop(sender.send(work(core, now))));
-        result.recv().expect("the engine's thread outlives its callers")
-    }
-}
-
 /// What the loop is made of.
 pub struct Parts {
     pub engine: Engine,
     pub clock: Clock,
     pub device: Arc<DeviceFile>,
     pub queue: Queue,
-    pub workers: Workers,
     pub hook: Option<Hook>,
     /// Told when something should be saved soon.
     pub changes: Sender<()>,
@@ -157,7 +46,6 @@ struct EventLoop {
     core: Core,
     clock: Clock,
     queue: Queue,
-    workers: Workers,
     inbox: Inbox,
     repliers: HashMap<RequestId, Replier>,
     next_id: u64,
@@ -175,9 +63,9 @@ fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<()> {
     std::thread::Builder::new().name(name.into()).spawn(work).map(drop)
 }
 
-/// Starts the engine's thread, and the two that do its slow errands.
+/// Starts the engine's thread, and the two that do its slow work.
 pub fn start(parts: Parts, handle: EngineHandle, inbox: Inbox) -> io::Result<()> {
-    let Parts { engine, clock, device, queue, workers, hook, changes, shared } = parts;
+    let Parts { engine, clock, device, queue, hook, changes, shared } = parts;
     let (large_replies, replies) = bounded::<(Replier, Bytes)>(16);
     spawn("replies", move || {
         priority::be_prompt();
@@ -191,10 +79,9 @@ pub fn start(parts: Parts, handle: EngineHandle, inbox: Inbox) -> io::Result<()>
         }
     })?;
     let event_loop = EventLoop {
-        core: Core { engine, outlets: Outlets::default(), foreign_traffic: 0, waiters: Vec::new() },
+        core: Core::new(engine),
         clock,
         queue,
-        workers,
         inbox,
         repliers: HashMap::new(),
         next_id: 0,
@@ -227,18 +114,21 @@ impl EventLoop {
                 self.queue.submit(command);
             }
             self.send_metadata();
-            if !self.take_output()
-                && !self.core.outlets.tend(&mut self.core.engine, self.clock.now())
-                && !more
-            {
+            let has_output = self.take_output();
+            if !has_output {
+                self.core.outlets.poll(&mut self.core.engine);
+            }
+            if !has_output && !more {
                 self.sleep();
             }
         }
     }
 
     fn send_metadata(&mut self) {
-        while let Some(request) = self.core.engine.poll_metadata() {
-            self.workers.send(request);
+        while let Some(send) = &self.core.metadata
+            && let Some(request) = self.core.engine.poll_metadata()
+        {
+            send(request);
         }
     }
 

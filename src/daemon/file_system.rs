@@ -2,14 +2,11 @@
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
 
 use anyhow::{Result, anyhow, bail};
 use rustix::io::Errno;
 use rustix::mount::{FsOpenFlags, fsconfig_set_flag, fsconfig_set_string, fsopen};
 
-pub use self::validate_options as vet_options; // MOVED
-pub use crate::host::mounting::{system_program, unmount_by_program}; // MOVED
 use crate::service::options::{Options, Usage, split_option, unknown_option};
 use crate::text::{cause, shown};
 
@@ -45,15 +42,4 @@ pub fn validate_options(fstype: &str, options: &mut Options) -> Result<()> {
         }
     }
     Ok(())
-}
-
-// MOVED
-pub fn mount(
-    device: &Path,
-    source: &Path,
-    dir: &Path,
-    fstype: &str,
-    options: &Options,
-) -> Result<()> {
-    crate::host::mounting::mount(device, source, dir, fstype, (options.flags, &options.file_system))
 }

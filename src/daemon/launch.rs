@@ -8,19 +8,19 @@ use anyhow::{Result, anyhow, bail, ensure};
 use rustix::fs::Access as Permission;
 
 use super::calibration::profile_for;
-use super::claim::claim;
-use super::disk_file::LOOP_REQUESTS;
 use super::file_system;
-use super::options::{Options, Usage, unknown_option};
-use super::probe::Contents;
 use super::serve::{Plan, serve};
-use super::state::{self, Identity};
-use super::volume;
-use crate::device::Access;
 use crate::drive::Profile;
-use crate::kernel::loop_device::{HiddenMount, LoopKind, limit_requests};
-use crate::kernel::mount_table::Tag;
-use crate::kernel::server::Server;
+use crate::host::claim::claim;
+use crate::host::device::Access;
+use crate::host::disk_file::LOOP_REQUESTS;
+use crate::host::loop_device::{HiddenMount, LoopKind, limit_requests};
+use crate::host::mount_table::Tag;
+use crate::host::probe::Contents;
+use crate::host::server::Server;
+use crate::host::state_folder::Identity;
+use crate::host::{state_root, volume};
+use crate::service::options::{Options, Usage, unknown_option};
 use crate::text::{cause, shown};
 
 /// What is to be served, and where. The calling process must have no other thread.
@@ -47,7 +47,7 @@ impl Launch<'_> {
         if plan.log.is_some() && ["ext4", "xfs", "btrfs"].contains(&fstype.as_str()) {
             plan.options.file_system.insert(0, "discard".into());
         }
-        file_system::vet_options(&fstype, &mut plan.options)?;
+        file_system::validate_options(&fstype, &mut plan.options)?;
         plan.fstype = Some(fstype.clone());
         let kind = if plan.device.is_writable() { LoopKind::Writable } else { LoopKind::ReadOnly };
         if kind == LoopKind::ReadOnly {
@@ -61,7 +61,8 @@ impl Launch<'_> {
         let mounted = hidden.attach(&name, sector, kind).and_then(|upper| {
             server.tell(&upper.name);
             limit_requests(&upper.name, LOOP_REQUESTS);
-            file_system::mount(&device, &upper.path, &dir, &fstype, &options)
+            let options = (options.flags, &options.file_system[..]);
+            crate::host::mounting::mount(&device, &upper.path, &dir, &fstype, options)
         });
         if mounted.is_err() {
             // Nothing holds the loop device any more, so the whole stack is coming down.
@@ -86,9 +87,9 @@ impl Launch<'_> {
     fn plan(self, read_only: bool, is_export: bool) -> Result<(Plan, Contents)> {
         let Self { device, dir, options, profile } = self;
         let dir = mount_point(dir)?;
-        let state_root = options.state.clone().unwrap_or_else(state::default_root);
+        let state_root = options.state.clone().unwrap_or_else(state_root::default_root);
         ensure!(
-            !state::resolve(&state_root).starts_with(&dir),
+            !state_root::resolve(&state_root).starts_with(&dir),
             "the state folder {} would be on the served disk, under {}, where the daemon would wait \
              on itself; name a folder on another disk with state=",
             shown(&state_root),
@@ -99,9 +100,7 @@ impl Launch<'_> {
                 program.is_file() && rustix::fs::access(program, Permission::EXEC_OK).is_ok();
             ensure!(runs, "on_event={} is not a program; give the path of one", shown(program));
         }
-        options.scan.vet(&dir, is_export)?;
-        options.integrity.vet(&dir)?;
-        let mut warnings = Vec::from_iter(options.scan.warning());
+        let mut warnings = crate::service::validate(&options, &dir, is_export)?;
         let access = if read_only { Access::ReadOnly } else { Access::ReadWrite };
         let (path, mut device) = (device, claim(device, access, &mut warnings)?);
         let mut opened = volume::open(&device, &mut warnings);
@@ -112,7 +111,7 @@ impl Launch<'_> {
         }
         let (log, contents) = opened.map_err(|error| volume::refusal(&device, error))?;
         if log.is_some() {
-            options.integrity.vet_for_log(&mut warnings)?;
+            options.integrity.validate_for_log(&mut warnings)?;
         }
         if !device.is_direct() {
             let path = shown(device.path());
@@ -139,6 +138,7 @@ impl Launch<'_> {
                 options,
                 state_root,
                 identity,
+                uuid: contents.uuid().map(String::from),
                 profile,
                 warnings,
             },

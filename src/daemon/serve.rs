@@ -11,30 +11,32 @@ use crossbeam_channel::{SendError, bounded};
 use fuser::{Config, MountOption, Session, SessionACL};
 use tracing::{error, info, warn};
 
-use super::clock::Clock;
 use super::control::Controller;
-use super::disk_file::DiskFile;
-use super::event_loop::{self, EngineHandle, Parts, Shared};
-use super::file_system;
-use super::hook::Hook;
-use super::integrity::{self, Prepared, Served, Workers};
+use super::event_loop::{self, Parts};
 use super::log::Log;
-use super::mirror::Interrupted;
-use super::options::Options;
-use super::protocol::{self, Status};
-use super::site::Site;
-use super::state::{Identity, Journal, NewerFormat, Saver, VolumeFolder};
-use crate::device::{DeviceFile, IoMethod, Operation, Queue, Waker};
-use crate::drive::Profile;
+use crate::drive::{Operation, Profile};
 use crate::engine::{Engine, Saved};
-use crate::kernel::mount_table::{Mount, Tag};
-use crate::kernel::server::Starter;
-use crate::kernel::signals::Termination;
-use crate::kernel::{loop_device, priority};
+use crate::host::clock::Clock;
+use crate::host::device::{DeviceFile, IoMethod, Queue, Waker};
+use crate::host::disk_file::DiskFile;
+use crate::host::mount_table::{Mount, Tag};
+use crate::host::server::Starter;
+use crate::host::signals::Termination;
+use crate::host::state_file::NewerFormat;
+use crate::host::state_folder::{Identity, VolumeFolder};
+use crate::host::{loop_device, mounting, priority};
+use crate::protocol::{self, Status};
+use crate::service::engine::{EngineHandle, Shared};
+use crate::service::hook::Hook;
+use crate::service::journal::Journal;
+use crate::service::options::Options;
+use crate::service::saver::Saver;
+use crate::service::site::Site;
+use crate::service::{self, Preparation};
 use crate::text::{cause, shown, unicode};
 
 /// How long the state folder may take when mounting and when ending.
-const STATE_PATIENCE: Duration = Duration::from_secs(10);
+const STATE_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// All that a daemon is started with.
 pub struct Plan {
@@ -48,6 +50,8 @@ pub struct Plan {
     pub options: Options,
     pub state_root: PathBuf,
     pub identity: Identity,
+    /// That of what the volume holds.
+    pub uuid: Option<String>,
     pub profile: Option<Profile>,
     pub warnings: Vec<String>,
 }
@@ -76,16 +80,12 @@ pub fn serve(plan: Plan, connection: Option<OwnedFd>, starter: &Starter) -> Resu
         options,
         profile,
         identity,
+        uuid,
         mut warnings,
         ..
     } = plan;
     warnings.extend(state_warnings);
     let device = Arc::new(device);
-    let (is_log, is_export) = (volume.is_some(), fstype.is_none());
-    let served = Served { device: &device, identity: &identity, is_log, is_export };
-    let Prepared { protect, files, warnings: integrity_warnings, first_warnings } =
-        integrity::prepare(&options, served, folder.as_ref())?;
-    warnings.extend(integrity_warnings);
     let log = Log::start(folder.as_ref().map(|folder| folder.file("log")))?;
     abort_on_panic(log.clone());
     let listener =
@@ -98,24 +98,30 @@ pub fn serve(plan: Plan, connection: Option<OwnedFd>, starter: &Starter) -> Resu
         .clone()
         .map(|program| Hook::start(program, device.path().into(), dir.clone()));
     let hook = hook.transpose()?;
+    let mut engine = Engine::new(clock.now(), device.shape(), options.settings, profile, saved);
+    let (is_log, is_export, mut notices) = (volume.is_some(), fstype.is_none(), Vec::new());
+    if let Some(volume) = volume {
+        engine = engine.with_log(clock.now(), volume);
+    }
+    let prepared = service::prepare(Preparation {
+        options: &options,
+        folder: folder.as_ref(),
+        device: &device,
+        identity: &identity,
+        is_log,
+        is_export,
+        engine: &mut engine,
+        clock,
+        warnings: &mut warnings,
+        notices: &mut notices,
+    })?;
     info!("serving {} on {}", shown(device.path()), shown(&dir));
-    warnings.iter().chain(&first_warnings).for_each(|warning| warn!("{warning}"));
+    warnings.iter().chain(&notices).for_each(|warning| warn!("{warning}"));
     if let Err(error) = protection {
         warn!("without CAP_SYS_RESOURCE, a memory shortage may stall the mount: {}", cause(error));
     }
 
-    let mut engine = Engine::new(clock.now(), device.shape(), options.settings, profile, saved);
-    if let Some(volume) = volume {
-        engine = engine.with_log(clock.now(), volume);
-    }
-    let mut engine = engine.protected(clock.now(), protect);
-    if options.scan.has_engine() {
-        // The scan starts a moment later, and then says whether it has reads to share.
-        engine.let_scrub_follow(clock.now() + crate::units::Span::secs(2));
-    }
     let (size, shared) = (engine.size(), Arc::new(Shared::default()));
-    let _ = shared.first_warnings.set(first_warnings.clone());
-    let mirror = folder.as_ref().and_then(|folder| Interrupted::find(folder, &device, size));
     let ((handle, inbox), (changes, changed)) = (EngineHandle::new(waker), bounded(1));
     let name = if connection.is_some() { tag.to_string() } else { "disk".to_owned() };
     let sink = handle.clone();
@@ -139,9 +145,7 @@ pub fn serve(plan: Plan, connection: Option<OwnedFd>, starter: &Starter) -> Resu
         )?,
     };
 
-    let workers = engine.volume.guard().map(|_| Workers::start(files, &handle, &shared));
     let parts = Parts {
-        workers: workers.transpose()?.unwrap_or_default(),
         engine,
         clock,
         device: device.clone(),
@@ -172,18 +176,19 @@ pub fn serve(plan: Plan, connection: Option<OwnedFd>, starter: &Starter) -> Resu
         dir,
         tag: tag.clone(),
         fstype,
+        uuid,
         folder,
         hook: hook.clone(),
         options,
     };
-    let controller = Controller::start(site, fixed, mirror, listener)?;
+    let controller = Controller::start(site, fixed, prepared, listener)?;
     let saver_on_signal = saver.clone();
     std::thread::Builder::new().name("signals".into()).spawn(move || {
         termination.wait();
         saver_on_signal.save_now(Duration::from_secs(1));
         unmount_when_free(&tag);
     })?;
-    warnings.extend(first_warnings);
+    warnings.extend(notices);
     starter.ready(warnings)?;
 
     if let Err(error) = session.run() {
@@ -193,7 +198,7 @@ pub fn serve(plan: Plan, connection: Option<OwnedFd>, starter: &Starter) -> Resu
     controller.stop();
     drain(&handle, &device);
     controller.close();
-    saver.save_now(STATE_PATIENCE);
+    saver.save_now(STATE_TIMEOUT);
     hook.inspect(Hook::settle);
     info!("unmounted");
     log.settle();
@@ -207,9 +212,12 @@ fn load_state(plan: &Plan) -> Result<Stored> {
     let load = move || -> Result<Stored> {
         let (folder, mut warnings) = (Arc::new(VolumeFolder::open(&root, &identity)?), Vec::new());
         // A mount that will be refused must not first change the other files.
-        Interrupted::refuse_newer(&folder)?;
-        super::scan::store::load(&folder)?;
-        let (journal, saved) = Journal::load(folder.clone(), disk, &mut warnings)?;
+        service::refuse_newer(&folder)?;
+        let (journal, mut saved) = Journal::load(folder.clone(), disk, &mut warnings)?;
+        if folder.is_resized() {
+            // A pass that is under way begins again.
+            saved.remaining = Default::default();
+        }
         if let Err(error) = folder.adopt(&identity) {
             warnings.push(format!("cannot write in {}: {error}", shown(folder.path())));
         }
@@ -221,10 +229,10 @@ fn load_state(plan: &Plan) -> Result<Stored> {
             late.folder
                 .iter()
                 .filter(|_| is_writable)
-                .for_each(|folder| integrity::void_checksums(folder));
+                .for_each(|folder| service::note_left_out(folder));
         }
     })?;
-    match loaded.recv_timeout(STATE_PATIENCE).unwrap_or_else(|_| Err(anyhow!("it does not answer")))
+    match loaded.recv_timeout(STATE_TIMEOUT).unwrap_or_else(|_| Err(anyhow!("it does not answer")))
     {
         Err(error) if !error.is::<NewerFormat>() => {
             let root = shown(&plan.state_root);
@@ -284,11 +292,11 @@ fn unmount_when_free(tag: &Tag) {
         for mount in mounts.iter().rev().filter(|mount| mount.tag().as_ref() == Some(tag)) {
             let on_top = mounts.iter().rfind(|other| other.point == mount.point) == Some(mount);
             if let (Some(Err(error)), 0) =
-                (on_top.then(|| file_system::unmount_by_program(mount)), attempt)
+                (on_top.then(|| mounting::unmount_by_program(mount)), attempt)
             {
                 warn!("still serving until the mount is free: {error}");
                 // SIGKILL may follow, so whatever is only in memory is written now.
-                let sync = file_system::system_program("sync").arg("-f").arg(&mount.point).output();
+                let sync = mounting::system_program("sync").arg("-f").arg(&mount.point).output();
                 sync.inspect_err(|error| warn!("cannot run sync: {error}")).ok();
             }
         }

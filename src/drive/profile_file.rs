@@ -8,9 +8,6 @@ use crate::drive::geometry::{Cylinders, Layout, SeekCurve, TrackRun};
 use crate::text::shown;
 use crate::units::{DeviceOffset, Size, Span, Turns};
 
-// MOVED
-pub use crate::device::profiles::{ProfileError, check_writable, find, load, save};
-
 const MAGIC: &[u8; 8] = b"LULLPROF";
 const VERSION: u32 = 1;
 pub const SIZE_LIMIT: Size = Size::mib(64);

@@ -4,10 +4,9 @@
 //! the driver polls commands until there are none, then outputs, then sleeps until `next_wake`.
 
 pub mod integrity;
-pub mod load;
 mod log;
 mod report;
-pub mod rig;
+mod rig;
 mod saved;
 pub mod status;
 pub mod stream;
@@ -20,8 +19,7 @@ use self::integrity::Integrity;
 use self::saved::Unsaved;
 pub use self::saved::{Progress, Record, Save, Saved};
 use self::stream::Streams;
-use crate::device::{Command, Completion, DeviceShape, Outcome};
-use crate::drive::Profile;
+use crate::drive::{Command, Completion, DeviceShape, Outcome, Profile};
 use crate::sched::{Event, GapsOff, Policy, Scheduler, Source};
 use crate::task::{Control, DamageLog, PassEnd, Scrub};
 use crate::units::{BlockRange, Extent, Size, Span, Time};
@@ -212,7 +210,7 @@ impl Engine {
 
     /// Until then the scrub leaves the choice of blocks to the other tasks, and shares their reads.
     pub fn let_scrub_follow(&mut self, until: Time) {
-        self.scheduler.tasks.follow_until(self.scrub.id, until);
+        self.scheduler.tasks.share_reads_until(self.scrub.id, until);
     }
 
     pub fn settings(&self) -> Settings {

@@ -1,7 +1,4 @@
 // MOVED
-pub use crate::sim::{Measured, Rig};
-
-// MOVED
 impl super::Engine {
     /// How many passes the scrub has completed.
     pub fn passes(&self) -> u64 {

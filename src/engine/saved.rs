@@ -3,9 +3,8 @@
 use serde::{Deserialize, Serialize};
 
 use super::Engine;
-use crate::sched::BlockSet;
 use crate::task::{Damage, ScrubRecord};
-use crate::units::BlockRange;
+use crate::units::{BlockRange, BlockSet};
 use crate::volume::checksums::Recollection;
 
 /// With more separate ranges than this since the last save, the whole set is saved instead.

@@ -1,10 +1,10 @@
 // MOVED: the streams are in `task::stream`.
 
 use super::Engine;
-use crate::sched::{BlockSet, Event};
+use crate::sched::Event;
 use crate::task::mirror::Touched;
 pub use crate::task::stream::*;
-use crate::units::{Size, Time};
+use crate::units::{BlockSet, Size, Time};
 
 impl Engine {
     pub fn open_stream(&mut self, now: Time, watches_writes: bool) -> StreamId {

@@ -7,7 +7,7 @@ use std::os::fd::AsFd;
 use rustix::fs::{fstat, fstatfs, ioctl_getflags};
 use rustix::io::Errno;
 
-use crate::device::SysBlock;
+use crate::host::device::SysBlock;
 use crate::host::files;
 use crate::units::{Size, VolumeOffset};
 

@@ -9,8 +9,8 @@ use std::collections::HashMap;
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 
-use crate::device::DeviceFile;
 use crate::drive::{Command, CommandId};
+use crate::host::device::DeviceFile;
 use crate::units::{Size, Span, Time};
 
 const INTERVAL: Span = Span::millis(200);

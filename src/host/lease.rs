@@ -1,11 +1,13 @@
 //! I/O leases. What a helper reads through the file system reaches the daemon as foreground
 //! requests. So it asks for a short lease first, and its waits are charged to the slowdown.
 
-use std::fs;
 use std::time::{Duration, Instant};
+use std::{fs, io};
 
 use rustix::time::{ClockId, clock_gettime};
 use serde::{Deserialize, Serialize};
+
+use super::helper::Line;
 
 /// Less than this was not a wait for a disk.
 const LEAST_WAIT: Duration = Duration::from_millis(1);
@@ -51,5 +53,40 @@ impl Lease {
     pub fn end(self) -> Message {
         let waited = self.began.elapsed().saturating_sub(runnable().saturating_sub(self.runnable));
         Message::End { waited: if waited < LEAST_WAIT { Duration::ZERO } else { waited } }
+    }
+}
+
+/// Paces a helper that somebody may be waiting for: its first few seconds need no leases.
+pub struct Pacer(Instant);
+
+impl Pacer {
+    const UNPACED: Duration = Duration::from_secs(5);
+    const UNPACED_LEASE: Duration = Duration::from_millis(30);
+
+    pub fn start() -> Self {
+        Self(Instant::now())
+    }
+
+    /// Does `work` within one lease. `wrap` makes the helper's own kind of message.
+    pub fn lease<Report: Serialize, T>(
+        &self,
+        line: &mut Line,
+        wrap: fn(Message) -> Report,
+        work: impl FnOnce(&Lease) -> T,
+    ) -> io::Result<T> {
+        if self.0.elapsed() < Self::UNPACED {
+            return Ok(work(&Lease::begin(Self::UNPACED_LEASE)));
+        }
+        loop {
+            line.say(&wrap(Message::Ask))?;
+            match line.hear::<Answer>()? {
+                Ok(length) => {
+                    let lease = Lease::begin(length);
+                    let result = work(&lease);
+                    return line.say(&wrap(lease.end())).map(|()| result);
+                }
+                Err(wait) => std::thread::sleep(wait),
+            }
+        }
     }
 }

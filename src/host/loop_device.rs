@@ -14,7 +14,7 @@ use rustix::mount::{
 use rustix::process::{getegid, geteuid};
 
 use super::reclaim;
-use crate::device::SysBlock;
+use crate::host::device::SysBlock;
 use crate::text::{cause, shown};
 use crate::units::Size;
 

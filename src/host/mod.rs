@@ -1,6 +1,9 @@
 //! The operating system, behind safe types: processes, files, mounts, loop devices and the clock.
 
+pub mod btrfs;
+pub mod claim;
 pub mod clock;
+pub mod device;
 pub mod disk_file;
 pub mod extents;
 pub mod files;
@@ -14,7 +17,10 @@ pub mod loop_device;
 pub mod memory;
 pub mod mount_table;
 pub mod mounting;
+mod origin;
 pub mod priority;
+pub mod probe;
+pub mod profiles;
 pub mod quarantine;
 pub mod reclaim;
 pub mod server;
@@ -23,6 +29,9 @@ pub mod signals;
 pub mod simulated;
 pub mod stamp;
 pub mod state_file;
+pub mod state_folder;
+pub mod state_root;
+pub mod volume;
 pub mod walk;
 
 /// Differs from one start of the machine to the next.

@@ -16,7 +16,7 @@ use std::path::{Path, PathBuf};
 
 use rustix::fs::{Mode, OFlags};
 
-use crate::device::SysBlock;
+use crate::host::device::SysBlock;
 
 /// `lullfs-DEVICE-RANDOM`. The random part keeps others from taking the name first.
 #[derive(Clone, Debug, PartialEq, Eq)]

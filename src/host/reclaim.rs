@@ -7,7 +7,7 @@
 use std::fs;
 
 use super::{memory, priority};
-use crate::device::SysBlock;
+use crate::host::device::SysBlock;
 use crate::units::Size;
 
 /// It applies with no limit too, because the daemon may be moved into a cgroup later.

@@ -1,5 +1,32 @@
 //! The requests and answers of repair.
 
-pub use crate::daemon::integrity::{IntegrityRequest, RepairReport}; // MOVED
+use serde::{Deserialize, Serialize};
 
 pub const COMMAND: &str = "integrity";
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(tag = "action", rename_all = "snake_case")]
+pub enum IntegrityRequest {
+    Repair,
+    Accept,
+    /// A repair that also takes what is undecided for damage.
+    RepairUndecided,
+    /// Lists what is undecided.
+    Undecided,
+}
+
+/// What `lullfs repair` did.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct RepairReport {
+    /// The damage that is gone: rebuilt, or accepted.
+    pub repaired_bytes: u64,
+    /// The damage that is left.
+    pub mismatched_bytes: u64,
+    pub unreadable_bytes: u64,
+    /// What differs from a checksum in doubt, and was left as it is.
+    #[serde(default)]
+    pub undecided_bytes: u64,
+    /// The folder with the bytes that were replaced, if any were.
+    pub kept: Option<String>,
+}

@@ -13,11 +13,11 @@ use serde::{Deserialize, Serialize};
 
 use self::mirror::MirrorStatus;
 use self::scan::ScanStatus;
-// MOVED
+
 pub use crate::engine::status::{
-    BytesFrom, CleanerReads, DamageKind, DamageReport, EngineStatus, ForegroundStatus, GapStatus,
-    IdleStatus, IntegrityStatus, LogStatus, ParityStatus, PassEnd, ReadBackStatus, TaskState,
-    TaskStatus,
+    BytesFrom, CleanerReads, DamageKind, DamageReport, DoubtStatus, EngineStatus, ForegroundStatus,
+    GapStatus, IdleStatus, IntegrityStatus, LogStatus, ParityStatus, PassEnd, ReadBackStatus,
+    TaskState, TaskStatus,
 };
 use crate::host::lines;
 

@@ -5,7 +5,6 @@ mod cost;
 mod dispatch;
 mod event;
 pub mod idle;
-mod moved;
 mod pick;
 mod policy;
 mod queue;
@@ -17,6 +16,3 @@ pub use event::{Event, Source, Ticket, WriteFailure};
 pub use idle::{IdleBehaviour, IdleOverview};
 pub use policy::{Depth, IdleMode, Order, Policy, UnknownOrder};
 pub use tasks::{Outlook, TaskId, Tasks, Work};
-
-// MOVED
-pub use crate::units::BlockSet;

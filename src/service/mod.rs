@@ -2,10 +2,17 @@
 //!
 //! A new service is a folder with an `impl Service`, and a line in the list below.
 
+pub mod engine;
 pub mod helper;
 pub mod hook;
+pub mod integrity;
+pub mod journal;
+pub mod mirror;
 pub mod options;
+pub mod outlets;
+mod owners;
 mod registry;
+pub mod saver;
 pub mod scan;
 pub mod site;
 pub mod stream;
@@ -14,6 +21,7 @@ use std::fmt::Debug;
 use std::io;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
+use std::sync::Arc;
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use serde::de::DeserializeOwned;
@@ -21,20 +29,21 @@ use serde_json::Value;
 
 use self::helper::Role;
 use self::options::{Changes, Row};
-use self::site::{Site, VolumeFolder};
-use crate::daemon::adapters; // MOVED
-use crate::device::DeviceFile;
+use self::site::Site;
 use crate::engine::Engine;
+use crate::host::clock::Clock;
+use crate::host::device::DeviceFile;
 use crate::host::state_file::NewerFormat;
+use crate::host::state_folder::Identity;
+use crate::host::state_folder::VolumeFolder;
 use crate::protocol::{self, Action, DamageReport, Refusal, Status};
-use crate::units::Time;
 
 // They are started, asked and stopped in this order.
 registry::register! {
-    mirror: adapters::Mirror,
+    mirror: mirror::MirrorService,
     scan: scan::ScanService,
-    owners: adapters::Owners,
-    integrity: adapters::Integrity,
+    owners: owners::OwnersService,
+    integrity: integrity::IntegrityService,
     stream: stream::StreamService,
 }
 
@@ -86,12 +95,19 @@ pub trait Service: Send + Sync {
         Ok(())
     }
 
-    /// Runs before the engine does, so nothing has been written to the device yet.
-    fn prepare(mount: &mut Preparation) -> Self::Prepared
+    /// The folder has answered only after a writable mount went ahead without it.
+    fn note_left_out(folder: &VolumeFolder)
     where
         Self: Sized,
     {
-        Self::Prepared::default()
+    }
+
+    /// Runs before the engine does, so nothing has been written to the device yet.
+    fn prepare(mount: &mut Preparation) -> anyhow::Result<Self::Prepared>
+    where
+        Self: Sized,
+    {
+        Ok(Self::Prepared::default())
     }
 
     /// Runs once the engine does, before any request of the file system is served.
@@ -148,10 +164,16 @@ pub trait Service: Send + Sync {
 /// A mount whose engine has been made, and does not run yet.
 pub struct Preparation<'a> {
     pub options: &'a Options,
-    pub folder: Option<&'a VolumeFolder>,
-    pub device: &'a DeviceFile,
+    pub folder: Option<&'a Arc<VolumeFolder>>,
+    pub device: &'a Arc<DeviceFile>,
+    pub identity: &'a Identity,
+    pub is_log: bool,
+    pub is_export: bool,
     pub engine: &'a mut Engine,
-    pub now: Time,
+    pub clock: Clock,
+    /// Those that the status shows for the whole mount, and those that are only printed.
+    pub warnings: &'a mut Vec<String>,
+    pub notices: &'a mut Vec<String>,
 }
 
 pub fn parse<Request: DeserializeOwned>(line: &[u8]) -> Result<Request, Refused> {

@@ -11,7 +11,7 @@ macro_rules! register {
             pub state: Option<std::path::PathBuf>,
             pub fstype: Option<String>,
             pub on_event: Option<std::path::PathBuf>,
-            pub io: crate::device::IoMethod,
+            pub io: crate::host::device::IoMethod,
             pub flags: rustix::mount::MountFlags,
             pub remount: bool,
             pub nofail: bool,
@@ -63,8 +63,12 @@ macro_rules! register {
             Ok(())
         }
 
-        pub fn prepare(mut mount: Preparation) -> Prepared {
-            Prepared { $($name: <$service>::prepare(&mut mount),)* }
+        pub fn note_left_out(folder: &VolumeFolder) {
+            $(<$service>::note_left_out(folder);)*
+        }
+
+        pub fn prepare(mut mount: Preparation) -> anyhow::Result<Prepared> {
+            Ok(Prepared { $($name: <$service>::prepare(&mut mount)?,)* })
         }
 
         pub fn start(site: &Site, prepared: Prepared) -> io::Result<Vec<Box<dyn Service>>> {

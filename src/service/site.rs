@@ -3,12 +3,14 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use super::engine::{EngineHandle, Shared};
 use super::hook::Hook;
 use super::options::Options;
-pub use crate::daemon::adapters::{EngineHandle, Pulse, Saver, Shared, VolumeFolder}; // MOVED
-use crate::device::DeviceFile;
+use super::saver::Saver;
+use crate::host::device::DeviceFile;
 use crate::host::lease;
 use crate::host::mount_table::Tag;
+use crate::host::state_folder::VolumeFolder;
 use crate::units::{Span, Time};
 
 #[derive(Clone)]
@@ -22,6 +24,8 @@ pub struct Site {
     pub tag: Tag,
     /// None for an export.
     pub fstype: Option<String>,
+    /// That of what the volume held when it was mounted.
+    pub uuid: Option<String>,
     pub folder: Option<Arc<VolumeFolder>>,
     pub hook: Option<Hook>,
     pub options: Options,

@@ -2,8 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::sched::{BlockSet, Scheduler, TaskId, Work};
-use crate::units::{BlockRange, Time};
+use crate::sched::{Scheduler, TaskId, Work};
+use crate::units::{BlockRange, BlockSet, Time};
 
 /// How many repaired ranges are remembered.
 const REPAIRED_LIMIT: usize = 1000;

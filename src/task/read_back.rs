@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 
 use bytes::Bytes;
 
-use crate::device::{Command, CommandId, DeviceShape, Operation};
+use crate::drive::{Command, CommandId, DeviceShape, Operation};
 use crate::sched::{TaskId, Tasks, Work};
 use crate::units::{BLOCK, Block, BlockRange, Extent, Size, Span, Time};
 

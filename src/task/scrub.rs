@@ -2,8 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::sched::{BlockSet, Source, TaskId, Tasks, Work};
-use crate::units::{MOST_COUNTED, Size, Span, Time};
+use crate::sched::{Source, TaskId, Tasks, Work};
+use crate::units::{BlockSet, MOST_COUNTED, Size, Span, Time};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -184,7 +184,7 @@ impl Scrub {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::device::DeviceShape;
+    use crate::drive::DeviceShape;
     use crate::sched::{Policy, Scheduler};
 
     #[test]

@@ -11,7 +11,7 @@ use bytes::Bytes;
 use self::checksums::ChecksummedVolume;
 use self::log::Log;
 pub use self::plain::Plain;
-use crate::device::Outcome;
+use crate::drive::Outcome;
 use crate::sched::{Scheduler, Ticket};
 use crate::units::{Size, Time, VolumeOffset};
 

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use rustix::io::Errno;
 
 use super::{Request, RequestId};
-use crate::device::{DeviceShape, Operation, Outcome};
+use crate::drive::{DeviceShape, Operation, Outcome};
 use crate::sched::{Scheduler, Ticket};
 use crate::units::{DeviceOffset, Extent, Size, Time, VolumeOffset};
 

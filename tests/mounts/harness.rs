@@ -11,11 +11,11 @@ use std::sync::{PoisonError, RwLock};
 use std::time::{Duration, Instant};
 
 use lullfs::client::{Client, Status, TaskStatus};
-use lullfs::daemon::file_system::system_program;
-use lullfs::device::SysBlock;
-use lullfs::kernel::loop_device::HiddenMount;
-use lullfs::kernel::mount_table::Mount;
-use lullfs::kernel::server::Process;
+use lullfs::host::device::SysBlock;
+use lullfs::host::loop_device::HiddenMount;
+use lullfs::host::mount_table::Mount;
+use lullfs::host::mounting::system_program;
+use lullfs::host::server::Process;
 use rustix::mount::{MountPropagationFlags, UnmountFlags, mount_change, unmount};
 use rustix::process::{Pid, Signal, kill_process};
 use rustix::thread::{UnshareFlags, unshare_unsafe};
@@ -245,7 +245,7 @@ impl Site {
 
     /// Whether a daemon or a loop device of lullfs's remains for `device`.
     pub fn has_remains_of(&self, device: &str) -> bool {
-        let tag = lullfs::kernel::mount_table::Tag::new(&self.path(device).metadata().unwrap());
+        let tag = lullfs::host::mount_table::Tag::new(&self.path(device).metadata().unwrap());
         let tag = tag.unwrap().to_string();
         let prefix = &tag[..=tag.rfind('-').unwrap()];
         let mut files = SysBlock::all().filter_map(|device| device.backing_file());

@@ -12,8 +12,8 @@ use fuser::{
     FileAttr, FileHandle, FileType, FopenFlags, Generation, INodeNo, LockOwner, OpenFlags,
     ReplyData, ReplyEmpty, ReplyEntry, ReplyOpen, ReplyWrite, Request, WriteFlags,
 };
-use lullfs::device::{Access, DeviceFile, IoMethod, Queue, Waker};
 use lullfs::drive::{Command, CommandId, Operation, Outcome};
+use lullfs::host::device::{Access, DeviceFile, IoMethod, Queue, Waker};
 use lullfs::units::{DeviceOffset, Extent, Size};
 use rustix::io::Errno;
 

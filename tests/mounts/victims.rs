@@ -5,7 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use lullfs::client::{Client, DamageReport};
-use lullfs::scan::extents::runs;
+use lullfs::host::extents::runs;
 
 use crate::harness::{Site, eventually, random_bytes, site};
 

@@ -7,12 +7,10 @@ use std::rc::Rc;
 
 use anyhow::{Result, bail, ensure};
 use bytes::Bytes;
-use lullfs::device::sim::{DiskSpec, Media, SimDisk};
-use lullfs::device::{DeviceShape, Operation};
+use lullfs::drive::{DeviceShape, Operation};
 use lullfs::engine::integrity::{IntegrityStatus, Protect};
-use lullfs::engine::rig::Rig;
 use lullfs::engine::{Engine, Notice, Progress, Request, Saved, Settings};
-use lullfs::sim::SimFolder;
+use lullfs::sim::{DiskSpec, Media, Rig, SimDisk, SimFolder};
 use lullfs::task::Control;
 use lullfs::units::{BLOCK, DeviceOffset, Extent, Size, Span, Time, VolumeOffset};
 use lullfs::volume::checksums::{GROUP_BLOCKS, Order, Stripes};

@@ -4,10 +4,10 @@ mod status;
 
 pub use self::status::{DoubtStatus, IntegrityStatus, ParityStatus, ReadBackStatus};
 use super::{Engine, Notice};
-use crate::device::{Command, Completion, Outcome};
-use crate::sched::{BlockSet, Event};
+use crate::drive::{Command, Completion, Outcome};
+use crate::sched::Event;
 use crate::task::{Misread, PassEnd, ReadBack};
-use crate::units::{BlockRange, Size, Time};
+use crate::units::{BlockRange, BlockSet, Size, Time};
 use crate::volume::Volume;
 use crate::volume::checksums::{
     self, ChecksummedVolume, Finding, Lane, MetadataRequest, Opened, Order, Recollection, Standing,
@@ -51,8 +51,25 @@ impl Engine {
             .map_or_else(|| self.integrity.recollection.clone(), ChecksummedVolume::recollection)
     }
 
-    /// It must come after `with_log`, and before any request.
     pub fn protected(mut self, now: Time, protect: Protect) -> Self {
+        self.protect(now, protect);
+        self
+    }
+
+    /// Adds the unrepaired damage of another disk's record, whose contents this one has. If they may
+    /// differ, only the mismatches whose wrong bytes are known count. It must come before `protect`.
+    pub fn inherit_damage(&mut self, record: super::Record, is_same: bool) {
+        let known = record.recollection.known_blocks().filter(|_| !is_same);
+        let listed = record.damage.iter().filter(|own| is_same && own.mismatch && !own.repaired);
+        for blocks in known.chain(listed.map(|own| own.blocks)) {
+            self.damage.mismatch(blocks.intersect(self.scheduler.tasks.disk()));
+        }
+        self.integrity.recollection.add(record.recollection);
+        self.unsaved.note_record();
+    }
+
+    /// It must come after `with_log`, and before any request.
+    pub fn protect(&mut self, now: Time, protect: Protect) {
         let Protect { checksums, verifies_writes, settings, ignores_damage } = protect;
         let has_lapsed = checksums.as_ref().is_some_and(|opened| opened.has_lapsed);
         let holds_damage = !ignores_damage && self.damage.mismatches().next().is_some();
@@ -63,7 +80,7 @@ impl Engine {
         if self.volume.log().is_some()
             || !(has_checksums || holds_damage || verifies_writes.is_some())
         {
-            return self;
+            return;
         }
         let mut guard = ChecksummedVolume::new(now, checksums, settings, &mut self.scheduler);
         let (mismatched, unreadable): (Vec<_>, Vec<_>) =
@@ -86,7 +103,6 @@ impl Engine {
             self.begin_pass(now);
         }
         self.follow_scrub(now);
-        self
     }
 
     /// The next piece of work on the stored checksums. Poll it before each command is sent, and after the last.

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::{Row, Value, table, text};
-use crate::device::IoMethod;
+use crate::host::device::IoMethod;
 use crate::sched::{Depth, IdleMode, Order, Policy};
 use crate::text::{cause, shown};
 use crate::units::Span;

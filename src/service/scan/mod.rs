@@ -29,10 +29,11 @@ use self::options::{NO_ENGINE, NO_FILES};
 use self::state::ScanState;
 use super::helper::Role;
 use super::options::{Changes, Options, Row};
-use super::site::{Site, VolumeFolder};
+use super::site::Site;
 use super::{Answer, Preparation, Refused, Service, has_hung_up, parse};
 use crate::host::quarantine;
 use crate::host::state_file::NewerFormat;
+use crate::host::state_folder::VolumeFolder;
 use crate::protocol::scan::{COMMAND, ScanRequest};
 use crate::protocol::{Action, Refusal, Status, Task, Verdict};
 use crate::text::{Name, cause};
@@ -158,11 +159,12 @@ impl Service for ScanService {
         store::load(folder).map(drop)
     }
 
-    fn prepare(mount: &mut Preparation) {
+    fn prepare(mount: &mut Preparation) -> anyhow::Result<()> {
         if mount.options.scan.has_engine() {
             // The scan starts a moment later, and then says whether it has reads to share.
-            mount.engine.let_scrub_follow(mount.now + Span::secs(2));
+            mount.engine.let_scrub_follow(mount.clock.now() + Span::secs(2));
         }
+        Ok(())
     }
 
     fn start(site: Site, (): ()) -> io::Result<Self> {

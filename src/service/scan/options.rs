@@ -97,11 +97,6 @@ fn show_time(time: Duration) -> String {
 }
 
 impl ScanOptions {
-    // MOVED
-    pub fn vet(&self, dir: &Path, is_export: bool) -> Result<()> {
-        self.validate(dir, is_export)
-    }
-
     pub fn has_engine(&self) -> bool {
         self.engines.rules.is_some() || self.engines.clamd.is_some()
     }

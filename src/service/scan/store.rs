@@ -9,7 +9,7 @@ use super::listing::Entry;
 use super::state::Record;
 use crate::host::lines;
 use crate::host::state_file::{self, NewerFormat};
-use crate::service::site::VolumeFolder;
+use crate::host::state_folder::VolumeFolder;
 use crate::text::Name;
 
 const FILE: &str = "scan.jsonl";

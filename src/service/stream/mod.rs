@@ -1,25 +1,24 @@
 //! Serves block streams to clients. The engine's thread never waits for one: it only rings a bell,
 //! and the client's own thread fetches what has been read.
 
-use std::collections::HashMap;
 use std::io::{self, BufReader, BufWriter, Read, Write};
 use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
 use std::time::{Duration, Instant};
 
-use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, bounded, select};
+use crossbeam_channel::{RecvTimeoutError, select};
 use rustix::event::{PollFd, PollFlags, poll};
 use rustix::io::Errno;
 
-use super::site::{EngineHandle, Pulse, Site};
+use super::engine::EngineHandle;
+use super::outlets::Bells;
+use super::site::Site;
 use super::{Answer, Refused, Service, parse};
-use crate::engine::Engine;
 use crate::host::{lease, lines};
 use crate::protocol::stream::{self, LINE_LIMIT, Opened, StreamRequest};
 use crate::protocol::{Refusal, Response, send};
 use crate::task::stream::{Order, StreamId};
 use crate::text::cause;
-use crate::units::Time;
 
 const STREAM_LIMIT: usize = 32;
 /// Orders reach the engine's thread in lots of about this much text, which take it under 1 ms.
@@ -66,54 +65,10 @@ fn lend(site: &Site, mut client: &UnixStream) {
     }
 }
 
-/// Rung when a stream has deliveries, and when it has writes to tell of.
-pub struct Bells {
-    pub units: Receiver<()>,
-    pub writes: Receiver<()>,
-}
-
-/// Lives on the engine's thread, and tells the threads that serve streams when there is news.
-#[derive(Default)]
-pub struct Outlets {
-    bells: HashMap<StreamId, [Sender<()>; 2]>,
-    /// While there is a mirror.
-    pub pulse: Option<Pulse>,
-}
-
-impl Outlets {
-    pub fn attach(&mut self, id: StreamId) -> Bells {
-        let ((ring_units, units), (ring_writes, writes)) = (bounded(1), bounded(1));
-        self.bells.insert(id, [ring_units, ring_writes]);
-        Bells { units, writes }
-    }
-
-    pub fn close(&mut self, engine: &mut Engine, id: StreamId) {
-        self.bells.remove(&id);
-        engine.close_stream(id);
-    }
-
-    /// Runs on each turn of the event loop, before it may sleep.
-    pub fn poll(&mut self, engine: &mut Engine) {
-        self.pulse.iter().for_each(|pulse| pulse.beat(engine.may_be_writing()));
-        for (id, bells) in &self.bells {
-            let news: [bool; 2] = engine.stream_news(*id).into();
-            for (bell, _) in bells.iter().zip(news).filter(|(_, news)| *news) {
-                let _ = bell.try_send(());
-            }
-        }
-    }
-
-    // MOVED
-    pub fn tend(&mut self, engine: &mut Engine, _now: Time) -> bool {
-        self.poll(engine);
-        false
-    }
-}
-
 /// Serves `socket` until the client hangs up or gives an order that cannot be carried out.
 fn serve(engine: &EngineHandle, socket: &UnixStream, watch_writes: bool) -> Result<(), Refused> {
     let opened = engine.call(move |core, now| {
-        (core.outlets.bells.len() < STREAM_LIMIT).then(|| {
+        (core.outlets.count() < STREAM_LIMIT).then(|| {
             let id = core.engine.open_stream(now, watch_writes);
             (
                 id,

@@ -8,9 +8,8 @@ use smallvec::SmallVec;
 
 use super::fingerprint::{Print, SUPERBLOCKS};
 use super::layout::PAGE;
-use crate::device::Outcome;
-use crate::sched::BlockSet;
-use crate::units::{Block, BlockRange, Extent, Size, Time};
+use crate::drive::Outcome;
+use crate::units::{Block, BlockRange, BlockSet, Extent, Size, Time};
 use crate::volume::{Request, RequestId};
 
 /// What a block was found to hold.

@@ -12,9 +12,8 @@ use super::layout::{GROUP_BLOCKS, Group, Layout, Sum, place};
 use super::metadata::{File, Lane, MetadataQueue, MetadataRequest, Reason};
 use super::page::Page;
 use super::summary::{Entry, Summary};
-use crate::device::Outcome;
-use crate::sched::BlockSet;
-use crate::units::{BLOCK, Block, BlockRange};
+use crate::drive::Outcome;
+use crate::units::{BLOCK, Block, BlockRange, BlockSet};
 
 /// The unchanged pages that are kept: 16 MiB, for 12 GiB of disk.
 const CLEAN_PAGES: usize = 4096;

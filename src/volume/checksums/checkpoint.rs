@@ -14,8 +14,7 @@ use super::shared::Shared;
 use super::summary::Summary;
 use super::transfers::Transfer;
 use super::trouble::Trouble;
-use crate::sched::BlockSet;
-use crate::units::{BlockRange, Span, Time};
+use crate::units::{BlockRange, BlockSet, Span, Time};
 use crate::volume::Request;
 
 /// A write leaves the log after one to two of these. A header that failed is tried again as often.

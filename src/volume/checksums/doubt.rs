@@ -13,8 +13,7 @@ use serde::{Deserialize, Serialize};
 use super::layout::{Group, Layout};
 use super::summary::Summary;
 use super::verdict::{Docket, Verdicts};
-use crate::sched::BlockSet;
-use crate::units::{Block, BlockRange, Time};
+use crate::units::{Block, BlockRange, BlockSet, Time};
 
 /// The header has room for this many lapses, each with this many runs of groups.
 const MOST_STORED: (usize, usize) = (4, 256);

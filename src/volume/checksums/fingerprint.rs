@@ -6,7 +6,7 @@
 use serde::{Deserialize, Serialize};
 use twox_hash::XxHash3_64;
 
-use crate::device::Outcome;
+use crate::drive::Outcome;
 use crate::units::{Block, DeviceOffset, Span, Time};
 
 /// The blocks that may hold a superblock, or XFS's first headers.

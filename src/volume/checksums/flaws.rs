@@ -7,8 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::layout::Sum;
 use super::trouble::Trouble;
-use crate::sched::BlockSet;
-use crate::units::{Block, BlockRange, Extent, Size};
+use crate::units::{Block, BlockRange, BlockSet, Extent, Size};
 
 /// For how many blocks each of the things below is kept. The spares take 16 MiB.
 const LIMIT: usize = 4096;
@@ -36,6 +35,16 @@ pub struct Recollection {
 }
 
 impl Recollection {
+    /// The blocks whose wrong contents would be recognised.
+    pub fn known_blocks(&self) -> impl Iterator<Item = BlockRange> {
+        self.wrong_sums.iter().map(|(block, _)| BlockRange::at(*block, 1))
+    }
+
+    pub fn add(&mut self, other: Self) {
+        self.wrong_sums.extend(other.wrong_sums);
+        self.suspects.extend(other.suspects);
+    }
+
     pub(super) fn suspects(&self) -> impl Iterator<Item = BlockRange> {
         self.suspects.iter().copied()
     }

@@ -19,7 +19,7 @@ use super::parity::ParityUpdater;
 use super::repairer::Repairer;
 use super::shared::Shared;
 use super::transfers::Transfer;
-use crate::device::Outcome;
+use crate::drive::Outcome;
 use crate::sched::Tasks;
 use crate::units::{Block, BlockRange, DeviceOffset, Extent, Size, Span, Time};
 use crate::volume::{Request, RequestId};

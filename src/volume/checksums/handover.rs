@@ -8,9 +8,8 @@ use super::metadata::Perform;
 use super::open::{Headers, OpenFailure};
 use super::stored;
 use super::summary::Entry;
-use crate::device::DeviceShape;
-use crate::sched::BlockSet;
-use crate::units::{BLOCK, Size, Time};
+use crate::drive::DeviceShape;
+use crate::units::{BLOCK, BlockSet, Size, Time};
 
 /// How the checksums of a volume differ from those of another disk with the same contents.
 #[derive(Clone, Debug)]

@@ -9,7 +9,7 @@ use super::doubt::Lapse;
 use super::fingerprint::Print;
 use super::layout::{HEADER_COPY, Layout, Stripes};
 use super::metadata::File;
-use crate::device::DeviceShape;
+use crate::drive::DeviceShape;
 use crate::units::{MOST_COUNTED, Size, Time};
 
 const VERSION: u32 = 1;

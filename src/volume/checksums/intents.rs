@@ -13,8 +13,7 @@ use twox_hash::XxHash3_64;
 
 use super::fingerprint::{Print, SUPERBLOCKS};
 use super::metadata::{File, Lane, MetadataQueue, MetadataRequest, Reason};
-use crate::sched::BlockSet;
-use crate::units::{Block, BlockRange, Size, Span, Time};
+use crate::units::{Block, BlockRange, BlockSet, Size, Span, Time};
 
 const VERSION: u8 = 1;
 /// A sector, which a disk writes whole or not at all.

@@ -6,7 +6,7 @@ use std::sync::LazyLock;
 use serde::{Deserialize, Serialize};
 use twox_hash::XxHash3_64;
 
-use crate::device::DeviceShape;
+use crate::drive::DeviceShape;
 use crate::units::{BLOCK, Block, BlockRange, Size};
 
 /// The blocks that one page of checksums describes, and over which stripes interleave: 3 MiB.

@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use bytes::Bytes;
 
 use super::layout::{Group, Sum};
-use crate::device::Outcome;
+use crate::drive::Outcome;
 use crate::units::{DeviceOffset, Size, Span, Time};
 
 /// How long a foreground request waits for the state folder.

@@ -12,9 +12,8 @@ use super::metadata::{File, MetadataRequest, Perform};
 use super::stored;
 use super::summary::{Entry, Summary};
 use super::trouble::Trouble;
-use crate::device::{DeviceShape, Outcome};
-use crate::sched::BlockSet;
-use crate::units::{BLOCK, Block, BlockRange, Extent, Size, Span, Time};
+use crate::drive::{DeviceShape, Outcome};
+use crate::units::{BLOCK, Block, BlockRange, BlockSet, Extent, Size, Span, Time};
 
 /// How many blocks are compared to tell a superblock that is gone from a disk that was wiped.
 const SAMPLE: usize = 16;

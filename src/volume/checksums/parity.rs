@@ -9,7 +9,7 @@ use super::shared::Shared;
 use super::stale::{SETTLING, StaleGroups};
 use super::trouble::Trouble;
 use super::update::{Origin, Update};
-use crate::device::Outcome;
+use crate::drive::Outcome;
 use crate::sched::{TaskId, Tasks, Work};
 use crate::units::{Block, BlockRange, Size, Span, Time};
 

@@ -7,7 +7,7 @@ use super::layout::{Group, Layout, Sum};
 use super::metadata::{File, Lane, MetadataRequest, Reason};
 use super::parity::ParityUpdater;
 use super::shared::Shared;
-use crate::device::Outcome;
+use crate::drive::Outcome;
 use crate::units::{BLOCK, Size};
 
 const CHECKS_AT_ONCE: usize = 4;

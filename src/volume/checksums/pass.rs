@@ -4,8 +4,8 @@ use super::checkpoint::Checkpointer;
 use super::doubt::Standing;
 use super::metadata::Lane;
 use super::shared::Shared;
-use crate::sched::{BlockSet, TaskId, Tasks, Work};
-use crate::units::{BlockRange, Span, Time};
+use crate::sched::{TaskId, Tasks, Work};
+use crate::units::{BlockRange, BlockSet, Span, Time};
 
 /// How long the end of a pass waits for stale parity, which a busy disk may never clear.
 const PARITY_TIMEOUT: Span = Span::secs(60);

@@ -16,14 +16,12 @@ use super::layout::{Group, PAGE, Sum};
 use super::metadata::{Kept, Lane, MetadataRequest, Reason};
 use super::page::Page;
 use super::parity::ParityUpdater;
-use super::parity_check;
 use super::shared::Shared;
 use super::transfers::Transfer;
 use super::trouble::Trouble;
-use super::{Settings, Writing};
-use crate::device::Outcome;
-use crate::sched::BlockSet;
-use crate::units::{Block, BlockRange, Time, VolumeOffset};
+use super::{Settings, Writing, parity_check};
+use crate::drive::Outcome;
+use crate::units::{Block, BlockRange, BlockSet, Time, VolumeOffset};
 use crate::volume::{Request, xor};
 
 /// What the user has asked to be done with damage.

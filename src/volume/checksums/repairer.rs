@@ -8,9 +8,8 @@ use super::layout::Group;
 use super::parity::ParityUpdater;
 use super::repair::{Order, Progress, Repair};
 use super::shared::Shared;
-use crate::device::Outcome;
-use crate::sched::BlockSet;
-use crate::units::{Block, BlockRange, Span, Time};
+use crate::drive::Outcome;
+use crate::units::{Block, BlockRange, BlockSet, Span, Time};
 
 /// While the foreground is busy, a repair that nobody waits for is followed by a pause of this many
 /// times its length, up to this long. Its reads are outside the scheduler's budget.

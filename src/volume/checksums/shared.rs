@@ -7,8 +7,7 @@ use super::layout::{Group, Layout, PAGE, Sum};
 use super::metadata::MetadataQueue;
 use super::page::Page;
 use super::transfers::Transfers;
-use crate::sched::BlockSet;
-use crate::units::{BlockRange, Time};
+use crate::units::{BlockRange, BlockSet, Time};
 
 #[derive(Debug)]
 pub struct Shared {

@@ -7,8 +7,7 @@ use super::layout::{GROUP_BLOCKS, Group, HEADER_COPY, Layout, PAGE};
 use super::metadata::{File, MetadataRequest, Perform};
 use super::page::Page;
 use super::summary::Summary;
-use crate::sched::BlockSet;
-use crate::units::{BLOCK, BlockRange, Size};
+use crate::units::{BLOCK, BlockRange, BlockSet, Size};
 
 /// Empty if it is damaged or cannot be read. Its generation is not looked at.
 pub fn load_page(layout: &Layout, group: Group, perform: Perform<'_>) -> Page {

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use rustix::io::Errno;
 
-use crate::device::{DeviceShape, Outcome};
+use crate::drive::{DeviceShape, Outcome};
 use crate::sched::{Scheduler, Ticket};
 use crate::units::{BlockRange, Extent, Time, VolumeOffset};
 use crate::volume::{Plain, Request, RequestId};

@@ -9,8 +9,7 @@ use std::collections::BTreeSet;
 use super::layout::{Group, Layout, PAGE, Sum};
 use super::metadata::{File, MetadataQueue, MetadataRequest, Reason};
 use super::page::Page;
-use crate::sched::BlockSet;
-use crate::units::{Block, BlockRange, Time};
+use crate::units::{Block, BlockRange, BlockSet, Time};
 use crate::volume::xor::xor_into;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -15,9 +15,8 @@ use super::doubt::Lapse;
 use super::layout::{Group, Layout, Sum};
 use super::metadata::Perform;
 use super::stored;
-use crate::device::Outcome;
-use crate::sched::BlockSet;
-use crate::units::{BLOCK, BlockRange, Extent, Span, Time};
+use crate::drive::Outcome;
+use crate::units::{BLOCK, BlockRange, BlockSet, Extent, Span, Time};
 
 /// The blocks of one run that are looked for elsewhere. No longer a run is called damaged merely
 /// because they are not found.

@@ -21,9 +21,9 @@ use super::shared::Shared;
 use super::transfers::{Transfer, Transfers};
 use super::trouble::Trouble;
 use super::verdict::{Docket, Verdicts};
-use crate::device::Outcome;
-use crate::sched::{BlockSet, Event, Scheduler, TaskId, Tasks, Ticket};
-use crate::units::{BLOCK, Block, BlockRange, Size, Span, Time};
+use crate::drive::Outcome;
+use crate::sched::{Event, Scheduler, TaskId, Tasks, Ticket};
+use crate::units::{BLOCK, Block, BlockRange, BlockSet, Size, Span, Time};
 use crate::volume::{Request, RequestId};
 
 /// How often the clock is looked at while anything may time out.

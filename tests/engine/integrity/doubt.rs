@@ -1,6 +1,6 @@
 //! Checksums in doubt are compared, and what differs is judged by its file.
 
-use lullfs::device::DeviceShape;
+use lullfs::drive::DeviceShape;
 use lullfs::volume::checksums::{Evidence, FileRun, FileTimes};
 
 use super::*;

@@ -5,7 +5,7 @@ mod read_back;
 mod repair;
 mod state_folder;
 
-use lullfs::device::Operation;
+use lullfs::drive::Operation;
 use lullfs::engine::Progress;
 use lullfs::engine::integrity::{IntegrityStatus, Protect};
 use lullfs::engine::status::DamageKind;

@@ -1,6 +1,6 @@
 //! A slow, hung or failing state folder.
 
-use lullfs::engine::load::{self, Closed};
+use lullfs::sim::load::{self, Closed};
 use lullfs::task::PassEnd;
 
 use super::*;

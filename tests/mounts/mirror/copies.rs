@@ -5,7 +5,7 @@ use std::os::unix::fs::MetadataExt;
 use std::process::Stdio;
 
 use lullfs::client::{MirrorPhase, TaskState};
-use lullfs::daemon::file_system::system_program;
+use lullfs::host::mounting::system_program;
 use rustix::process::Signal;
 
 use super::{Loop, Running, assert_same_files, export, mirror, patch, task};

@@ -1,8 +1,8 @@
 use std::fs::{self, File};
 
 use lullfs::client::MirrorPhase;
-use lullfs::kernel::freeze::{freeze, thaw};
-use lullfs::kernel::server::Process;
+use lullfs::host::freeze::{freeze, thaw};
+use lullfs::host::server::Process;
 use rustix::io::Errno;
 use rustix::process::{Pid, Signal, kill_process};
 

@@ -10,7 +10,7 @@ use std::os::unix::fs::FileExt;
 use std::process::{Child, Command, Stdio};
 
 use lullfs::client::{MirrorStatus, TaskStatus};
-use lullfs::daemon::file_system::system_program;
+use lullfs::host::mounting::system_program;
 use rustix::process::{Pid, Signal, kill_process};
 
 use crate::harness::{LULLFS, Site, eventually, random_bytes};

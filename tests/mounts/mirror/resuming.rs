@@ -2,7 +2,7 @@ use std::fs;
 use std::os::unix::fs::symlink;
 
 use lullfs::client::MirrorPhase;
-use lullfs::kernel::server::Process;
+use lullfs::host::server::Process;
 use rustix::process::{Signal, kill_process};
 
 use super::{Loop, assert_same_files, bytes_read, export, helper, mirror, patch};

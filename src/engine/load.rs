@@ -1,2 +1,0 @@
-// MOVED
-pub use crate::sim::load::*;

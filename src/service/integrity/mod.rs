@@ -1,0 +1,216 @@
+//! The host side of checksums, parity and repair. See docs/integrity.md.
+
+mod evidence;
+mod files;
+mod handover;
+mod judge;
+mod options;
+mod start;
+mod volatile;
+mod workers;
+
+use std::io;
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::{Duration, Instant, SystemTime};
+
+use indicatif::HumanBytes;
+use serde_json::json;
+use tracing::info;
+
+pub use self::handover::{begin_handover, drop_handover, hand_over};
+use self::judge::Judge;
+pub use self::options::IntegrityOptions;
+use self::start::Prepared;
+pub use self::start::fingerprint;
+use self::workers::Workers;
+use super::helper::Role;
+use super::options::{Options, Row};
+use super::site::Site;
+use super::{Answer, Preparation, Service, parse};
+use crate::engine::Engine;
+use crate::host::state_file::NewerFormat;
+use crate::host::state_folder::VolumeFolder;
+use crate::protocol::integrity::{COMMAND, IntegrityRequest, RepairReport};
+use crate::protocol::{DamageKind, Refusal, Status};
+use crate::text::unicode;
+use crate::units::{Span, Time};
+use crate::volume::checksums::Order;
+
+/// How long an unmount spends on the parity and the read-back of the latest writes.
+const WINDING_DOWN: Duration = Duration::from_secs(5);
+const SAVE_TIMEOUT: Duration = Duration::from_secs(30);
+const POLL: Duration = Duration::from_millis(5);
+
+fn time_of(time: SystemTime) -> Time {
+    Time(0) + Span::from(time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default())
+}
+
+/// The clock that file times are taken from.
+fn wall_clock() -> Time {
+    time_of(SystemTime::now())
+}
+
+fn wait_until(site: &Site, limit: Duration, holds: fn(&Engine) -> bool) {
+    let start = Instant::now();
+    while start.elapsed() < limit && !site.engine.call(move |core, _| holds(&core.engine)) {
+        std::thread::sleep(POLL);
+    }
+}
+
+fn save_checksums(site: &Site) {
+    site.engine.call(|core, now| core.engine.save_checksums(now));
+    wait_until(site, SAVE_TIMEOUT, Engine::has_saved_checksums);
+}
+
+pub struct IntegrityService {
+    site: Site,
+    is_log: bool,
+    /// They hold only while something is unverified.
+    first_warnings: Vec<String>,
+    /// None unless the checksums are in doubt, and there are files to look at.
+    judge: Option<Arc<Judge>>,
+    /// Held for the whole of a repair.
+    turn: Mutex<()>,
+}
+
+impl Service for IntegrityService {
+    type Options = IntegrityOptions;
+    type Prepared = Prepared;
+
+    fn options() -> Vec<Row> {
+        options::rows()
+    }
+
+    fn helpers() -> Vec<Role> {
+        vec![Role { name: evidence::ROLE, is_expendable: true, run: || evidence::run().is_ok() }]
+    }
+
+    fn validate(options: &Options, dir: &Path, _: bool) -> anyhow::Result<Vec<String>> {
+        options.integrity.validate(dir).map(|()| Vec::new())
+    }
+
+    fn refuse_newer(folder: &VolumeFolder) -> Result<(), NewerFormat> {
+        start::refuse_newer(folder)
+    }
+
+    fn note_left_out(folder: &VolumeFolder) {
+        if folder.file(files::CHECKSUMS).exists() {
+            let _ = files::void(folder);
+        }
+    }
+
+    fn prepare(mount: &mut Preparation) -> anyhow::Result<Prepared> {
+        start::prepare(mount)
+    }
+
+    fn start(site: Site, prepared: Prepared) -> io::Result<Self> {
+        let Prepared { files, first_warnings, is_log } = prepared;
+        let is_checksummed =
+            site.engine.call(|core, now| core.engine.with_checksummed(now, |_| ()));
+        if is_checksummed.is_some() {
+            let workers = Workers::start(files.clone(), &site.engine, &site.shared)?;
+            site.engine
+                .call(|core, _| core.metadata = Some(Box::new(move |own| workers.send(own))));
+        }
+        let judge = files.map(|files| Judge::start(&site, files)).transpose()?.flatten();
+        Ok(Self { site, is_log, first_warnings, judge, turn: Mutex::new(()) })
+    }
+
+    fn commands(&self) -> &[&str] {
+        &[COMMAND]
+    }
+
+    fn answer(&self, request: &[u8], _: &UnixStream) -> Option<Answer> {
+        let refuse = |why: &str| Err((Refusal::Failed, why.to_owned()));
+        Some(parse(request).and_then(|request| match request {
+            IntegrityRequest::Undecided => {
+                Ok(json!(self.site.engine.call(|core, _| Vec::from_iter(core.engine.undecided()))))
+            }
+            IntegrityRequest::Accept if self.is_log => refuse(
+                "only lullfs writes to a log volume, so a mismatch there is damage; restore the file instead",
+            ),
+            IntegrityRequest::Accept => Ok(json!(self.repair(Order::Accept))),
+            _ if !self.site.device.is_writable() => {
+                refuse("it is read-only; mount it for writing to repair it")
+            }
+            IntegrityRequest::Repair => Ok(json!(self.repair(Order::Rebuild))),
+            IntegrityRequest::RepairUndecided => Ok(json!(self.repair(Order::RebuildUndecided))),
+        }))
+    }
+
+    fn describe(&self, status: &mut Status) {
+        let Some(integrity) = &status.engine.integrity else { return };
+        status
+            .warnings
+            .extend(self.first_warnings.iter().filter(|_| integrity.unverified_bytes > 0).cloned());
+        if let Some(doubt) = integrity.doubt.as_ref().filter(|doubt| doubt.undecided_bytes > 0) {
+            let why =
+                match (&self.site.fstype, self.judge.as_ref().and_then(|judge| judge.failure())) {
+                    (None, _) => "an export has no file times to tell rot from an edit".into(),
+                    (_, Some(failure)) => {
+                        format!("the files could not all be looked at: {failure}")
+                    }
+                    (_, None) => "the file times do not tell rot from an edit".into(),
+                };
+            status.warnings.push(format!(
+                "{} differ from checksums that are in doubt, and {why}; `lullfs errors` says where, \
+                 `lullfs repair --accept` keeps them, and `lullfs repair --undecided` puts back what \
+                 was there",
+                HumanBytes(doubt.undecided_bytes)
+            ));
+        }
+        status
+            .warnings
+            .extend(self.site.engine.call(|core, _| core.engine.integrity_warnings().to_vec()));
+    }
+
+    fn stop(&self) {
+        self.judge.iter().for_each(|judge| judge.stop());
+        self.site.engine.call(|core, now| core.engine.wind_down(now));
+        wait_until(&self.site, WINDING_DOWN, Engine::has_wound_down);
+    }
+}
+
+impl IntegrityService {
+    fn repair(&self, order: Order) -> RepairReport {
+        let (_turn, site) = (self.turn.lock().unwrap_or_else(PoisonError::into_inner), &self.site);
+        if self.judge.as_ref().is_some_and(|judge| judge.judge_now()) {
+            wait_until(site, WINDING_DOWN, Engine::has_wound_down);
+        }
+        let before = self.unrepaired();
+        site.engine.call(move |core, now| core.engine.remedy(now, order));
+        wait_until(site, Duration::MAX, Engine::has_remedied);
+        save_checksums(site);
+        site.saver.save_now(Duration::from_secs(1));
+
+        let after @ [mismatched_bytes, unreadable_bytes, undecided_bytes] = self.unrepaired();
+        let has_replaced =
+            order != Order::Accept && !self.is_log && after[0] + after[2] < before[0] + before[2];
+        let kept = site.folder.as_ref().filter(|_| has_replaced);
+        let report = RepairReport {
+            repaired_bytes: before.iter().sum::<u64>().saturating_sub(after.iter().sum()),
+            mismatched_bytes,
+            unreadable_bytes,
+            undecided_bytes,
+            kept: kept.map(|folder| unicode(folder.path().join(files::KEPT))),
+        };
+        info!("{order:?}: {report:?}");
+        report
+    }
+
+    /// The bytes that mismatch, those that are unreadable, and those that are undecided.
+    fn unrepaired(&self) -> [u64; 3] {
+        self.site.engine.call(|core, _| {
+            let (damage, undecided) = (core.engine.damage(), core.engine.undecided());
+            let [mismatched, unreadable] =
+                [DamageKind::Mismatch, DamageKind::Unreadable].map(|kind| {
+                    let reports =
+                        damage.iter().filter(|report| report.kind == kind && !report.repaired);
+                    reports.map(|report| report.length).sum()
+                });
+            [mismatched, unreadable, undecided.map(|report| report.length).sum()]
+        })
+    }
+}

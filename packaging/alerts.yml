@@ -8,6 +8,13 @@ groups:
         annotations:
           summary: "{{ $labels.dir }} on {{ $labels.instance }} has damage that is not repaired"
           description: "`lullfs errors` names the files."
+      - alert: LullfsUndecided
+        expr: lullfs_undecided_bytes > 0
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.dir }} on {{ $labels.instance }} differs from its checksums, by rot or by edits"
+          description: "`lullfs errors` says where."
       - alert: LullfsRepairs
         expr: delta(lullfs_damaged_ranges{state="repaired"}[1d]) > 0
         labels: { severity: warning }

@@ -11,8 +11,9 @@ use lullfs::engine::Request;
 use lullfs::engine::integrity::Protect;
 use lullfs::sim::Media;
 use lullfs::sim::Rig;
+use lullfs::sim::SimFolder;
 use lullfs::units::{Block, Size, Span, VolumeOffset};
-use lullfs::volume::checksums::{File, Opening, Remedy, SimFolder, Stripes};
+use lullfs::volume::checksums::{File, Headers, Order, Stripes};
 use lullfs_fuzz::*;
 use twox_hash::XxHash3_64;
 
@@ -42,19 +43,11 @@ fn json_of(file: File) -> Vec<u8> {
     page[24..].split(|byte| *byte == 0).next().unwrap().to_vec()
 }
 
-/// As under `ro`, where the stored number of stripes is taken.
+/// With as many stripes as are stored.
 fn open_as_stored(rig: &mut Rig, folder: &mut SimFolder) {
-    let media = &mut rig.disk.media;
-    let opening = Opening {
-        shape: shape(SIZE),
-        stripes: None,
-        boot: "0".into(),
-        void: false,
-        nonce: 1,
-        perform: &mut |chore| folder.perform(chore),
-        read_disk: &mut |extent| media.apply(&lullfs::drive::Operation::Read(extent)),
-    };
-    let protect = Protect { checksums: Some(opening.open().unwrap()), ..Protect::default() };
+    let stripes = Headers::load(&mut |request| folder.perform(request)).unwrap().stripes();
+    let opened = folder.open(rig.now, shape(SIZE), stripes, &mut rig.disk.media);
+    let protect = Protect { checksums: Some(opened.unwrap()), ..Protect::default() };
     let spare = lullfs_fuzz::rig(SIZE, Media::Blank, None, Default::default()).engine;
     rig.engine = std::mem::replace(&mut rig.engine, spare).protected(rig.now, protect);
 }
@@ -83,7 +76,7 @@ fn run(input: &[u8]) {
     let _ = rig.call(Request::Read { offset: VolumeOffset(0), len: SIZE });
     let _ = rig.call(Request::Write { offset: VolumeOffset(9000), data: vec![1; 9000].into() });
     scrub(&mut rig);
-    rig.engine.remedy(rig.now, Remedy::Rebuild);
+    rig.engine.remedy(rig.now, Order::Rebuild);
     rig.rest(Span::secs(20));
     assert!(rig.engine.has_remedied(), "the repair does not end");
     rig.unmount();

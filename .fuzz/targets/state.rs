@@ -22,7 +22,8 @@ use lullfs::service::scan::state::{ScanState};
 use lullfs::service::scan::{store};
 use lullfs::sim::{Media};
 use lullfs::units::{Block, DeviceOffset, Size};
-use lullfs::volume::checksums::{Fingerprint, SimFolder, Stripes};
+use lullfs::volume::checksums::{Fingerprint, Stripes};
+use lullfs::sim::SimFolder;
 use lullfs_fuzz::{*};
 
 /// That of the stored samples.

@@ -193,7 +193,12 @@ impl Search {
                     self.add_trials(path, run, offset, place);
                 } else if !is_swap_file(&file) {
                     let (start, evidence) = (VolumeOffset(place.start.0), Evidence::Times(times));
-                    self.reports.push(Report::Run(start, place.len, evidence, runs.len() == 1));
+                    self.reports.push(Report::Run(
+                        start,
+                        place.len,
+                        evidence,
+                        runs.len() == 1 && !run.shared,
+                    ));
                 }
             }
         }

@@ -11,8 +11,8 @@ fn use_elsewhere_is_noticed(site: &Site, fstype: &str, check: &str) {
         site.write_files("n", seed);
         site.run("umount n").ok();
     };
-    let without_checksums = |seed| {
-        site.mount("a n");
+    let with_another_folder = |seed| {
+        site.mount("a n -o state=other");
         site.write_files("n", seed);
         site.run("lullfs umount n").ok();
     };
@@ -21,7 +21,7 @@ fn use_elsewhere_is_noticed(site: &Site, fstype: &str, check: &str) {
         (false, &mount_bare, NOTICED),
         (true, &mount_bare, NOTICED),
         (false, &check, NOTICED),
-        (false, &without_checksums, "no checksums yet"),
+        (false, &with_another_folder, NOTICED),
     ];
     site.file_system(fstype);
     site.mount("a m -o checksums");
@@ -40,6 +40,7 @@ fn use_elsewhere_is_noticed(site: &Site, fstype: &str, check: &str) {
     }
     site.run("lullfs scrub wait m").ok();
     assert_eq!((site.integrity().unverified_bytes, site.status("m").engine.error_count), (0, 0));
+    assert!(site.integrity().doubt.unwrap().relearnt_bytes > 0);
 
     // A crash by itself is not taken for that.
     site.write_files("m", 10);

@@ -1,6 +1,8 @@
 //! Checksums, parity and repair, through the binaries and real mounts.
 
+mod doubt;
 mod foreign;
+mod identity;
 mod state_folder;
 
 use std::fs::{self, File, OpenOptions};
@@ -62,6 +64,44 @@ impl Site {
         let ran = self.run(&format!("lullfs export a m -o state=state,{options}"));
         assert_eq!(ran.code, Some(0), "{}", ran.err);
         ran.err
+    }
+
+    /// Mounts the image `a` with parity, and leaves it unmounted with a file `file`, which it returns.
+    fn protected_file(&self) -> Vec<u8> {
+        let contents = random_bytes(1, MIB as usize);
+        self.mount("a m -o parity");
+        fs::write(self.path("m/file"), &contents).unwrap();
+        self.run("sync -f m").ok();
+        assert_eq!(self.scrub_afresh(), 0);
+        self.unmount();
+        contents
+    }
+
+    /// Spoils a block of the image `a` in the middle of `contents`, and returns its offset.
+    fn rot(&self, contents: &[u8]) -> u64 {
+        let at = self.place_of(&contents[contents.len() / 2..]);
+        self.overwrite("a", at, &[0x5a; 4096]);
+        at
+    }
+
+    /// The names of the files with damage that is not repaired.
+    fn damaged_files(&self) -> Vec<String> {
+        let errors = Client::at(self.path("m")).unwrap().errors().unwrap().into_iter();
+        let name = |path: String| path.rsplit('/').next().unwrap().to_owned();
+        errors.filter(|own| !own.repaired).map(|own| name(own.path.unwrap_or_default())).collect()
+    }
+
+    /// The one block of `file` that has rotted must be found, and come right.
+    #[track_caller]
+    fn assert_repairs(&self, contents: &[u8]) {
+        assert_eq!(
+            (self.scrub_afresh(), self.damaged_files().len()),
+            (3, 1),
+            "{}",
+            self.warnings()
+        );
+        self.run("lullfs repair m").ok();
+        assert!(fs::read(self.path("m/file")).unwrap() == contents);
     }
 
     fn unmount(&self) {
@@ -134,7 +174,9 @@ fn a_mismatch_can_be_accepted_but_not_rebuilt_without_parity() {
 #[test]
 fn repair_auto_heals_a_read_but_a_read_only_export_is_never_written() {
     let site = site!();
-    let bytes = site.noise(8);
+    site.noise(8);
+    site.run("mkfs.ext4 -qF -Enodiscard a").ok();
+    let bytes = fs::read(site.path("a")).unwrap();
     site.export("parity_dir=elsewhere");
     site.run("lullfs scrub wait m").ok();
     site.unmount();
@@ -155,13 +197,13 @@ fn a_killed_daemon_leaves_what_it_wrote_unverified_and_the_rest_protected() {
     site.noise(64);
     site.export("parity");
     site.run("lullfs scrub wait m").ok();
-    site.overwrite("m/disk", MIB, &random_bytes(2, 100_000));
+    site.overwrite("m/disk", MIB, &random_bytes(2, MIB as usize));
     site.crash();
     site.overwrite("a", 50 * MIB, b"rot");
     assert!(
-        site.export("parity,scrub=off").contains("3.00 MiB that were being written are unverified")
+        site.export("parity,scrub=off").contains("1.00 MiB that were being written are unverified")
     );
-    assert!(site.run("lullfs status m").ok().contains("61.00 MiB protected, 3.00 MiB unverified"));
+    assert!(site.run("lullfs status m").ok().contains("63.00 MiB protected, 1.00 MiB unverified"));
     assert_eq!(site.scrub_afresh(), 3);
     let offsets: Vec<_> = site.status("m").engine.errors.iter().map(|error| error.offset).collect();
     assert_eq!((offsets, site.integrity().unverified_bytes), (vec![50 * MIB], 0));

@@ -14,7 +14,12 @@ fn a_full_folder_costs_protection_only() {
     let mut bytes = site.noise(96);
     fs::create_dir(site.path("state")).unwrap();
     site.run("mount -t tmpfs -o size=1m state state").ok();
-    site.export("parity");
+    let said = site.export("parity");
+    assert!(
+        said.contains("parity will take up to 2.88 MiB")
+            && said.contains("cannot hold all the parity"),
+        "{said}"
+    );
     site.run("lullfs scrub wait m").ok();
     assert!(site.warnings().contains("cannot store parity: No space left"));
     assert_eq!(site.integrity().unverified_bytes, 0);
@@ -85,7 +90,7 @@ fn a_frozen_folder_holds_writes_only_briefly_and_a_crash_then_raises_no_false_al
     drop(thaw);
     daemon.await_end();
     site.run("umount m").ok();
-    assert!(site.export("checksums").contains("could not be kept"));
+    assert!(site.export("checksums").contains("40.00 KiB that were being written"));
     assert_eq!(site.scrub_afresh(), 0);
 }
 

@@ -167,8 +167,10 @@ fn a_mirror_is_steered_and_an_unfinished_one_cannot_be_mounted() {
 fn a_block_that_fails_its_checksum_is_rebuilt_or_listed_and_never_copied() {
     let site = site!();
     for (options, is_rebuilt) in [("checksums", false), ("parity", true)] {
-        let mut bytes = random_bytes(3, 64 << 20);
-        fs::write(site.path(options), &bytes).unwrap();
+        fs::write(site.path(options), random_bytes(3, 64 << 20)).unwrap();
+        // Its superblock shows that nothing has written to it between the mounts.
+        site.run(&format!("mkfs.ext4 -qF -Enodiscard {options}")).ok();
+        let mut bytes = fs::read(site.path(options)).unwrap();
         export(&site, &format!("{options} m -o {options},repair=auto"));
         site.run("lullfs scrub start m").ok();
         site.run("lullfs scrub wait m").ok();

@@ -81,12 +81,12 @@ fn a_target_that_was_changed_or_swapped_is_not_written_to() {
 /// Kills the daemon of `m`, and first those of its helpers that are named.
 fn crash(site: &Site, roles: &[&str]) {
     let daemon = site.daemon("m");
-    let witness = Process::open(helper(site, daemon.pid, "witness")).unwrap();
+    let detector = Process::open(helper(site, daemon.pid, "crash-detector")).unwrap();
     let helpers: Vec<_> = roles.iter().map(|role| helper(site, daemon.pid, role)).collect();
     helpers.into_iter().for_each(|pid| kill_process(pid, Signal::KILL).unwrap());
     daemon.signal(Signal::KILL);
     daemon.await_end();
-    assert!(witness.wait(PATIENCE));
+    assert!(detector.wait(PATIENCE));
     site.run("umount m").ok();
 }
 
@@ -98,7 +98,7 @@ fn a_crash_costs_only_the_regions_that_were_written() {
         (&[][..], false, ""),
         (&[], true, "written without it"),
         (&["copier"], false, "not closed in good order"),
-        (&["copier", "witness"], false, "no record of the last writes"),
+        (&["copier", "crash-detector"], false, "no record of the last writes"),
     ] {
         export(&site, "disk m");
         site.run("lullfs mirror start m copy --force").ok();

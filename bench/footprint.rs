@@ -34,8 +34,7 @@ fn has_done(share: f64) -> impl FnMut(&mut Rig, u64) -> bool {
         if looks {
             look_at = rig.now + Span::secs(5);
         }
-        let done =
-            || rig.engine.scrub_status(rig.now).done_bytes as f64 / rig.engine.size().0 as f64;
+        let done = || rig.scrub_status().done_bytes as f64 / rig.engine.size().0 as f64;
         rig.passes() > 0 || (looks && done() >= share)
     }
 }

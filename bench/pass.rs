@@ -94,7 +94,7 @@ fn measure(
     let (mut tenth, mut look_at, mut progress) = (None, Time(0), Vec::new());
     let with = rig.run(&mut *load.on(size, seed), |rig, _| {
         if rig.now >= look_at || rig.passes() > 0 {
-            let (done, elapsed) = (rig.engine.scrub_status(rig.now).done_bytes, rig.now - Time(0));
+            let (done, elapsed) = (rig.scrub_status().done_bytes, rig.now - Time(0));
             tenth = tenth.or((done >= size.0 / 10).then(|| megabytes_per_second(done, elapsed)));
             look_at = rig.now + Span::millis(500).max(elapsed * 0.01);
             let done_percent = 100.0 * done as f64 / size.0 as f64;

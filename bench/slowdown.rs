@@ -183,12 +183,12 @@ impl<'a> Trial<'a> {
         let policy = Policy { slowdown, force: own, gaps: own, ..Policy::default() };
         let mut rig = Rig::new(desktop(DISK), Settings { policy, scrub: None }, self.calibrated, 1);
         peer.into_iter().for_each(|peer| rig.engine.scheduler.set_idle_policy(peer));
-        let own = |rig: &Rig| rig.engine.scrub_status(rig.now).done_bytes;
+        let own = |rig: &Rig| rig.scrub_status().done_bytes;
         let (mut bytes, mut load) = (0, tenths(self.requests));
         let measured = rig.run(&mut load, |rig, _| {
             if !rig.engine.has_background_work() {
                 bytes += own(rig);
-                rig.engine.control_scrub(rig.now, Control::Start);
+                rig.control_scrub(Control::Start);
             }
             false
         });

@@ -24,9 +24,6 @@ const IMPURE: &str = "std::fs std::net std::os::fd std::os::unix::net std::proce
 /// Error numbers are plain data.
 const PURE: &str = "rustix::io::Errno";
 
-// MOVED: each entry goes once its files are in place. A fault that contains one is let pass.
-const EXCEPTIONS: &[&str] = &[];
-
 /// A path from `src/`, and the file's text.
 type Source = (String, String);
 
@@ -165,8 +162,7 @@ fn the_source_keeps_to_its_layers() {
     let (top, mut sources) = (Path::new(env!("CARGO_MANIFEST_DIR")).join("src"), Vec::new());
     read_sources(&top, &top, &mut sources);
     assert!(sources.len() > 100);
-    let mut faults = faults(&sources);
-    faults.retain(|fault| !EXCEPTIONS.iter().any(|exception| fault.contains(exception)));
+    let faults = faults(&sources);
     assert!(faults.is_empty(), "{faults:#?}");
 }
 

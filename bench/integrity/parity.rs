@@ -125,13 +125,13 @@ pub fn run(options: &Options) -> Result<Report> {
             let measured = rig.run(&mut trace.load(size), |rig, sent| {
                 shares.sample(rig);
                 if scrubs && rig.passes() == begun {
-                    rig.engine.control_scrub(rig.now, Control::Start);
+                    rig.control_scrub(Control::Start);
                     begun += 1;
                 }
                 sent >= plain.requests
             });
             ensure!(measured.failures == 0, "{} requests failed", measured.failures);
-            let scrub = rig.engine.scrub_status(rig.now);
+            let scrub = rig.scrub_status();
             let passes = (begun.max(1) - 1) as f64 + Size(scrub.done_bytes) / size;
             let pass_seconds = scrubs.then(|| measured.elapsed.as_secs_f64() / passes);
             let stale = updates.map(|_| shares.stale());

@@ -5,10 +5,11 @@ use std::sync::LazyLock;
 use anyhow::{Result, ensure};
 use bytes::Bytes;
 use lullfs::drive::{Operation, Profile};
-use lullfs::engine::integrity::Protect;
+use lullfs::engine::Protect;
 use lullfs::engine::{Engine, Saved, Settings};
 use lullfs::sim::{DiskSpec, Media, Rig, SimDisk, SimFolder};
 use lullfs::units::{BLOCK, Block, Size, Span, Time};
+use lullfs::volume::checksums::ChecksummedVolume;
 use lullfs::volume::checksums::{GROUP_BLOCKS, Protection, Stripes};
 
 use crate::pass::desktop;
@@ -96,7 +97,11 @@ impl Learnt {
 }
 
 pub fn protection(rig: &Rig) -> Protection {
-    rig.engine.volume.guard().map(|guard| guard.protection(rig.now)).unwrap_or_default()
+    rig.engine
+        .volume
+        .downcast::<ChecksummedVolume>()
+        .map(|guard| guard.protection(rig.now))
+        .unwrap_or_default()
 }
 
 /// The means over time of the shares of a disk whose parity is stale, and that are being written.

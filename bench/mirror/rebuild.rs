@@ -96,7 +96,6 @@ fn in_order(rig: &mut Rig, load: &mut dyn Load) -> Measured {
     let task = rig.engine.scheduler.tasks.open(rig.now, Work::Endless);
     let mut next = Block(0);
     rig.run(load, |rig, _| {
-        while rig.engine.poll_task_event().is_some() {}
         let tasks = &mut rig.engine.scheduler.tasks;
         let is_waiting = tasks.wanted(task).is_some_and(|wanted| !wanted.is_empty());
         let is_done = !is_waiting && next >= tasks.disk().end;
@@ -114,12 +113,13 @@ fn copy(spec: &DiskSpec, way: Way, per_second: f64, seed: u64) -> (Measured, Siz
     if way == Way::Ordered {
         return (in_order(&mut rig, &mut load), Size::ZERO);
     }
-    let id = rig.engine.open_copy(rig.now, blocks_of(&(0..spec.shape.size.0)).into(), None);
+    let id =
+        rig.engine.streams().open_copy(rig.now, blocks_of(&(0..spec.shape.size.0)).into(), None);
     let measured = rig.run(&mut load, |rig, _| {
-        rig.engine.take_deliveries(id);
-        rig.engine.stream_report(id).left == Size::ZERO
+        rig.engine.streams().take_deliveries(id);
+        rig.engine.streams().report(id).left == Size::ZERO
     });
-    (measured, rig.engine.stream_report(id).tally.gap)
+    (measured, rig.engine.streams().report(id).tally.gap)
 }
 
 fn compare(spec: &DiskSpec, load: f64, ways: &[Way], seed: u64) -> Vec<Row> {

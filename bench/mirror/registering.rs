@@ -29,19 +29,19 @@ struct Row {
 fn measure(count: u32) -> anyhow::Result<Row> {
     let (size, settings) = (Size::gib(1024), Settings { scrub: None, ..Settings::default() });
     let mut rig = Rig::new(large_desktop(size), settings, false, 1);
-    let (id, mut random) = (rig.engine.open_stream(rig.now, false), fastrand::Rng::with_seed(1));
+    let (id, mut random) = (rig.engine.streams().open(rig.now, false), fastrand::Rng::with_seed(1));
     let each = |start: Instant| start.elapsed().as_secs_f64() * 1e6 / f64::from(count);
     let start = Instant::now();
     for tag in 0..count.into() {
         let offset = random.u64(..size.blocks() - 8) * BLOCK.0;
         let wanted = Registration::range(tag, offset..offset + random.u64(1..=32 << 10), BLOCK.0);
-        rig.engine.order(rig.now, id, Order::Read(wanted))?;
+        rig.engine.streams().order(rig.now, id, Order::Read(wanted))?;
     }
     let (register_microseconds_each, start, mut left) =
         (each(start), Instant::now(), count as usize);
     while left > 0 {
         anyhow::ensure!(rig.step(None), "the stream is stuck");
-        let deliveries = rig.engine.take_deliveries(id);
+        let deliveries = rig.engine.streams().take_deliveries(id);
         left -= deliveries.iter().filter(|own| matches!(own, Delivery::Ended { .. })).count();
     }
     Ok(Row {

@@ -49,16 +49,16 @@ impl Options {
         let policy = crate::pass::gaps_alone(order);
         let new_rig = || Rig::new(spec.clone(), Settings { policy, scrub: None }, true, seed);
         let (mut rig, size) = (new_rig(), spec.shape.size);
-        let id = rig.engine.open_stream(rig.now, false);
+        let id = rig.engine.streams().open(rig.now, false);
         let sample = Some(f64::from(percent) / 100.0);
         let wanted = Registration { sample, ..Registration::range(0, 0..size.0, self.unit.0) };
-        rig.engine.order(rig.now, id, Order::Read(wanted))?;
+        rig.engine.streams().order(rig.now, id, Order::Read(wanted))?;
         let with = rig.run(&mut *MadeLoad::Oltp.on(size, seed), |rig, _| {
-            rig.engine.take_deliveries(id).contains(&Delivery::Ended { tag: 0 })
+            rig.engine.streams().take_deliveries(id).contains(&Delivery::Ended { tag: 0 })
         });
         let without =
             new_rig().run(&mut *MadeLoad::Oltp.on(size, seed), |_, sent| sent >= with.requests);
-        let (tally, seconds) = (rig.engine.stream_report(id).tally, with.elapsed.as_secs_f64());
+        let (tally, seconds) = (rig.engine.streams().report(id).tally, with.elapsed.as_secs_f64());
         Ok(Row {
             sample_percent: percent,
             seconds,

@@ -66,7 +66,7 @@ fn files(cache: Size) -> Result<Files> {
     let (settings, profile) =
         (Settings { scrub: None, ..Settings::default() }, Profile::of_simulated(&spec));
     let engine = Engine::new(Time(0), shape, settings, Some(profile), Saved::default());
-    let rig = Rig::of(engine.with_log(Time(0), log), SimDisk::new(spec, media, 1));
+    let rig = Rig::of(engine.with_volume(Time(0), log), SimDisk::new(spec, media, 1));
     Ok(Files::new(rig, cache))
 }
 

@@ -51,7 +51,7 @@ impl Files {
     }
 
     pub fn log(&mut self) -> &mut Log {
-        self.rig.engine.volume.log_mut().expect("it was made so")
+        self.rig.engine.volume.downcast_mut::<Log>().expect("it was made so")
     }
 
     /// From now on the cleaner's commands bypass the scheduler, and take no time.
@@ -70,8 +70,7 @@ impl Files {
     fn step(&mut self, limit: Option<Time>) -> bool {
         for (ticket, operation) in self.diverted.try_iter() {
             let (outcome, engine) = (self.rig.disk.media.apply(&operation), &mut self.rig.engine);
-            let log = engine.volume.log_mut().expect("it was made so");
-            log.done(self.rig.now, ticket, outcome, &mut engine.scheduler);
+            engine.volume.done(self.rig.now, ticket, outcome, &mut engine.scheduler);
         }
         self.rig.step(limit)
     }

@@ -48,13 +48,14 @@ pub fn run(options: &Options) -> Result<Report> {
     let (log, _) = Log::open(&mut near_start, shape, Tuning::default(), true)?;
     let settings = Settings { scrub: None, ..Settings::default() };
     let engine =
-        Engine::new(Time(0), shape, settings, None, Saved::default()).with_log(Time(0), log);
+        Engine::new(Time(0), shape, settings, None, Saved::default()).with_volume(Time(0), log);
     let accesses = load::uniform(engine.size(), BLOCK, 1.0, 1);
     let mut rig = Rig::of(engine, SimDisk::new(spec.clone(), media, 1));
     let (mut longest, mut tail_began) = ((Span::ZERO, Size::ZERO), (0, 0));
     for (done, access) in (0..options.writes).zip(accesses) {
         rig.call(Request::Write { offset: access.offset, data: Media::zeros(BLOCK) })?;
-        let checkpoints = rig.engine.volume.log().map_or(0, |log| log.counts().checkpoints);
+        let checkpoints =
+            rig.engine.volume.downcast::<Log>().map_or(0, |log| log.counts().checkpoints);
         if checkpoints != tail_began.0 {
             tail_began = (checkpoints, done);
         }
@@ -75,7 +76,7 @@ pub fn run(options: &Options) -> Result<Report> {
             longest = longest.max((now - Time(0), disk.tally.read));
         }
     }
-    let counts = rig.engine.volume.log().map(Log::counts).unwrap_or_default();
+    let counts = rig.engine.volume.downcast::<Log>().map(Log::counts).unwrap_or_default();
     let row = Row {
         tib: options.tib,
         writes_per_second: options.writes as f64 / (rig.now - Time(0)).as_secs_f64(),

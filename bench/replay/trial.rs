@@ -63,13 +63,13 @@ impl Setup<'_> {
         let measured = rig.run(&mut load, |rig, sent| {
             let is_done = rig.passes() > 0 && sent >= requests.max(1);
             if is_done || rig.disk.tally.commands >= self.commands || started.elapsed() > allowed {
-                at_stop = Some(rig.engine.scrub_status(rig.now));
+                at_stop = Some(rig.scrub_status());
             } else if std::mem::replace(&mut passes, rig.passes()) < passes {
-                rig.engine.control_scrub(rig.now, Control::Start);
+                rig.control_scrub(Control::Start);
             }
             at_stop.is_some()
         });
-        let scrub = at_stop.unwrap_or_else(|| rig.engine.scrub_status(rig.now));
+        let scrub = at_stop.unwrap_or_else(|| rig.scrub_status());
         let foreground = rig.engine.status(rig.now).foreground;
         Trial {
             measured,

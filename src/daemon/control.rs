@@ -12,14 +12,13 @@ use serde_json::{Value, json};
 use tracing::info;
 
 use crate::protocol::{
-    Action, Addressed, DamageReport, REQUEST_LIMIT, Refusal, Request, Response, Status, Task,
-    TaskState, Verdict, send,
+    Action, Addressed, DamageReport, REQUEST_LIMIT, Refusal, Request, Response, Status, TaskState,
+    Verdict, send,
 };
 use crate::service::options::{self, Changes, Options, Usage};
 use crate::service::site::Site;
 use crate::service::{self, Prepared, Service, parse};
 use crate::service::{Answer, has_hung_up};
-use crate::task::Control;
 use crate::text::shown;
 
 const CONNECTION_LIMIT: usize = 256;
@@ -115,13 +114,15 @@ impl Controller {
 
     /// The service that runs `task`. None if the engine does.
     fn runner_of(&self, task: &str) -> Result<Option<&dyn Service>, service::Refused> {
-        match self.services.iter().find(|service| service.task() == Some(task)) {
-            None if task != Task::Scrub.name() => Err((
-                Refusal::Usage,
-                format!("it has no task {}; `lullfs status` lists them", shown(task)),
-            )),
-            service => Ok(service.map(Box::as_ref)),
+        let service = self.services.iter().find(|service| service.task() == Some(task));
+        let name = task.to_owned();
+        if service.is_none()
+            && self.site.engine.call(move |core, _| core.engine.passes(&name).is_none())
+        {
+            let message = format!("it has no task {}; `lullfs status` lists them", shown(task));
+            return Err((Refusal::Usage, message));
         }
+        Ok(service.map(Box::as_ref))
     }
 
     fn answer(&self, request: Request, stream: &UnixStream) -> Answer {
@@ -134,11 +135,11 @@ impl Controller {
             }),
             Request::Control { task, action } => match self.runner_of(&task)? {
                 Some(service) => service.control(action, stream),
-                None => self.control(action),
+                None => self.control(&task, action),
             },
             Request::Wait { task } => match self.runner_of(&task)? {
                 Some(service) => service.wait(stream),
-                None => self.wait(stream),
+                None => self.wait(&task, stream),
             },
         }
     }
@@ -178,32 +179,27 @@ impl Controller {
         Ok(())
     }
 
-    fn control(&self, action: Action) -> Answer {
-        let control = match action {
-            Action::Start => Control::Start,
-            Action::Pause => Control::Pause,
-            Action::Resume => Control::Resume,
-            Action::Cancel => Control::Cancel,
-        };
+    fn control(&self, task: &str, action: Action) -> Answer {
+        let name = task.to_owned();
         self.site.engine.call(move |core, now| {
-            core.engine.control_scrub(now, control);
-            if control == Control::Pause {
-                core.tell_waiters(Verdict::Paused);
+            core.engine.control(now, &name, action.into());
+            if action == Action::Pause {
+                core.tell_waiters(&name, Verdict::Paused);
             }
         });
-        info!("scrub: {action:?}");
+        info!("{task}: {action:?}");
         self.site.saver.save_now(SAVE_TIMEOUT);
         Ok(Value::Null)
     }
 
-    fn wait(&self, stream: &UnixStream) -> Answer {
+    fn wait(&self, task: &str, stream: &UnixStream) -> Answer {
         let (waiter, ending) = bounded(1);
         let waiter = Arc::new(waiter);
-        let registered = waiter.clone();
+        let (name, registered) = (task.to_owned(), waiter.clone());
         let has_pass = self.site.engine.call(move |core, now| {
-            let scrub = core.engine.scrub_status(now);
-            match (scrub.state, scrub.last_pass) {
-                (TaskState::Running | TaskState::Unknown, _) => core.add_waiter(registered),
+            let status = core.engine.task_status(now, &name).unwrap_or_default();
+            match (status.state, status.last_pass) {
+                (TaskState::Running | TaskState::Unknown, _) => core.add_waiter(name, registered),
                 (TaskState::Paused, _) => drop(registered.send(Verdict::Paused)),
                 (TaskState::Idle, Some(end)) => drop(registered.send(core.verdict(end))),
                 (TaskState::Idle, None) => return false,
@@ -211,8 +207,8 @@ impl Controller {
             true
         });
         if !has_pass {
-            let message = "no pass has been started; run `lullfs scrub start` first";
-            return Err((Refusal::Failed, message.into()));
+            let message = format!("no pass has been started; run `lullfs {task} start` first");
+            return Err((Refusal::Failed, message));
         }
         while !has_hung_up(stream) {
             if let Ok(verdict) = ending.recv_timeout(Duration::from_secs(2)) {

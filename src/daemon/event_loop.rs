@@ -10,7 +10,6 @@ use crossbeam_channel::{Sender, bounded};
 use tracing::{error, info, warn};
 
 use crate::drive::Outcome;
-use crate::engine::status::PassEnd;
 use crate::engine::{Engine, Notice, Output, RequestId};
 use crate::host::clock::Clock;
 use crate::host::device::{DeviceFile, Queue};
@@ -126,7 +125,7 @@ impl EventLoop {
 
     fn send_metadata(&mut self) {
         while let Some(send) = &self.core.metadata
-            && let Some(request) = self.core.engine.poll_metadata()
+            && let Some(request) = self.core.engine.volume.poll_metadata()
         {
             send(request);
         }
@@ -152,7 +151,7 @@ impl EventLoop {
                 completion.outcome.as_ref().is_ok_and(|data| Size::of(data) > INLINE_REPLY);
             self.core.engine.complete(now, completion);
             // Verifying large reads takes a while, so one is copied out while the next is verified.
-            if is_large && self.repliers.len() > 1 && self.core.engine.volume.guard().is_some() {
+            if is_large && self.repliers.len() > 1 && self.core.engine.volume.has_costly_reads() {
                 self.take_output();
             }
         }
@@ -214,12 +213,13 @@ impl EventLoop {
     fn announce(&mut self, notice: Notice) {
         let mut event = None;
         match notice {
-            Notice::PassStarted => info!("a scrub pass has started"),
-            Notice::PassEnded(end) => {
-                let unrepaired = self.core.unrepaired();
-                info!(unrepaired, "a scrub pass has ended: {end:?}");
-                self.core.tell_waiters(self.core.verdict(end));
-                event = (end == PassEnd::Complete).then_some(Event::PassComplete { unrepaired });
+            Notice::PassStarted(task) => info!("a {task} pass has started"),
+            Notice::PassEnded(task, end) => {
+                info!(unrepaired = self.core.unrepaired(), "a {task} pass has ended: {end:?}");
+                self.core.tell_waiters(task, self.core.verdict(end));
+            }
+            Notice::DiskVerified => {
+                event = Some(Event::PassComplete { unrepaired: self.core.unrepaired() });
             }
             Notice::Damage(extent) => {
                 error!(offset = extent.start.0, length = extent.len.0, "the disk is unreadable");

@@ -3,27 +3,27 @@
 //! The daemon drives it from a real device and the rig from a simulated one. After any input,
 //! the driver polls commands until there are none, then outputs, then sleeps until `next_wake`.
 
-pub mod integrity;
-mod log;
+mod built_in;
+mod moved;
 mod report;
-mod rig;
-mod saved;
-pub mod status;
-pub mod stream;
 
-use std::collections::VecDeque;
+// MOVED
+pub mod integrity {
+    pub use crate::engine::Protect;
+    pub use crate::task::status::*;
+}
+// MOVED
+pub use crate::task::stream;
 
-use rustix::io::Errno;
+use std::any::Any;
 
-use self::integrity::Integrity;
-use self::saved::Unsaved;
-pub use self::saved::{Progress, Record, Save, Saved};
-use self::stream::Streams;
+pub use self::built_in::Protect;
 use crate::drive::{Command, Completion, DeviceShape, Outcome, Profile};
-use crate::sched::{Event, GapsOff, Policy, Scheduler, Source};
-use crate::task::{Control, DamageLog, PassEnd, Scrub};
-use crate::units::{BlockRange, Extent, Size, Span, Time};
-use crate::volume::log::Log;
+use crate::sched::{Event, GapsOff, Scheduler};
+use crate::task::{Context, Control, Handle, News, Passes, Shared, TASKS, Task};
+pub use crate::task::{Notice, Progress, Record, Save, Saved, Settings, status};
+use crate::units::{Size, Span, Time};
+use crate::volume::checksums::Lane;
 use crate::volume::{Plain, Volume};
 pub use crate::volume::{Request, RequestId};
 
@@ -31,23 +31,6 @@ pub use crate::volume::{Request, RequestId};
 const MAY_SLEEP_AFTER: Span = Span::secs(5);
 /// How long a pass waits to hear whether it has.
 const POWER_ANSWER: Span = Span::secs(2);
-/// A sleeping disk is woken when this many times what the pass should take is left of its period.
-const WAKE_FACTOR: f64 = 3.0;
-/// Assumed of a disk that has completed no pass.
-const SLOW_DISK_PER_SECOND: Size = Size::mib(50);
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Settings {
-    pub policy: Policy,
-    /// The scrub's period. With none, a pass starts only on request.
-    pub scrub: Option<Span>,
-}
-
-impl Default for Settings {
-    fn default() -> Self {
-        Self { policy: Policy::default(), scrub: Some(Span::secs(30 * 24 * 3600)) }
-    }
-}
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Output {
@@ -55,48 +38,21 @@ pub enum Output {
     Notice(Notice),
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Notice {
-    PassStarted,
-    PassEnded(PassEnd),
-    /// Newly found to be unreadable.
-    Damage(Extent),
-    /// Newly found not to match its checksum.
-    Mismatch(Extent),
-    /// Damage that was on record is gone.
-    Repaired(Extent),
-    /// Something has cost protection.
-    Warning(String),
-    GapsOn,
-    GapsOff(String),
-    DeviceFailing(Errno),
-    /// Answer with `Engine::set_asleep`.
-    PowerStateWanted,
-}
-
 #[derive(Debug)]
 pub struct Engine {
-    /// Further tasks register here, and take their events with `poll_task_event`.
     pub scheduler: Scheduler,
-    pub volume: Volume,
-    pub streams: Streams,
-    scrub: Scrub,
-    scrub_period: Option<Span>,
-    damage: DamageLog,
-    integrity: Integrity,
-    unsaved: Unsaved,
-    notices: VecDeque<Notice>,
-    task_events: VecDeque<Event>,
+    pub volume: Box<dyn Volume>,
+    tasks: Vec<Box<dyn Task>>,
+    shared: Shared,
     /// What has been announced.
     gaps_off: Option<GapsOff>,
     device_failing: bool,
     asking_power: bool,
     unanswered: usize,
-    /// The scrub has read everything, and the pass ends when the log has judged it.
-    concluding: bool,
 }
 
 impl Engine {
+    /// With a plain volume.
     pub fn new(
         now: Time,
         shape: DeviceShape,
@@ -104,25 +60,56 @@ impl Engine {
         profile: Option<Profile>,
         saved: Saved,
     ) -> Self {
-        let mut scheduler = Scheduler::new(now, shape, settings.policy, profile);
-        let progress = (saved.record.scrub, saved.remaining);
-        Self {
-            scrub: Scrub::new(now, settings.scrub, progress, &mut scheduler.tasks),
-            damage: DamageLog::new(now, &saved.record.damage, &mut scheduler),
-            integrity: Integrity::recalling(saved.record.recollection),
+        let scheduler = Scheduler::new(now, shape, settings.policy, profile);
+        let mut engine = Self {
             gaps_off: scheduler.gaps_off(),
             scheduler,
-            volume: Volume::Plain(Plain::new(shape)),
-            streams: Streams::default(),
-            scrub_period: settings.scrub,
-            unsaved: Unsaved::default(),
-            notices: VecDeque::new(),
-            task_events: VecDeque::new(),
+            volume: Box::new(Plain::new(shape)),
+            tasks: Vec::new(),
+            shared: Shared { settings, saved, ..Shared::default() },
             device_failing: false,
             asking_power: false,
             unanswered: 0,
-            concluding: false,
-        }
+        };
+        TASKS.iter().for_each(|open| engine.add_task(now, open));
+        engine
+    }
+
+    /// Serves `volume` in place of the plain one. It must come before any request.
+    pub fn with_volume(mut self, now: Time, volume: impl Volume) -> Self {
+        self.volume = Box::new(volume);
+        self.tell(now, &News::VolumeOpened);
+        self.volume.advance(now, &mut self.scheduler);
+        self
+    }
+
+    /// For a task that only some mounts have.
+    pub fn add_task(&mut self, now: Time, open: impl FnOnce(&mut Context) -> Box<dyn Task>) {
+        let (tasks, mut cx) = self.parts(now);
+        tasks.push(open(&mut cx));
+    }
+
+    /// Panics unless it has a task of this type, as do the next two.
+    pub fn task<T: Task>(&self) -> &T {
+        let mut tasks = self.tasks.iter();
+        tasks.find_map(|task| (&**task as &dyn Any).downcast_ref()).expect("the task was added")
+    }
+
+    pub fn handle<T: Task>(&mut self) -> Handle<'_, T> {
+        let task = find(&mut self.tasks);
+        Handle { task, scheduler: &mut self.scheduler, volume: &mut *self.volume }
+    }
+
+    /// Runs `work` on a task, and then does all that follows from it.
+    pub fn with_task<T: Task>(&mut self, now: Time, work: impl FnOnce(&mut T, &mut Context)) {
+        let (tasks, mut cx) = self.parts(now);
+        work(find(tasks), &mut cx);
+        self.take_findings(now);
+    }
+
+    /// The passes of the task that is called `name`.
+    pub fn passes(&self, name: &str) -> Option<&Passes> {
+        self.all_passes().find(|passes| passes.name() == name)
     }
 
     pub fn size(&self) -> Size {
@@ -133,7 +120,7 @@ impl Engine {
         self.asking_power = false;
         self.unanswered += 1;
         self.scheduler.note_load();
-        self.streams.note_request(now, id, &request);
+        self.tell(now, &News::Request(id, &request));
         self.volume.submit(now, id, request, &mut self.scheduler);
     }
 
@@ -141,90 +128,92 @@ impl Engine {
         if self.unanswered > 0 {
             self.scheduler.note_load();
         }
-        self.note_completion(now, &completion);
+        self.tell(now, &News::Ended(&completion));
         self.scheduler.complete(now, completion);
-        self.take_events(now);
+        self.route_events(now);
         self.announce_changes();
     }
 
+    /// Answers `Volume::poll_metadata`.
+    pub fn metadata_done(&mut self, now: Time, lane: Lane, outcome: Outcome) {
+        self.volume.metadata_done(now, lane, outcome, &mut self.scheduler);
+        self.take_findings(now);
+    }
+
     pub fn poll_command(&mut self, now: Time) -> Option<Command> {
-        if self.scrub.next_start().is_some_and(|start| start <= now) {
-            self.begin_pass(now);
-            if self.scheduler.quiet_for(now) >= MAY_SLEEP_AFTER {
-                self.scheduler.let_sleep(now + POWER_ANSWER);
-                self.asking_power = true;
-                self.notices.push_back(Notice::PowerStateWanted);
-            }
+        if self.all_passes().any(|passes| passes.schedule().is_due(now)) {
+            self.begin_passes(now);
         }
-        self.tend_log(now);
-        self.tend_streams(now);
-        self.tend_integrity(now);
+        let (tasks, mut cx) = self.parts(now);
+        tasks.iter_mut().for_each(|task| task.poll(&mut cx));
+        spread_news(tasks, &mut cx);
+        if self.volume.next_wake().is_some_and(|wake| wake <= now) {
+            self.advance_volume(now);
+        }
         let command = self.scheduler.poll_command(now);
-        command.iter().for_each(|command| self.note_command(command));
-        self.take_events(now);
+        command.iter().for_each(|command| self.tell(now, &News::Sent(command)));
+        self.route_events(now);
         command
     }
 
     pub fn poll_output(&mut self) -> Option<Output> {
         while let Some((id, outcome)) = self.volume.poll_reply() {
-            if let Some(outcome) = self.streams.note_reply(id, outcome) {
+            if !self.tasks.iter_mut().any(|task| task.take_reply(id, &outcome)) {
                 self.unanswered -= 1;
                 return Some(Output::Reply { id, outcome });
             }
         }
-        self.notices.pop_front().map(Output::Notice)
-    }
-
-    /// The events of tasks that were opened on `scheduler` from outside.
-    pub fn poll_task_event(&mut self) -> Option<Event> {
-        self.task_events.pop_front()
+        self.shared.notices.pop_front().map(Output::Notice)
     }
 
     /// Valid once `poll_command` has returned None.
     pub fn next_wake(&self) -> Option<Time> {
-        let log = self.volume.log().and_then(Log::next_wake);
-        let parts = [log, self.streams.next_wake(), self.integrity_wake()];
-        [self.scheduler.next_wake(), self.scrub.next_start()]
-            .into_iter()
-            .chain(parts)
-            .flatten()
-            .min()
+        let starts = self.all_passes().map(|passes| passes.schedule().next_start());
+        let tasks = self.tasks.iter().map(|task| task.next_wake()).chain(starts);
+        tasks.chain([self.scheduler.next_wake(), self.volume.next_wake()]).flatten().min()
     }
 
-    pub fn control_scrub(&mut self, now: Time, control: Control) {
-        self.unsaved.note_record();
-        self.scrub.set_paused(now, control == Control::Pause, &mut self.scheduler.tasks);
-        match control {
-            Control::Start | Control::Resume => {
-                self.asking_power = false;
-                self.scheduler.let_sleep(now);
-                if control == Control::Start && !self.scrub.is_under_way() {
-                    self.begin_pass(now);
-                }
-            }
-            Control::Cancel if self.scrub.is_under_way() => self.end_pass(now, PassEnd::Cancelled),
-            Control::Cancel | Control::Pause => {}
+    /// Does nothing unless a task with passes is called `name`.
+    pub fn control(&mut self, now: Time, name: &str, control: Control) {
+        if self.passes(name).is_some() && matches!(control, Control::Start | Control::Resume) {
+            self.asking_power = false;
+            self.scheduler.let_sleep(now);
         }
-        self.follow_scrub(now);
+        self.change_passes(now, |passes, cx| {
+            if passes.name() == name {
+                passes.control(control, cx);
+            }
+        });
     }
 
-    /// Until then the scrub leaves the choice of blocks to the other tasks, and shares their reads.
-    pub fn let_scrub_follow(&mut self, until: Time) {
-        self.scheduler.tasks.share_reads_until(self.scrub.id, until);
+    /// Until then, passes leave the choice of blocks to the other tasks, and share their reads.
+    pub fn share_reads_until(&mut self, until: Time) {
+        for passes in self.tasks.iter().filter_map(|task| task.passes()) {
+            self.scheduler.tasks.share_reads_until(passes.id(), until);
+        }
     }
 
     pub fn settings(&self) -> Settings {
-        Settings { policy: self.scheduler.policy, scrub: self.scrub_period }
+        Settings { policy: self.scheduler.policy, ..self.shared.settings }
     }
 
     pub fn set(&mut self, now: Time, settings: Settings) {
-        self.scheduler.policy = settings.policy;
-        if std::mem::replace(&mut self.scrub_period, settings.scrub) != settings.scrub {
-            self.scrub.set_period(now, settings.scrub, &mut self.scheduler.tasks);
-            self.scheduler.let_sleep(now);
-            self.follow_scrub(now);
-        }
+        (self.scheduler.policy, self.shared.settings) = (settings.policy, settings);
+        self.change_passes(now, Passes::update_period);
         self.announce_changes();
+    }
+
+    /// What has changed since the last call. With `whole` there is always a save, of the whole set.
+    pub fn take_save(&mut self, whole: bool) -> Option<Save> {
+        (std::mem::take(&mut self.shared.is_unsaved) || whole).then(|| {
+            // What no task has taken is kept for a mount that has that task.
+            let record = self.shared.saved.record.clone();
+            let mut save = Save { record, progress: Progress::Done(Vec::new()) };
+            for task in &mut self.tasks {
+                task.save(&mut save, whole, &self.scheduler, &*self.volume);
+            }
+            save
+        })
     }
 
     pub fn has_background_work(&self) -> bool {
@@ -239,21 +228,28 @@ impl Engine {
     /// Answers `Notice::PowerStateWanted`. An answer that events have overtaken is ignored.
     pub fn set_asleep(&mut self, now: Time, asleep: bool) {
         if std::mem::take(&mut self.asking_power) {
-            let guess = Span::from_secs_f64(self.size() / SLOW_DISK_PER_SECOND);
-            // The last pass may itself have slept, so it counts only if it was quicker than the guess.
-            let needed = self.scrub.record().last_duration.map_or(guess, |last| last.min(guess));
-            let latest = self.scrub.period_end().map(|end| end - needed * WAKE_FACTOR);
+            let latest = self.all_passes().filter_map(|own| own.latest_wake(self.size())).min();
             self.scheduler.let_sleep(latest.filter(|_| asleep).unwrap_or(now));
         }
     }
 
-    /// Starts no more background commands. A log volume, or one with checksums, writes a checkpoint.
+    /// Before `stop_background`: hurries the upkeep of the latest writes.
+    pub fn wind_down(&mut self, now: Time) {
+        self.volume.wind_down(now);
+        self.tell(now, &News::WindingDown);
+    }
+
+    pub fn has_wound_down(&self) -> bool {
+        self.volume.has_caught_up() && self.tasks.iter().all(|task| task.has_caught_up())
+    }
+
+    /// Starts no more background commands, and has the volume save what it keeps.
     pub fn stop_background(&mut self, now: Time) {
         self.scheduler.stop_background();
-        self.close_guard(now);
-        if let Some(log) = self.volume.log_mut() {
-            log.close(now, &mut self.scheduler);
-        }
+        self.take_findings(now);
+        self.shared.news.extend(self.volume.close().map(News::Found));
+        self.tell(now, &News::Closing);
+        self.advance_volume(now);
     }
 
     pub fn is_drained(&self) -> bool {
@@ -262,92 +258,103 @@ impl Engine {
 
     /// After `stop_background`: whether the process may end.
     pub fn has_closed(&self, _now: Time) -> bool {
-        self.is_drained() && self.volume.guard().is_none_or(|guard| guard.is_drained())
+        self.is_drained() && self.volume.is_drained()
     }
 
-    fn begin_pass(&mut self, now: Time) {
-        self.scrub.begin(now, &mut self.scheduler.tasks);
-        self.follow_scrub(now);
-        self.unsaved.note_everything();
-        self.notices.push_back(Notice::PassStarted);
+    fn parts(&mut self, now: Time) -> (&mut Vec<Box<dyn Task>>, Context<'_>) {
+        let Self { scheduler, volume, tasks, shared, .. } = self;
+        (tasks, Context { now, scheduler, volume: &mut **volume, shared })
     }
 
-    fn end_pass(&mut self, now: Time, end: PassEnd) {
-        self.concluding = false;
-        self.volume.log_mut().into_iter().for_each(Log::reset_scrub);
-        self.take_skipped();
-        let end = self.scrub.end(now, end, &mut self.scheduler.tasks);
-        if let Some(guard) = self.volume.guard_mut() {
-            guard.drop_pass(&mut self.scheduler.tasks);
+    fn all_passes(&self) -> impl Iterator<Item = &Passes> {
+        self.tasks.iter().filter_map(|task| task.passes())
+    }
+
+    fn change_passes(&mut self, now: Time, change: impl Fn(&mut Passes, &mut Context)) {
+        let (tasks, mut cx) = self.parts(now);
+        tasks.iter_mut().filter_map(|task| task.passes_mut()).for_each(|own| change(own, &mut cx));
+        self.take_findings(now);
+    }
+
+    fn begin_passes(&mut self, now: Time) {
+        self.change_passes(now, |passes, cx| {
+            if passes.schedule().is_due(now) {
+                passes.begin(cx);
+            }
+        });
+        if self.scheduler.quiet_for(now) >= MAY_SLEEP_AFTER {
+            self.scheduler.let_sleep(now + POWER_ANSWER);
+            self.asking_power = true;
+            self.shared.notices.push_back(Notice::PowerStateWanted);
         }
-        self.follow_scrub(now);
-        self.unsaved.note_everything();
-        self.notices.push_back(Notice::PassEnded(end));
     }
 
-    fn take_events(&mut self, now: Time) {
+    fn tell(&mut self, now: Time, news: &News) {
+        let (tasks, mut cx) = self.parts(now);
+        tasks.iter_mut().for_each(|task| task.observe(news, &mut cx));
+        spread_news(tasks, &mut cx);
+    }
+
+    /// Gives each event to the task whose blocks it is about, or else to the volume.
+    fn route_events(&mut self, now: Time) {
         let mut any = false;
         while let Some(event) = self.scheduler.poll_event() {
             any = true;
-            let Some(event) = self.offer_to_streams(now, event) else { continue };
-            let Some(event) = self.offer_to_integrity(now, event) else { continue };
-            let Some(event) = self.offer_to_log(now, event) else { continue };
-            match event {
-                Event::Done { ticket, outcome } => {
-                    self.volume.done(now, ticket, outcome, &mut self.scheduler)
-                }
-                Event::Delivered { task, blocks, source, .. } if task == self.scrub.id => {
-                    self.note_scrubbed(blocks, Some(source));
-                }
-                Event::Unreadable { task, blocks } if task == self.scrub.id => {
-                    self.note_scrubbed(blocks, None);
-                    self.note_damage(blocks);
-                }
-                Event::Finished { task } if task == self.scrub.id => {
-                    self.end_pass(now, PassEnd::Complete)
-                }
-                Event::Unreadable { task, blocks } if task == self.damage.probe => {
-                    self.note_damage(blocks)
-                }
-                Event::Delivered { task, .. } | Event::Finished { task }
-                    if task == self.damage.probe => {}
-                Event::Suspected(blocks) => self.damage.suspected(blocks, &mut self.scheduler),
-                Event::Rewritten(blocks) => self.damage.rewritten(blocks, &mut self.scheduler),
-                Event::Recovered(blocks) => {
-                    if self.damage.recovered(blocks) {
-                        self.unsaved.note_record();
-                    }
-                }
-                other => self.task_events.push_back(other),
+            if let Event::Done { ticket, outcome } = event {
+                self.volume.done(now, ticket, outcome, &mut self.scheduler);
+                continue;
             }
+            self.tell(now, &News::Event(&event));
+            let (tasks, mut cx) = self.parts(now);
+            match event.task().and_then(|id| tasks.iter_mut().find(|task| task.owns(id))) {
+                Some(owner) => owner.take_event(event, &mut cx),
+                None => {
+                    let finding = cx.volume.take_event(now, event, cx.scheduler);
+                    cx.report(finding);
+                }
+            }
+            spread_news(tasks, &mut cx);
+        }
+        if any {
+            self.volume.end_batch(now, &mut self.scheduler);
         }
         self.take_findings(now);
-        if any {
-            self.advance_guard(now);
-        }
     }
 
-    fn note_scrubbed(&mut self, blocks: BlockRange, source: Option<Source>) {
-        self.scrub.count(self.scheduler.shape().extent_of(blocks).len, source);
-        self.unsaved.note_done(blocks);
+    fn advance_volume(&mut self, now: Time) {
+        self.volume.advance(now, &mut self.scheduler);
+        self.take_findings(now);
     }
 
-    fn note_damage(&mut self, blocks: BlockRange) {
-        if self.damage.unreadable(blocks) {
-            self.unsaved.note_record();
-            self.notices.push_back(Notice::Damage(self.scheduler.shape().extent_of(blocks)));
+    fn take_findings(&mut self, now: Time) {
+        let (tasks, mut cx) = self.parts(now);
+        loop {
+            spread_news(tasks, &mut cx);
+            let Some(finding) = cx.volume.poll_finding(cx.scheduler) else { return };
+            cx.report(finding);
         }
     }
 
     fn announce_changes(&mut self) {
-        let gaps_off = self.scheduler.gaps_off();
+        let (gaps_off, notices) = (self.scheduler.gaps_off(), &mut self.shared.notices);
         if std::mem::replace(&mut self.gaps_off, gaps_off) != gaps_off {
-            self.notices
+            notices
                 .push_back(gaps_off.map_or(Notice::GapsOn, |why| Notice::GapsOff(why.to_string())));
         }
         let failure = self.scheduler.device_failure();
         if !std::mem::replace(&mut self.device_failing, failure.is_some()) {
-            self.notices.extend(failure.map(Notice::DeviceFailing));
+            notices.extend(failure.map(Notice::DeviceFailing));
         }
     }
+}
+
+fn spread_news(tasks: &mut [Box<dyn Task>], cx: &mut Context) {
+    while let Some(news) = cx.shared.news.pop_front() {
+        tasks.iter_mut().for_each(|task| task.observe(&news, cx));
+    }
+}
+
+fn find<T: Task>(tasks: &mut [Box<dyn Task>]) -> &mut T {
+    let mut tasks = tasks.iter_mut();
+    tasks.find_map(|task| (&mut **task as &mut dyn Any).downcast_mut()).expect("the task was added")
 }

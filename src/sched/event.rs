@@ -66,7 +66,14 @@ pub enum Event {
 }
 
 impl Event {
-    pub(super) fn is_for(&self, own: TaskId) -> bool {
-        matches!(self, Self::Delivered { task, .. } | Self::Unreadable { task, .. } | Self::Written { task, .. } | Self::Finished { task } if *task == own)
+    /// The task whose blocks it is about.
+    pub fn task(&self) -> Option<TaskId> {
+        match *self {
+            Self::Delivered { task, .. }
+            | Self::Unreadable { task, .. }
+            | Self::Written { task, .. }
+            | Self::Finished { task } => Some(task),
+            _ => None,
+        }
     }
 }

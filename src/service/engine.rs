@@ -10,7 +10,8 @@ use crate::engine::status::PassEnd;
 use crate::engine::{Engine, Request};
 use crate::host::device::Waker;
 use crate::host::disk_file::Replier;
-use crate::protocol::Verdict;
+use crate::protocol::{Action, Verdict};
+use crate::task::Control;
 use crate::units::Time;
 use crate::volume::checksums::MetadataRequest;
 
@@ -53,8 +54,8 @@ pub struct Core {
     /// Takes the volume's metadata requests. They wait until a service has set it.
     pub metadata: Option<Box<dyn Fn(MetadataRequest) + Send>>,
     pub foreign_traffic: u64,
-    /// Each is told once how the pass under way ended, for as long as its `Arc` is shared.
-    waiters: Vec<Arc<Sender<Verdict>>>,
+    /// Each is told once how its task's pass ended, for as long as its `Arc` is shared.
+    waiters: Vec<(String, Arc<Sender<Verdict>>)>,
 }
 
 impl Core {
@@ -68,13 +69,13 @@ impl Core {
         }
     }
 
-    pub fn add_waiter(&mut self, waiter: Arc<Sender<Verdict>>) {
-        self.waiters.retain(|waiter| Arc::strong_count(waiter) > 1);
-        self.waiters.push(waiter);
+    pub fn add_waiter(&mut self, task: String, waiter: Arc<Sender<Verdict>>) {
+        self.waiters.retain(|(_, waiter)| Arc::strong_count(waiter) > 1);
+        self.waiters.push((task, waiter));
     }
 
-    pub fn tell_waiters(&mut self, verdict: Verdict) {
-        for waiter in self.waiters.drain(..) {
+    pub fn tell_waiters(&mut self, task: &str, verdict: Verdict) {
+        for (_, waiter) in self.waiters.extract_if(.., |(own, _)| own == task) {
             let _ = waiter.try_send(verdict);
         }
     }
@@ -89,6 +90,17 @@ impl Core {
             PassEnd::Complete | PassEnd::Unverified if self.unrepaired() > 0 => Verdict::Damaged,
             PassEnd::Unverified => Verdict::Incomplete,
             PassEnd::Complete => Verdict::Clean,
+        }
+    }
+}
+
+impl From<Action> for Control {
+    fn from(action: Action) -> Self {
+        match action {
+            Action::Start => Self::Start,
+            Action::Pause => Self::Pause,
+            Action::Resume => Self::Resume,
+            Action::Cancel => Self::Cancel,
         }
     }
 }

@@ -34,14 +34,14 @@ impl Outlets {
 
     pub fn close(&mut self, engine: &mut Engine, id: StreamId) {
         self.bells.remove(&id);
-        engine.close_stream(id);
+        engine.streams().close(id);
     }
 
     /// Runs on each turn of the event loop, before it may sleep.
     pub fn poll(&mut self, engine: &mut Engine) {
-        self.heartbeat.iter().for_each(|beat| beat(engine.may_be_writing()));
+        self.heartbeat.iter().for_each(|beat| beat(engine.streams().may_be_writing()));
         for (id, bells) in &self.bells {
-            let news: [bool; 2] = engine.stream_news(*id).into();
+            let news: [bool; 2] = engine.streams().news(*id).into();
             for (bell, _) in bells.iter().zip(news).filter(|(_, news)| *news) {
                 let _ = bell.try_send(());
             }

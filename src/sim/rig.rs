@@ -7,8 +7,9 @@ use bytes::Bytes;
 use super::load::Load;
 use super::{DiskSpec, Media, SimDisk, SimFolder};
 use crate::drive::{Command, Outcome, Profile};
-use crate::engine::integrity::Protect;
-use crate::engine::{Engine, Notice, Output, Request, RequestId, Saved, Settings};
+use crate::engine::status::TaskStatus;
+use crate::engine::{Engine, Notice, Output, Protect, Request, RequestId, Saved, Settings};
+use crate::task::{Control, Scrub, Task};
 use crate::units::{Size, Span, Time};
 use crate::volume::checksums::Stripes;
 
@@ -130,7 +131,7 @@ impl Rig {
         while let Some(command) = (self.poll)(&mut self.engine, self.now) {
             self.disk.submit(self.now, command);
         }
-        while let Some(request) = self.engine.poll_metadata() {
+        while let Some(request) = self.engine.volume.poll_metadata() {
             self.folder.submit(self.now, request);
         }
         if self.take_outputs() {
@@ -223,7 +224,16 @@ impl Rig {
         }
     }
 
+    /// How many the scrub has completed.
     pub fn passes(&self) -> u64 {
-        self.engine.passes()
+        self.engine.task::<Scrub>().passes().map_or(0, |passes| passes.schedule().passes)
+    }
+
+    pub fn control_scrub(&mut self, control: Control) {
+        self.engine.control(self.now, Scrub::NAME, control);
+    }
+
+    pub fn scrub_status(&self) -> TaskStatus {
+        self.engine.task_status(self.now, Scrub::NAME).expect("every engine has a scrub")
     }
 }

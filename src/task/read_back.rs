@@ -4,9 +4,12 @@ use std::collections::{BTreeMap, VecDeque};
 
 use bytes::Bytes;
 
+use super::status::{EngineStatus, ReadBackStatus};
+use super::{Context, News, Task};
 use crate::drive::{Command, CommandId, DeviceShape, Operation};
-use crate::sched::{TaskId, Tasks, Work};
-use crate::units::{BLOCK, Block, BlockRange, Extent, Size, Span, Time};
+use crate::sched::{Event, TaskId, Tasks, Work};
+use crate::units::{BLOCK, Block, BlockRange, BlockSet, Extent, Size, Span, Time};
+use crate::volume::{Finding, Volume};
 
 /// Gives the drive time to empty its cache, and a hot block time to be written again.
 const DELAY: Span = Span::secs(2);
@@ -29,66 +32,45 @@ struct Flight {
     is_raced: bool,
 }
 
-/// Blocks, since the mount.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct ReadBackCounts {
-    pub verified: u64,
-    pub failed: u64,
-    pub dropped: u64,
-    /// Written again before they were read back.
-    pub overwritten: u64,
-    pub waiting: u64,
-}
-
 /// A block that did not read back as it was written.
 #[derive(Debug)]
-pub struct Misread {
-    pub block: Block,
+struct Misread {
+    block: Block,
     /// All that it should hold, if that is known.
-    pub written: Option<Bytes>,
+    written: Option<Bytes>,
     /// None if it is unreadable.
-    pub found: Option<Bytes>,
+    found: Option<Bytes>,
 }
 
 #[derive(Debug)]
 pub struct ReadBack {
-    pub task: TaskId,
+    task: TaskId,
     shape: DeviceShape,
     /// Blocks written while this much waits are not verified.
-    pub buffer: Size,
+    buffer: Size,
     flights: Vec<Flight>,
     copies: BTreeMap<Block, Copy>,
     /// Writes whose blocks have not been asked for yet, oldest first.
     resting: VecDeque<(Time, CommandId, BlockRange)>,
-    counts: ReadBackCounts,
+    /// Blocks whose latest read-back failed. One that fails again is not rewritten again.
+    rewritten: BlockSet,
+    counts: ReadBackStatus,
+    is_winding_down: bool,
 }
 
 impl ReadBack {
     pub const FULL_BUFFER: Size = Size::mib(32);
 
-    pub fn new(now: Time, shape: DeviceShape, buffer: Size, tasks: &mut Tasks) -> Self {
-        Self {
-            // The copies are the bound. The task may also hold as much in rewrites.
-            task: tasks.open(now, Work::Buffered(buffer + buffer)),
-            shape,
-            buffer,
-            flights: Vec::new(),
-            copies: BTreeMap::new(),
-            resting: VecDeque::new(),
-            counts: ReadBackCounts::default(),
-        }
-    }
-
-    pub fn counts(&self) -> ReadBackCounts {
-        ReadBackCounts { waiting: self.copies.len() as u64, ..self.counts }
-    }
-
-    pub fn next_wake(&self) -> Option<Time> {
-        self.resting.front().map(|(written, ..)| *written + DELAY)
+    pub fn open(buffer: Size, cx: &mut Context) -> Self {
+        // The copies are the bound. The task may also hold as much in rewrites.
+        let task = cx.scheduler.tasks.open(cx.now, Work::Buffered(buffer + buffer));
+        let (flights, copies, resting, rewritten, counts, is_winding_down) = Default::default();
+        let shape = cx.scheduler.shape();
+        Self { task, shape, buffer, flights, copies, resting, rewritten, counts, is_winding_down }
     }
 
     /// Asks for the blocks that were written by `now` less the delay, or sooner if room is short.
-    pub fn tend(&mut self, now: Time, tasks: &mut Tasks) {
+    fn ask_for_due(&mut self, now: Time, tasks: &mut Tasks) {
         let half = self.buffer.blocks() as usize / 2;
         while self
             .next_wake()
@@ -104,12 +86,12 @@ impl ReadBack {
     }
 
     /// Asks for everything now.
-    pub fn hurry(&mut self, tasks: &mut Tasks) {
-        self.tend(Time(0) + Span::FOREVER * 2.0, tasks);
+    fn hurry(&mut self, tasks: &mut Tasks) {
+        self.ask_for_due(Time(0) + Span::FOREVER * 2.0, tasks);
     }
 
     /// Sees every command as it is sent.
-    pub fn note_sent(&mut self, command: &Command, tasks: &mut Tasks) {
+    fn note_sent(&mut self, command: &Command, tasks: &mut Tasks) {
         if !command.operation.kind().changes_data() {
             return;
         }
@@ -128,7 +110,7 @@ impl ReadBack {
     }
 
     /// Sees every command's end, before anything that follows from it.
-    pub fn note_ended(&mut self, now: Time, id: CommandId, succeeded: bool, tasks: &mut Tasks) {
+    fn note_ended(&mut self, now: Time, id: CommandId, succeeded: bool, tasks: &mut Tasks) {
         let Some(index) = self.flights.iter().position(|flight| flight.id == id) else { return };
         let Flight { operation, is_raced, .. } = self.flights.swap_remove(index);
         let (extent, blocks) = (operation.extent(), operation.extent().touched_blocks());
@@ -136,8 +118,8 @@ impl ReadBack {
         let (Operation::Write(_, pieces), true) = (&operation, succeeded && !is_raced) else {
             let outdated: Vec<_> =
                 self.copies.range(blocks.start..blocks.end).map(|(block, _)| *block).collect();
-            self.counts.overwritten += outdated.len() as u64;
-            self.counts.dropped += if is_raced && matches!(operation, Operation::Write(..)) {
+            self.counts.overwritten_blocks += outdated.len() as u64;
+            self.counts.dropped_blocks += if is_raced && matches!(operation, Operation::Write(..)) {
                 blocks.count()
             } else {
                 0
@@ -154,10 +136,10 @@ impl ReadBack {
             let own = sectors.by_ref().take(part.len() / SECTOR);
             let is_known = self.copies.contains_key(&block);
             if !is_known && self.copies.len() as u64 >= self.buffer.blocks() {
-                self.counts.dropped += u64::from(own.count() > 0);
+                self.counts.dropped_blocks += u64::from(own.count() > 0);
                 continue;
             }
-            self.counts.overwritten += u64::from(is_known);
+            self.counts.overwritten_blocks += u64::from(is_known);
             let blank = || Copy { bytes: vec![0; whole.len.as_usize()], sectors: 0, command: id };
             let copy = self.copies.entry(block).or_insert_with(blank);
             copy.command = id;
@@ -167,11 +149,11 @@ impl ReadBack {
             }
         }
         self.resting.push_back((now, id, blocks));
-        self.tend(now, tasks);
+        self.ask_for_due(now, tasks);
     }
 
     /// Takes blocks that were read back, or found unreadable if there is no data.
-    pub fn compare(&mut self, blocks: BlockRange, data: Option<&Bytes>) -> Vec<Misread> {
+    fn compare(&mut self, blocks: BlockRange, data: Option<&Bytes>) -> Vec<Misread> {
         let mut misreads = Vec::new();
         for (index, block) in blocks.blocks().enumerate() {
             let Some(Copy { mut bytes, sectors, .. }) = self.copies.remove(&block) else {
@@ -190,14 +172,86 @@ impl ReadBack {
                 }
             }
             if found == Some(&bytes) {
-                self.counts.verified += 1;
+                self.counts.verified_blocks += 1;
             } else {
-                self.counts.failed += 1;
+                self.counts.failed_blocks += 1;
                 let (written, found) =
                     (is_whole.then(|| bytes.into()), found.map(Bytes::copy_from_slice));
                 misreads.push(Misread { block, written, found });
             }
         }
         misreads
+    }
+}
+
+impl Task for ReadBack {
+    fn owns(&self, id: TaskId) -> bool {
+        id == self.task
+    }
+
+    fn take_event(&mut self, event: Event, cx: &mut Context) {
+        let (blocks, misreads) = match event {
+            Event::Delivered { blocks, data, .. } => (blocks, self.compare(blocks, Some(&data))),
+            Event::Unreadable { blocks, .. } => (blocks, self.compare(blocks, None)),
+            _ => return,
+        };
+        let mut retried = BlockSet::default();
+        self.rewritten.runs_in(blocks).for_each(|run| _ = retried.insert(run));
+        self.rewritten.remove(blocks);
+        // The copy is then sure to be right. Any other volume decides for itself what to do.
+        let rewrites = cx.volume.is_sole_writer();
+        for Misread { block, written, found } in misreads {
+            let single = BlockRange::at(block, 1);
+            let is_first = retried.remove(single) == 0;
+            let written = written.filter(|_| is_first);
+            match found {
+                None => cx.report(Finding::Unreadable(single)),
+                Some(_) => cx.report(rewrites.then_some(Finding::Mismatch(single))),
+            }
+            cx.volume.misread(cx.now, block, written.clone(), found.as_deref(), cx.scheduler);
+            if !rewrites || written.is_some() {
+                self.rewritten.insert(single);
+            }
+            if let Some(written) = written.filter(|_| rewrites) {
+                cx.scheduler.tasks.write(self.task, block, written);
+                cx.scheduler.tasks.promote(self.task, single);
+            }
+        }
+        retried.runs().filter(|_| rewrites).for_each(|run| cx.report(Finding::Cured(run)));
+    }
+
+    fn observe(&mut self, news: &News, cx: &mut Context) {
+        let tasks = &mut cx.scheduler.tasks;
+        match news {
+            News::Sent(command) => self.note_sent(command, tasks),
+            News::Ended(end) => self.note_ended(cx.now, end.id, end.outcome.is_ok(), tasks),
+            // What waits to be read back is then shared with the pass.
+            News::Schedule(_, schedule) if schedule.under_way => self.hurry(tasks),
+            News::WindingDown => self.is_winding_down = true,
+            _ => {}
+        }
+    }
+
+    fn poll(&mut self, cx: &mut Context) {
+        let tasks = &mut cx.scheduler.tasks;
+        self.ask_for_due(cx.now, tasks);
+        if self.is_winding_down {
+            self.hurry(tasks);
+            tasks.promote(self.task, tasks.disk());
+        }
+    }
+
+    fn next_wake(&self) -> Option<Time> {
+        self.resting.front().map(|(written, ..)| *written + DELAY)
+    }
+
+    fn has_caught_up(&self) -> bool {
+        self.copies.is_empty()
+    }
+
+    fn describe(&self, status: &mut EngineStatus, _: &dyn Volume) {
+        let (waiting_blocks, buffer_blocks) = (self.copies.len() as u64, self.buffer.blocks());
+        status.integrity.get_or_insert_default().verify_writes =
+            Some(ReadBackStatus { waiting_blocks, buffer_blocks, ..self.counts });
     }
 }

@@ -1,208 +1,155 @@
-//! The scrub: reads every block once in each period.
+//! The scrub: reads every block once in each period, and has the volume verify it.
 
-use serde::{Deserialize, Serialize};
+use std::mem::take;
 
-use crate::sched::{Source, TaskId, Tasks, Work};
-use crate::units::{BlockSet, MOST_COUNTED, Size, Span, Time};
+use super::{Context, News, Notice, PassEnd, Passes, Progress, Save, Task};
+use crate::sched::{Event, Scheduler, Source};
+use crate::units::{Block, BlockRange};
+use crate::volume::{Finding, Volume};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Control {
-    /// Begins a pass now, unless one is under way. A paused one goes on.
-    Start,
-    /// Holds the pass under way, and any that falls due, until another control.
-    Pause,
-    Resume,
-    /// Drops the pass under way. The next comes at its usual time.
-    Cancel,
-}
-
-/// How the latest pass ended.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-#[non_exhaustive]
-pub enum PassEnd {
-    Complete,
-    /// It read everything, but the state folder gave no answer, so not all of it was compared.
-    Unverified,
-    Cancelled,
-    /// One that a later release has added. The pass is not known to be complete.
-    #[serde(other)]
-    Unknown,
-}
-
-/// What a pass has done.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Tally {
-    pub gap: Size,
-    pub idle: Size,
-    pub shared: Size,
-    pub forced: Size,
-    pub unreadable: Size,
-}
-
-impl Tally {
-    pub fn total(&self) -> Size {
-        self.gap + self.idle + self.shared + self.forced + self.unreadable
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Pass {
-    pub started: Time,
-    /// None while it is under way.
-    pub end: Option<PassEnd>,
-    pub tally: Tally,
-    /// Whether blocks were read that could not be compared with their checksums.
-    #[serde(default)]
-    pub has_skipped: bool,
-}
-
-/// All of a scrub's state but the blocks that remain.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct ScrubRecord {
-    pub passes: u64,
-    pub paused: bool,
-    pub latest: Option<Pass>,
-    /// How the last pass that has ended did so, and how long the last complete one took.
-    pub last_end: Option<PassEnd>,
-    pub last_duration: Option<Span>,
-}
+/// With more separate ranges than this since the last save, the whole set is saved instead.
+const DONE_LIMIT: usize = 1 << 17;
 
 #[derive(Debug)]
 pub struct Scrub {
-    pub id: TaskId,
-    record: ScrubRecord,
-    period: Option<Span>,
+    passes: Passes,
+    /// As the volume and `done` last knew it.
+    is_under_way: bool,
+    /// What has been read since the last save. None when only the whole set will do.
+    done: Option<Vec<BlockRange>>,
+    is_winding_down: bool,
 }
 
 impl Scrub {
-    /// Takes up where the saved record and remaining blocks left off.
-    pub fn new(
-        now: Time,
-        period: Option<Span>,
-        saved: (ScrubRecord, BlockSet),
-        tasks: &mut Tasks,
-    ) -> Self {
-        let (mut record, remaining) = saved;
-        record.passes = record.passes.min(MOST_COUNTED);
-        if let Some(Pass { started, tally, .. }) = &mut record.latest {
-            // A clock that was set back must not put the next pass off.
-            *started = Time(0).max(now.min(*started));
-            let Tally { gap, idle, shared, forced, unreadable } = tally;
-            for bytes in [gap, idle, shared, forced, unreadable] {
-                *bytes = Size(MOST_COUNTED).min(*bytes);
+    pub const NAME: &str = "scrub";
+
+    pub fn open(cx: &mut Context) -> Self {
+        let (record, remaining) =
+            (cx.shared.saved.record.scrub, take(&mut cx.shared.saved.remaining));
+        let passes = Passes::resume(Self::NAME, |settings| settings.scrub, record, remaining, cx);
+        Self {
+            is_under_way: passes.schedule().under_way,
+            passes,
+            done: None,
+            is_winding_down: false,
+        }
+    }
+
+    /// Begins a pass if the checksums that the volume was opened with call for one. Returns whether
+    /// the volume should learn the missing ones by itself instead.
+    pub fn note_checksums(&mut self, are_blank: bool, have_lapsed: bool, cx: &mut Context) -> bool {
+        let schedule = *self.passes.schedule();
+        // A pass that is under way compares what it has already read at its end.
+        let restarts = match schedule.under_way {
+            true => are_blank,
+            false => (are_blank || have_lapsed) && schedule.next_start().is_some(),
+        };
+        if restarts {
+            self.done = None;
+            self.passes.begin(cx);
+        } else {
+            self.passes.announce(cx);
+        }
+        !restarts && !schedule.under_way && schedule.last_end != Some(PassEnd::Cancelled)
+    }
+
+    fn count(&mut self, blocks: BlockRange, source: Option<Source>, cx: &mut Context) {
+        self.passes.count(blocks, source, cx);
+        let Some(done) = &mut self.done else { return };
+        match done.last_mut() {
+            Some(last) if last.end == blocks.start => last.end = blocks.end,
+            _ => done.push(blocks),
+        }
+        self.done.take_if(|done| done.len() > DONE_LIMIT);
+    }
+
+    /// Has a pass that an earlier mount began read again what the volume can verify only whole.
+    fn widen_remaining(&mut self, cx: &mut Context) {
+        let Some(mut wanted) = cx.scheduler.tasks.wanted(self.passes.id()).cloned() else { return };
+        let mut from = Block(0);
+        while let Some(run) = wanted.run_from(from) {
+            from = run.end;
+            let ends = [run.start, run.end.minus(1)].map(|end| cx.volume.verified_with(end));
+            for whole in ends.into_iter().flatten() {
+                if wanted.insert(whole) > 0 {
+                    (self.done, cx.shared.is_unsaved) = (None, true);
+                }
             }
         }
-        let mut scrub = Self { id: tasks.open(now, Work::Endless), record, period };
-        if scrub.is_under_way() {
-            // A set that does not fit this disk proves nothing about it, so the pass starts over.
-            let fits =
-                !remaining.is_empty() && remaining.count_in(tasks.disk()) == remaining.count();
-            if fits {
-                tasks.read_set(scrub.id, remaining);
-            } else {
-                scrub.begin(now, tasks);
+        cx.scheduler.tasks.read_set(self.passes.id(), wanted);
+    }
+
+    fn update_volume(&mut self, cx: &mut Context) {
+        let schedule = self.passes.schedule();
+        if std::mem::replace(&mut self.is_under_way, schedule.under_way) != schedule.under_way {
+            self.done = None;
+            if !schedule.under_way {
+                cx.volume.reset_scrub(cx.scheduler);
             }
         }
-        scrub.set_period(now, period, tasks);
-        tasks.set_paused(now, scrub.id, record.paused);
-        scrub
-    }
-
-    pub fn record(&self) -> &ScrubRecord {
-        &self.record
-    }
-
-    pub fn is_under_way(&self) -> bool {
-        self.record.latest.is_some_and(|pass| pass.end.is_none())
-    }
-
-    /// The end of the latest pass's period: its deadline, and the start of the next.
-    pub fn period_end(&self) -> Option<Time> {
-        Some(self.record.latest?.started + self.period?)
-    }
-
-    /// When a pass starts by itself. One that is under way is never reset.
-    pub fn next_start(&self) -> Option<Time> {
-        self.period.filter(|_| !self.is_under_way() && !self.record.paused)?;
-        Some(self.period_end().unwrap_or(Time(0)))
-    }
-
-    pub fn set_period(&mut self, now: Time, period: Option<Span>, tasks: &mut Tasks) {
-        self.period = period;
-        tasks.set_due(now, self.id, self.period_end());
-    }
-
-    pub fn begin(&mut self, now: Time, tasks: &mut Tasks) {
-        self.record.latest =
-            Some(Pass { started: now, end: None, tally: Tally::default(), has_skipped: false });
-        tasks.read_set(self.id, tasks.disk().into());
-        tasks.set_due(now, self.id, self.period_end());
-    }
-
-    pub fn set_paused(&mut self, now: Time, paused: bool, tasks: &mut Tasks) {
-        if std::mem::replace(&mut self.record.paused, paused) != paused {
-            tasks.set_paused(now, self.id, paused);
-        }
-    }
-
-    /// Counts bytes that were read from `source`, or found unreadable if there is none.
-    pub fn count(&mut self, bytes: Size, source: Option<Source>) {
-        let Some(Pass { tally, .. }) = &mut self.record.latest else { return };
-        *match source {
-            Some(Source::Gap) => &mut tally.gap,
-            Some(Source::Idle) => &mut tally.idle,
-            Some(Source::Shared) => &mut tally.shared,
-            Some(Source::Forced) => &mut tally.forced,
-            None => &mut tally.unreadable,
-        } += bytes;
-    }
-
-    pub fn note_skipped(&mut self) {
-        self.record.latest.iter_mut().for_each(|pass| pass.has_skipped = true);
-    }
-
-    /// Returns how it has ended: one that skipped comparisons is not complete.
-    pub fn end(&mut self, now: Time, end: PassEnd, tasks: &mut Tasks) -> PassEnd {
-        let Some(pass) = &mut self.record.latest else { return end };
-        let end =
-            if end == PassEnd::Complete && pass.has_skipped { PassEnd::Unverified } else { end };
-        (pass.end, self.record.last_end) = (Some(end), Some(end));
-        if end != PassEnd::Cancelled {
-            self.record.passes += 1;
-            self.record.last_duration = Some(now - pass.started);
-        } else if let Some(period) = self.period {
-            // Or else an overdue pass would start again the moment that it was cancelled.
-            pass.started = now - Span((now - pass.started).0 % period.0.max(1));
-        }
-        tasks.read_set(self.id, BlockSet::default());
-        end
+        let is_on = schedule.under_way || schedule.period.is_some();
+        let may_learn = is_on && !schedule.paused && !self.is_winding_down;
+        cx.volume.set_learning(cx.now, may_learn, may_learn && schedule.under_way, cx.scheduler);
     }
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::drive::DeviceShape;
-    use crate::sched::{Policy, Scheduler};
+impl Task for Scrub {
+    fn passes(&self) -> Option<&Passes> {
+        Some(&self.passes)
+    }
 
-    #[test]
-    fn absurd_stored_counts_do_not_overflow() {
-        let shape = DeviceShape { size: Size::mib(1), sector: Size(512) };
-        let tasks = &mut Scheduler::new(Time(0), shape, Policy::default(), None).tasks;
-        let tally = Tally { gap: Size(u64::MAX), idle: Size(u64::MAX), ..Tally::default() };
-        let latest = Some(Pass {
-            started: Time(0),
-            end: Some(PassEnd::Cancelled),
-            tally,
-            has_skipped: false,
-        });
-        let record = ScrubRecord { passes: u64::MAX, latest, ..ScrubRecord::default() };
-        let mut scrub = Scrub::new(Time(0), None, (record, BlockSet::default()), tasks);
-        scrub.count(Size(1), Some(Source::Gap));
-        scrub.end(Time(1), PassEnd::Complete, tasks);
-        assert_eq!(scrub.record.passes, MOST_COUNTED + 1);
-        assert_eq!(scrub.record.latest.unwrap().tally.total(), Size(2 * MOST_COUNTED + 1));
+    fn passes_mut(&mut self) -> Option<&mut Passes> {
+        Some(&mut self.passes)
+    }
+
+    fn take_event(&mut self, event: Event, cx: &mut Context) {
+        match event {
+            Event::Delivered { task, blocks, data, source } => {
+                match cx.volume.scrubbed(cx.now, blocks, Some(&data), cx.scheduler) {
+                    true => self.count(blocks, Some(source), cx),
+                    false => _ = cx.scheduler.tasks.read(task, blocks),
+                }
+            }
+            Event::Unreadable { blocks, .. } => {
+                cx.volume.scrubbed(cx.now, blocks, None, cx.scheduler);
+                self.count(blocks, None, cx);
+                cx.report(Finding::Unreadable(blocks));
+            }
+            Event::Finished { .. } if self.passes.has_read_all(cx) => {
+                let judged = cx.volume.finish_scrub(cx.now, cx.scheduler);
+                cx.report(judged);
+            }
+            _ => {}
+        }
+    }
+
+    fn observe(&mut self, news: &News, cx: &mut Context) {
+        match news {
+            News::Found(Finding::Skipped) => self.passes.note_skipped(cx),
+            News::Found(Finding::PassJudged) if !self.is_under_way => {
+                cx.volume.reset_scrub(cx.scheduler)
+            }
+            News::Found(Finding::PassJudged) => {
+                let end = self.passes.end(PassEnd::Complete, cx);
+                cx.shared
+                    .notices
+                    .extend((end == PassEnd::Complete).then_some(Notice::DiskVerified));
+            }
+            News::Schedule(id, _) if self.owns(*id) => self.update_volume(cx),
+            News::VolumeOpened => self.widen_remaining(cx),
+            News::WindingDown => {
+                self.is_winding_down = true;
+                self.update_volume(cx);
+            }
+            _ => {}
+        }
+    }
+
+    /// The blocks that remain may be millions of runs, so they are saved beside the record.
+    fn save(&mut self, save: &mut Save, whole: bool, scheduler: &Scheduler, _: &dyn Volume) {
+        let remaining = || scheduler.tasks.wanted(self.passes.id()).cloned().unwrap_or_default();
+        let done = self.done.replace(Vec::new()).filter(|_| !whole);
+        save.record.scrub = self.passes.record();
+        save.progress = done.map_or_else(|| Progress::Whole(remaining()), Progress::Done);
     }
 }

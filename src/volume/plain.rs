@@ -5,7 +5,8 @@ use std::collections::{HashMap, VecDeque};
 use bytes::Bytes;
 use rustix::io::Errno;
 
-use super::{Request, RequestId};
+use super::status::VolumeStatus;
+use super::{Request, RequestId, Volume};
 use crate::drive::{DeviceShape, Operation, Outcome};
 use crate::sched::{Scheduler, Ticket};
 use crate::units::{DeviceOffset, Extent, Size, Time, VolumeOffset};
@@ -55,70 +56,6 @@ impl Plain {
         }
     }
 
-    pub fn size(&self) -> Size {
-        self.shape.size
-    }
-
-    pub fn poll_reply(&mut self) -> Option<(RequestId, Outcome)> {
-        self.replies.pop_front()
-    }
-
-    pub fn submit(
-        &mut self,
-        now: Time,
-        id: RequestId,
-        request: Request,
-        scheduler: &mut Scheduler,
-    ) {
-        let (VolumeOffset(offset), len) = match &request {
-            Request::Read { offset, len } | Request::Zero { offset, len } => (*offset, *len),
-            Request::Write { offset, data } => (*offset, Size::of(data)),
-            Request::Flush => {
-                return self.start(now, id, Stage::Flushing, Operation::Flush, scheduler);
-            }
-        };
-        let extent = Extent::new(DeviceOffset(offset), len);
-        if offset.checked_add(len.0).is_none_or(|end| end > self.shape.size.0) {
-            return self.replies.push_back((id, Err(Errno::INVAL)));
-        } else if len == Size::ZERO {
-            return self.replies.push_back((id, Ok(Bytes::new())));
-        }
-        let data = match request {
-            Request::Write { data, .. } => Some(data),
-            Request::Zero { .. } if self.around(extent) == extent => None,
-            Request::Zero { .. } if len <= RAGGED_ZERO => Some(vec![0; len.as_usize()].into()),
-            Request::Zero { .. } => return self.replies.push_back((id, Err(Errno::OPNOTSUPP))),
-            Request::Read { .. } | Request::Flush => {
-                let read = Operation::Read(self.around(extent));
-                return self.start(now, id, Stage::Reading(extent), read, scheduler);
-            }
-        };
-        self.change(now, Change { id, extent, data }, scheduler);
-    }
-
-    pub fn done(&mut self, now: Time, ticket: Ticket, outcome: Outcome, scheduler: &mut Scheduler) {
-        let id = RequestId(ticket.0);
-        let stage = self.stages.remove(&id).expect("the scheduler answers each ticket once");
-        let patched = matches!(stage, Stage::Patching(..) | Stage::Changing(_, true));
-        let outcome = match (stage, outcome) {
-            (Stage::Reading(extent), Ok(data)) => {
-                Ok(data.slice(self.around(extent).index_of(extent)))
-            }
-            (Stage::Patching(extent, patch), Ok(old)) => {
-                let (sectors, mut data) = (self.around(extent), old.to_vec());
-                data[sectors.index_of(extent)].copy_from_slice(&patch);
-                let write = Operation::write(sectors.start, data.into());
-                return self.start(now, id, Stage::Changing(sectors, true), write, scheduler);
-            }
-            (_, outcome) => outcome,
-        };
-        self.patches -= usize::from(patched);
-        self.replies.push_back((id, outcome));
-        for change in std::mem::take(&mut self.blocked) {
-            self.change(now, change, scheduler);
-        }
-    }
-
     fn around(&self, extent: Extent) -> Extent {
         let sector = self.shape.sector.0;
         let start = DeviceOffset(extent.start.0 / sector * sector);
@@ -159,5 +96,69 @@ impl Plain {
     ) {
         assert!(self.stages.insert(id, stage).is_none(), "{id:?} is already outstanding");
         scheduler.submit(now, Ticket(id.0), operation);
+    }
+}
+
+impl Volume for Plain {
+    fn size(&self) -> Size {
+        self.shape.size
+    }
+
+    fn submit(&mut self, now: Time, id: RequestId, request: Request, scheduler: &mut Scheduler) {
+        let (VolumeOffset(offset), len) = match &request {
+            Request::Read { offset, len } | Request::Zero { offset, len } => (*offset, *len),
+            Request::Write { offset, data } => (*offset, Size::of(data)),
+            Request::Flush => {
+                return self.start(now, id, Stage::Flushing, Operation::Flush, scheduler);
+            }
+        };
+        let extent = Extent::new(DeviceOffset(offset), len);
+        if offset.checked_add(len.0).is_none_or(|end| end > self.shape.size.0) {
+            return self.replies.push_back((id, Err(Errno::INVAL)));
+        } else if len == Size::ZERO {
+            return self.replies.push_back((id, Ok(Bytes::new())));
+        }
+        let data = match request {
+            Request::Write { data, .. } => Some(data),
+            Request::Zero { .. } if self.around(extent) == extent => None,
+            Request::Zero { .. } if len <= RAGGED_ZERO => Some(vec![0; len.as_usize()].into()),
+            Request::Zero { .. } => return self.replies.push_back((id, Err(Errno::OPNOTSUPP))),
+            Request::Read { .. } | Request::Flush => {
+                let read = Operation::Read(self.around(extent));
+                return self.start(now, id, Stage::Reading(extent), read, scheduler);
+            }
+        };
+        self.change(now, Change { id, extent, data }, scheduler);
+    }
+
+    fn done(&mut self, now: Time, ticket: Ticket, outcome: Outcome, scheduler: &mut Scheduler) {
+        let id = RequestId(ticket.0);
+        let stage = self.stages.remove(&id).expect("the scheduler answers each ticket once");
+        let patched = matches!(stage, Stage::Patching(..) | Stage::Changing(_, true));
+        let outcome = match (stage, outcome) {
+            (Stage::Reading(extent), Ok(data)) => {
+                Ok(data.slice(self.around(extent).index_of(extent)))
+            }
+            (Stage::Patching(extent, patch), Ok(old)) => {
+                let (sectors, mut data) = (self.around(extent), old.to_vec());
+                data[sectors.index_of(extent)].copy_from_slice(&patch);
+                let write = Operation::write(sectors.start, data.into());
+                return self.start(now, id, Stage::Changing(sectors, true), write, scheduler);
+            }
+            (_, outcome) => outcome,
+        };
+        self.patches -= usize::from(patched);
+        self.replies.push_back((id, outcome));
+        for change in std::mem::take(&mut self.blocked) {
+            self.change(now, change, scheduler);
+        }
+    }
+
+    fn poll_reply(&mut self) -> Option<(RequestId, Outcome)> {
+        self.replies.pop_front()
+    }
+
+    fn status(&self, _: Time) -> VolumeStatus {
+        VolumeStatus { kind: "plain", log: None, integrity: None }
     }
 }

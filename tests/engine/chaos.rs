@@ -46,7 +46,7 @@ fn survive(seed: u64) {
                 8..12 => {
                     let controls =
                         [Control::Start, Control::Pause, Control::Resume, Control::Cancel];
-                    rig.engine.control_scrub(rig.now, controls[random.usize(0..4)]);
+                    rig.control_scrub(controls[random.usize(0..4)]);
                 }
                 12 => rig.engine.note_foreign_traffic(rig.now),
                 13..20 => drop(rig.engine.status(rig.now)),
@@ -60,8 +60,8 @@ fn survive(seed: u64) {
 
     rig.disk.fail_all(None);
     rig.engine.set(rig.now, no_scrub(Policy::default()));
-    rig.engine.control_scrub(rig.now, Control::Cancel);
-    rig.engine.control_scrub(rig.now, Control::Start);
+    rig.control_scrub(Control::Cancel);
+    rig.control_scrub(Control::Start);
     let passes = rig.passes();
     rig.rest(HOUR);
     bad.sort();

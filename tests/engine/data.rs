@@ -26,10 +26,9 @@ fn check_against_array(seed: u64) {
         ..Policy::default()
     };
     let mut rig = rig_with_data(spec, scrubbing(policy), random.u8(0..4) > 0, seed);
-    let tasks = &mut rig.engine.scheduler.tasks;
-    let disk = tasks.disk();
-    let reader = tasks.open(Time(0), Work::Endless);
-    tasks.read(reader, disk);
+    let disk = rig.engine.scheduler.tasks.disk();
+    let reader = recorder::open(&mut rig, Work::Endless);
+    rig.engine.scheduler.tasks.read(reader, disk);
 
     let mut model = vec![0; size as usize];
     let mut outstanding: HashMap<_, (std::ops::Range<usize>, Option<Vec<u8>>)> = HashMap::new();
@@ -65,7 +64,7 @@ fn check_against_array(seed: u64) {
             sent += 1;
         }
         rig.step(Some(rig.now + Span::millis(2)));
-        while let Some(event) = rig.engine.poll_task_event() {
+        for event in recorder::events(&mut rig) {
             match event {
                 Event::Delivered { blocks, data, .. } => {
                     // An unanswered write may or may not be there; an answered one must be.
@@ -106,15 +105,15 @@ fn random_requests_and_deliveries_agree_with_a_byte_array() {
 #[test]
 fn write_during_a_background_read_discards_the_stale_copy() {
     let mut rig = rig_with_data(desktop(Size::mib(64)), no_scrub(Policy::default()), false, 1);
-    let tasks = &mut rig.engine.scheduler.tasks;
-    let task = tasks.open(Time(0), Work::Endless);
-    tasks.read(task, BlockRange::at(Block(1000), 4));
+    let task = recorder::open(&mut rig, Work::Endless);
+    rig.engine.scheduler.tasks.read(task, BlockRange::at(Block(1000), 4));
     while rig.disk.tally.read == Size::ZERO {
         rig.step(None);
     }
     rig.call(write(1001 * 4096, vec![7; 4096])).unwrap();
     rig.rest(Span::secs(1));
-    let delivered: Vec<_> = std::iter::from_fn(|| rig.engine.poll_task_event())
+    let delivered: Vec<_> = recorder::events(&mut rig)
+        .into_iter()
         .filter_map(|event| match event {
             Event::Delivered { blocks, data, .. } => {
                 Some((blocks.start.0, blocks.count(), data[0]))

@@ -5,8 +5,10 @@ mod chaos;
 mod data;
 mod integrity;
 mod monitor;
+mod new_task;
 mod order;
 mod promises;
+mod recorder;
 mod scrub;
 mod stream;
 mod tasks;
@@ -40,7 +42,7 @@ fn rig_with_data(spec: DiskSpec, settings: Settings, calibrated: bool, seed: u64
 }
 
 fn scrub(rig: &Rig) -> TaskStatus {
-    rig.engine.scrub_status(rig.now)
+    rig.scrub_status()
 }
 
 fn read(offset: u64, len: u64) -> Request {

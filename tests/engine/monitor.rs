@@ -79,9 +79,9 @@ fn gaps_go_on_through_drift_and_after_a_long_rest() {
     rig.disk.spec.period = rig.disk.spec.period * 1.007;
     rig.disk.spec.noise.wander = 1e-3;
     after(&mut rig, &mut load::busy(Time(0), SIZE, 1), 30);
-    rig.engine.control_scrub(rig.now, lullfs::task::Control::Pause);
+    rig.control_scrub(lullfs::task::Control::Pause);
     rig.rest(HOUR);
-    rig.engine.control_scrub(rig.now, lullfs::task::Control::Resume);
+    rig.control_scrub(lullfs::task::Control::Resume);
     let (before, mut load) = (rig.engine.status(rig.now).gaps, load::busy(rig.now, SIZE, 2));
     let gaps = after(&mut rig, &mut load, 10).gaps;
     assert!(before.filled > 2000 && gaps.filled > before.filled + 700, "{before:?} {gaps:?}");

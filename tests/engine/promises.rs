@@ -198,7 +198,7 @@ fn an_idle_disk_is_scrubbed_within_minutes_however_long_its_pauses_have_been() {
     tasks.promote(task, disk);
     rig.run_for(&mut load::busy(rig.now, Size::gib(1), 1), Span::secs(10));
     rig.engine.scheduler.tasks.close(task);
-    rig.engine.control_scrub(rig.now, Control::Start);
+    rig.control_scrub(Control::Start);
     rig.call(read(0, 4096)).unwrap();
     rig.rest(Span::secs(600));
     assert_eq!(rig.passes(), 1);

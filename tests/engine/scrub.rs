@@ -37,7 +37,7 @@ fn with_no_period_only_start_begins_a_pass() {
     let mut rig = idle_rig(Size::mib(16), None);
     rig.rest(HOUR);
     assert_eq!((rig.disk.tally.commands, rig.engine.next_wake()), (0, None));
-    rig.engine.control_scrub(rig.now, Control::Start);
+    rig.control_scrub(Control::Start);
     rig.rest(HOUR);
     assert_eq!((rig.passes(), scrub(&rig).state), (1, TaskState::Idle));
 }
@@ -46,17 +46,17 @@ fn with_no_period_only_start_begins_a_pass() {
 fn pause_holds_a_pass_past_its_period_and_cancel_drops_it() {
     let mut rig = idle_rig(Size::gib(1), Some(HOUR));
     rig.rest(Span::secs(2));
-    rig.engine.control_scrub(rig.now, Control::Pause);
+    rig.control_scrub(Control::Pause);
     rig.rest(Span::secs(1));
     let (done, commands) = (scrub(&rig).done_bytes, rig.disk.tally.commands);
     rig.rest(HOUR * 3.0);
     let status = scrub(&rig);
     assert_eq!((status.state, status.done_bytes, status.late), (TaskState::Paused, done, true));
     assert_eq!(rig.disk.tally.commands, commands);
-    rig.engine.control_scrub(rig.now, Control::Start);
+    rig.control_scrub(Control::Start);
     rig.rest(Span::secs(1));
     assert!(scrub(&rig).done_bytes > done + (50 << 20), "it goes on, and does not start over");
-    rig.engine.control_scrub(rig.now, Control::Cancel);
+    rig.control_scrub(Control::Cancel);
     rig.rest(Span::secs(60));
     let status = scrub(&rig);
     assert_eq!(
@@ -183,10 +183,10 @@ fn a_block_written_after_its_last_failure_is_not_condemned() {
     while rig.disk.tally.failed_reads < 2 {
         rig.step(None);
     }
-    rig.engine.control_scrub(rig.now, Control::Pause);
+    rig.control_scrub(Control::Pause);
     rig.rest(Span::secs(1));
     rig.call(write(40_960, vec![0; 4096])).unwrap();
-    rig.engine.control_scrub(rig.now, Control::Resume);
+    rig.control_scrub(Control::Resume);
     rig.rest(Span::secs(10));
     assert_eq!((rig.passes(), damage(&rig)), (1, vec![]));
 }

@@ -5,6 +5,7 @@ use lullfs::sched::{Event, IdleMode, Source, TaskId, Work, WriteFailure};
 use lullfs::sim::load;
 use lullfs::units::{Block, BlockRange, Extent};
 
+use super::recorder::events;
 use super::*;
 
 fn range(start: u64, count: u64) -> BlockRange {
@@ -12,14 +13,9 @@ fn range(start: u64, count: u64) -> BlockRange {
 }
 
 fn open(rig: &mut Rig, work: Work, blocks: BlockRange) -> TaskId {
-    let tasks = &mut rig.engine.scheduler.tasks;
-    let task = tasks.open(rig.now, work);
-    assert!(tasks.read(task, blocks));
+    let task = recorder::open(rig, work);
+    assert!(rig.engine.scheduler.tasks.read(task, blocks));
     task
-}
-
-fn events(rig: &mut Rig) -> Vec<Event> {
-    std::iter::from_fn(|| rig.engine.poll_task_event()).collect()
 }
 
 fn delivered(events: &[Event], to: TaskId) -> Vec<BlockRange> {
@@ -122,7 +118,7 @@ fn background_writes_land_in_gaps_and_never_over_newer_foreground_data() {
     let size = Size::gib(1);
     let policy = Policy { idle: IdleMode::Off, force: false, ..Policy::default() };
     let mut rig = rig_with_data(desktop(size), no_scrub(policy), true, 1);
-    let task = rig.engine.scheduler.tasks.open(Time(0), Work::Finite);
+    let task = recorder::open(&mut rig, Work::Finite);
     let starts = (100_000..160_000).step_by(200).map(Block);
     for start in starts.clone() {
         assert!(rig.engine.scheduler.tasks.write(task, start, vec![1; 8192].into()));

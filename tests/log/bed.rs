@@ -110,7 +110,7 @@ impl Bed {
     }
 
     pub fn log(&self) -> &Log {
-        self.engine.volume.log().unwrap()
+        self.engine.volume.downcast::<Log>().unwrap()
     }
 
     /// The blocks of the disk that hold the only copy of a block of the volume, with that block.
@@ -159,7 +159,7 @@ impl Bed {
         let device = &mut |command| self.disk.perform(command);
         let (log, recovery) = Log::open(device, shape, tuning, writable)?;
         self.engine =
-            engine(shape, self.now, std::mem::take(&mut self.saved)).with_log(self.now, log);
+            engine(shape, self.now, std::mem::take(&mut self.saved)).with_volume(self.now, log);
         Ok(recovery)
     }
 
@@ -194,9 +194,9 @@ impl Bed {
     }
 
     pub fn scrub(&mut self, busy: bool) {
-        let passes = |bed: &Self| bed.engine.scrub_status(bed.now).passes;
+        let passes = |bed: &Self| bed.engine.task_status(bed.now, "scrub").unwrap().passes;
         let before = passes(self);
-        self.engine.control_scrub(self.now, Control::Start);
+        self.engine.control(self.now, "scrub", Control::Start);
         for round in 0..100_000 {
             if passes(self) > before {
                 return;

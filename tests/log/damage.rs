@@ -6,6 +6,7 @@ use lullfs::engine::Saved;
 use lullfs::engine::status::DamageKind;
 use lullfs::task::Control;
 use lullfs::units::{Block, BlockRange, Size};
+use lullfs::volume::checksums::Order;
 use lullfs::volume::log::{Fault, LogError, Page};
 use rustix::io::Errno;
 
@@ -262,7 +263,7 @@ fn damage_that_comes_during_a_pass_is_not_cleared_by_its_older_readings() {
         bed.disk.live[whole.extent().start.0 as usize..whole.extent().end().0 as usize].to_vec();
     [block, block + 17].into_iter().for_each(|own| bed.disk.wipe(own));
     assert_eq!(bed.read(owner * BLOCK, BLOCK), Err(Errno::IO));
-    bed.engine.volume.log_mut().unwrap().scrubbed(whole, &before);
+    bed.engine.volume.scrubbed(bed.now, whole, Some(&before), &mut bed.engine.scheduler);
     assert_eq!(bed.read(owner * BLOCK, BLOCK), Err(Errno::IO));
     bed.rest();
     assert_eq!(bed.engine.damage().iter().filter(|own| !own.repaired).count(), 2);
@@ -281,7 +282,7 @@ fn long_scratch_is_not_read_over_and_over() {
     assert!(bed.disk.failed_reads < 4 * 40, "{} failures", bed.disk.failed_reads);
     // A repair tries them all the same, in case the fault has passed.
     bed.disk.unreadable.clear();
-    bed.engine.retry_log_repairs(bed.now);
+    bed.engine.repair(bed.now, Order::Rebuild);
     bed.rest();
     assert!(bed.engine.damage().iter().all(|own| own.repaired), "{:?}", bed.engine.damage());
     bed.verify();
@@ -291,7 +292,7 @@ fn long_scratch_is_not_read_over_and_over() {
 fn resumed_pass_verifies_the_segments_that_it_had_begun() {
     let mut bed = Bed::full(1, Geometry::Roomy);
     let (block, _) = live_block(&mut bed);
-    bed.engine.control_scrub(bed.now, Control::Start);
+    bed.engine.control(bed.now, "scrub", Control::Start);
     let record = bed.engine.take_save(true).unwrap().record;
     bed.unmount();
     bed.disk.wipe(block);

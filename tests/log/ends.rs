@@ -20,7 +20,7 @@ fn mount(mut media: Media, blocks: u64) -> Rig {
     let (log, _) = Log::open(device, shape(blocks), Tuning::default(), true).unwrap();
     let settings = Settings { scrub: None, ..Settings::default() };
     let mut rig = Rig::new(DiskSpec::desktop(shape(blocks)), settings, false, 1);
-    (rig.disk.media, rig.engine) = (media, rig.engine.with_log(rig.now, log));
+    (rig.disk.media, rig.engine) = (media, rig.engine.with_volume(rig.now, log));
     rig
 }
 

@@ -21,7 +21,7 @@ fn rig(device: Size, tuning: Tuning) -> Rig {
     let (settings, profile) =
         (Settings { scrub: None, ..Settings::default() }, Profile::of_simulated(&spec));
     let engine = Engine::new(Time(0), spec.shape, settings, Some(profile), Saved::default());
-    Rig::of(engine.with_log(Time(0), log), SimDisk::new(spec, media, 1))
+    Rig::of(engine.with_volume(Time(0), log), SimDisk::new(spec, media, 1))
 }
 
 fn contents(file: usize, version: u32) -> Vec<u8> {
@@ -37,7 +37,7 @@ fn write(rig: &mut Rig, file: usize, version: u32) {
 /// The blocks of the device that hold data.
 fn stored(rig: &Rig) -> impl Iterator<Item = (u64, &[u8])> {
     let Media::Memory(blocks) = &rig.disk.media else { panic!("it was made so") };
-    let layout = rig.engine.volume.log().unwrap().layout();
+    let layout = rig.engine.volume.downcast::<Log>().unwrap().layout();
     let is_data =
         move |(at, own): &(u64, &[u8])| layout.is_payload(Block(*at)) && own[..8] == own[8..16];
     blocks.iter().map(|(at, own)| (at.0, &own[..])).filter(is_data)
@@ -61,7 +61,7 @@ fn blocks_that_are_moved_from_gaps_are_right_and_stay_together() {
             );
         }
     }
-    let counts = rig.engine.volume.log().unwrap().counts();
+    let counts = rig.engine.volume.downcast::<Log>().unwrap().counts();
     assert!(counts.gap > Size::mib(4), "{counts:?}");
     let number = |bytes: &[u8]| u32::from_le_bytes(*bytes.first_chunk().unwrap());
     let blocks: Vec<_> = stored(&rig).map(|(_, bytes)| number(bytes)).collect();

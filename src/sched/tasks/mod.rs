@@ -88,7 +88,7 @@ impl Tasks {
 
     pub fn close(&mut self, task: TaskId) {
         self.tasks.remove(&task);
-        self.events.retain(|event| !event.is_for(task));
+        self.events.retain(|event| event.task() != Some(task));
     }
 
     /// Asks for `range`, in any order. Returns false if it was dropped for lack of buffer.

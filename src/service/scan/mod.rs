@@ -162,7 +162,7 @@ impl Service for ScanService {
     fn prepare(mount: &mut Preparation) -> anyhow::Result<()> {
         if mount.options.scan.has_engine() {
             // The scan starts a moment later, and then says whether it has reads to share.
-            mount.engine.let_scrub_follow(mount.clock.now() + Span::secs(2));
+            mount.engine.share_reads_until(mount.clock.now() + Span::secs(2));
         }
         Ok(())
     }

@@ -2,9 +2,9 @@
 
 use std::time::{Duration, SystemTime};
 
-use super::state::{ScanState, between};
+use super::state::{ScanState, between, time_of};
+use crate::protocol::TaskStatus;
 use crate::protocol::scan::{Finding, ScanStatus, ScannerStatus, Unscanned};
-use crate::protocol::{TaskState, TaskStatus};
 use crate::text::unicode;
 
 /// A pass's rate is trusted after this long.
@@ -48,40 +48,27 @@ impl ScanState {
 
     /// `failure` is why the scanner is not running, if it should be.
     pub fn task(&self, now: SystemTime, failure: Option<String>) -> TaskStatus {
-        let (record, is_running, is_under_way) =
-            (&self.record, self.is_running(), self.is_under_way());
+        let (record, is_running) = (&self.record, self.is_running());
+        let status = self.schedule().status(time_of(now));
         let rate = if is_running { self.rate.0 / self.rate.1.max(1.0) } else { 0.0 };
         let left = record.tally.total_bytes.saturating_sub(record.tally.done_bytes);
         let eta_seconds = (rate >= 1.0).then(|| (left as f64 / rate).ceil() as u64);
-        let until =
-            |end| between(now, end).as_secs_f64().ceil() - between(end, now).as_secs_f64().floor();
-        let end = self.period_end().map(until);
         // The rate at the very start of a pass says little.
         let needed = eta_seconds
             .filter(|_| record.started.is_some_and(|at| between(at, now) > SETTLED_AFTER));
         let is_stuck = self.progress_at.is_some_and(|at| between(at, now) > STALLED_AFTER);
         let stuck = "the engines are slow, or the foreground leaves no room within the slowdown";
         TaskStatus {
-            state: match (record.paused, is_under_way) {
-                (true, _) => TaskState::Paused,
-                (false, true) => TaskState::Running,
-                (false, false) => TaskState::Idle,
-            },
             done_bytes: record.tally.done_bytes,
             total_bytes: record.tally.total_bytes,
-            passes: record.passes,
             eta_seconds,
             bytes_per_second: rate as u64,
             bytes_from: record.tally.bytes_from,
             stalled: failure.or(is_stuck.then(|| stuck.into())).filter(|_| is_running),
-            late: is_under_way && end.is_some_and(|end| end < needed.unwrap_or(0) as f64),
-            due_seconds: end.filter(|_| is_under_way).map(|end| end as i64),
-            next_pass_seconds: end
-                .filter(|_| !is_under_way && !record.paused)
-                .map(|end| end as u64),
-            last_pass: record.last_end,
-            last_pass_seconds: record.last_seconds,
-            ..TaskStatus::default()
+            late: status
+                .due_seconds
+                .is_some_and(|due| i128::from(due) < needed.unwrap_or(0).into()),
+            ..status
         }
     }
 }

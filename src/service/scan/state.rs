@@ -11,8 +11,9 @@ use super::listing::{Entry, Listing};
 use super::messages::{Plan, Signatures, Tally, ToDaemon};
 use crate::protocol::{Action, PassEnd, Verdict};
 use crate::service::hook::{Event, Found};
+use crate::task::{Control, Schedule};
 use crate::text::{Name, shown};
-use crate::units::MOST_COUNTED;
+use crate::units::{Span, Time};
 
 /// The rate that is shown is a mean over about this long.
 const RECENT: Duration = Duration::from_secs(20);
@@ -33,6 +34,15 @@ pub struct Record {
     /// Those that the latest pass had.
     pub signatures: Option<Signatures>,
     pub tally: Tally,
+}
+
+impl Record {
+    fn schedule(&self, options: &ScanOptions) -> Schedule {
+        let Self { passes, paused, under_way, last_end, .. } = *self;
+        let (period, started) = (options.period().map(Span::from), self.started.map(time_of));
+        let last_duration = self.last_seconds.map(|seconds| Span((seconds * 1e9).round() as i64));
+        Schedule { period, passes, paused, under_way, started, last_end, last_duration }
+    }
 }
 
 #[derive(Default)]
@@ -66,14 +76,23 @@ pub fn between(earlier: SystemTime, later: SystemTime) -> Duration {
     later.duration_since(earlier).unwrap_or_default()
 }
 
+pub fn time_of(time: SystemTime) -> Time {
+    Time(between(SystemTime::UNIX_EPOCH, time).as_nanos().try_into().unwrap_or(i64::MAX))
+}
+
+fn system_time(time: Time) -> SystemTime {
+    SystemTime::UNIX_EPOCH + (time - Time(0)).to_duration()
+}
+
 impl ScanState {
     pub fn new(now: SystemTime, dir: PathBuf, options: ScanOptions, mut record: Record) -> Self {
-        // A clock that was set back must not put the next pass off, nor hide changed files.
-        [record.started, record.ended] =
-            [record.started, record.ended].map(|time| time.map(|time| time.min(now)));
-        record.passes = record.passes.min(MOST_COUNTED);
+        // A clock that was set back must not hide changed files.
+        record.ended = record.ended.map(|time| time.min(now));
         record.tally.bound();
-        Self { dir, options, record, asked: 1, progress_at: Some(now), ..Self::default() }
+        let mut scan =
+            Self { dir, options, record, asked: 1, progress_at: Some(now), ..Self::default() };
+        scan.reschedule(|schedule| *schedule = schedule.restored(time_of(now)));
+        scan
     }
 
     pub fn is_under_way(&self) -> bool {
@@ -84,9 +103,29 @@ impl ScanState {
         self.is_under_way() && !self.record.paused
     }
 
+    /// With no engine, no pass is under way.
+    pub fn schedule(&self) -> Schedule {
+        Schedule { under_way: self.is_under_way(), ..self.record.schedule(&self.options) }
+    }
+
     /// The deadline of the latest pass, and the start of the next.
     pub fn period_end(&self) -> Option<SystemTime> {
-        self.record.started?.checked_add(self.options.period()?)
+        self.schedule().period_end().map(system_time)
+    }
+
+    fn reschedule<T>(&mut self, change: impl FnOnce(&mut Schedule) -> T) -> T {
+        let (mut schedule, record) = (self.record.schedule(&self.options), &mut self.record);
+        let result = change(&mut schedule);
+        Schedule {
+            passes: record.passes,
+            paused: record.paused,
+            under_way: record.under_way,
+            last_end: record.last_end,
+            ..
+        } = schedule;
+        record.started = schedule.started.map(system_time);
+        record.last_seconds = schedule.last_duration.map(|took| took.to_duration().as_secs_f64());
+        result
     }
 
     pub fn plan(&self) -> Plan {
@@ -112,8 +151,8 @@ impl ScanState {
     /// Begins a pass if its time has come, or if there are new signatures.
     pub fn tick(&mut self, now: SystemTime) {
         let are_new = self.has_new_signatures();
-        let is_due = self.period_end().is_none_or(|end| end <= now) && !self.record.paused;
-        if self.options.period().is_some() && !self.record.under_way && (is_due || are_new) {
+        let is_outdated = are_new && self.options.period().is_some() && !self.record.under_way;
+        if is_outdated || self.schedule().is_due(time_of(now)) {
             self.begin(now);
         }
         if self.signatures.is_some() && (self.record.under_way || !are_new) {
@@ -124,8 +163,8 @@ impl ScanState {
 
     fn begin(&mut self, now: SystemTime) {
         info!("a scan pass has started");
-        let record = &mut self.record;
-        (record.under_way, record.started, record.tally) = (true, Some(now), Tally::default());
+        self.reschedule(|schedule| schedule.begin(time_of(now)));
+        self.record.tally = Tally::default();
         (self.rate, self.counted_at, self.progress_at) = ((0.0, 0.0), None, Some(now));
         self.pass += 1;
         self.asked += 1;
@@ -133,32 +172,32 @@ impl ScanState {
     }
 
     fn end(&mut self, now: SystemTime, end: PassEnd) {
-        let (took, period) =
-            (between(self.record.started.unwrap_or(now), now), self.options.period());
-        let ([infected, unscanned], record) = (self.counts(), &mut self.record);
+        let [infected, unscanned] = self.counts();
         info!(infected, unscanned, "a scan pass has ended: {end:?}");
-        (record.under_way, record.ended, record.last_end) = (false, Some(now), Some(end));
+        self.reschedule(|schedule| schedule.end(time_of(now), end));
+        self.record.ended = Some(now);
         if end == PassEnd::Complete {
-            (record.passes, record.last_seconds) = (record.passes + 1, Some(took.as_secs_f64()));
             self.events.push(Event::ScanComplete { infected, unscanned });
         } else {
-            // Or else a pass would start again the moment that this one was cancelled.
-            let into = period.map_or(0.0, |period| took.as_secs_f64() % period.as_secs_f64());
-            (record.started, record.signatures) =
-                (Some(now - Duration::from_secs_f64(into)), self.signatures);
+            // Or else the signatures, or a period that is set later, would start it again at once.
+            self.record.signatures = self.signatures;
+            if self.options.period().is_none() {
+                self.record.started = Some(now);
+            }
         }
         self.revision += 1;
         self.ending = (self.ending.0 + 1, self.verdict());
     }
 
     pub fn control(&mut self, now: SystemTime, action: Action) {
-        self.record.paused = action == Action::Pause;
         (self.revision, self.asked, self.progress_at) =
             (self.revision + 1, self.asked + 1, Some(now));
-        match action {
-            Action::Start if !self.record.under_way => self.begin(now),
-            Action::Cancel if self.record.under_way => self.end(now, PassEnd::Cancelled),
-            Action::Pause => self.ending = (self.ending.0 + 1, Some(Verdict::Paused)),
+        match self.reschedule(|schedule| schedule.control(action.into())) {
+            Some(Control::Start) => self.begin(now),
+            Some(_) => self.end(now, PassEnd::Cancelled),
+            None if action == Action::Pause => {
+                self.ending = (self.ending.0 + 1, Some(Verdict::Paused))
+            }
             _ => {}
         }
     }
@@ -283,6 +322,7 @@ impl ScanState {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::units::MOST_COUNTED;
 
     const DAY: Duration = Duration::from_secs(86_400);
     const START: SystemTime = SystemTime::UNIX_EPOCH;

@@ -74,7 +74,7 @@ impl Scan {
             {
                 leads_since = leads.then(Instant::now);
                 let lead = if leads { LEAD } else { Span::ZERO };
-                self.site.engine.call(move |core, now| core.engine.let_scrub_follow(now + lead));
+                self.site.engine.call(move |core, now| core.engine.share_reads_until(now + lead));
             }
             // One that is stuck inside would keep an unmounted file system from being flushed.
             if scanner.is_some() && (leads || was_mounted) {

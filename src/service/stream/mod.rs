@@ -69,7 +69,7 @@ fn lend(site: &Site, mut client: &UnixStream) {
 fn serve(engine: &EngineHandle, socket: &UnixStream, watch_writes: bool) -> Result<(), Refused> {
     let opened = engine.call(move |core, now| {
         (core.outlets.count() < STREAM_LIMIT).then(|| {
-            let id = core.engine.open_stream(now, watch_writes);
+            let id = core.engine.streams().open(now, watch_writes);
             (
                 id,
                 core.outlets.attach(id),
@@ -110,7 +110,7 @@ fn obey(engine: &EngineHandle, id: StreamId, socket: &UnixStream) -> Result<(), 
         if lot_bytes >= LOT_BYTES || !reader.buffer().contains(&b'\n') {
             let (orders, _) = (std::mem::take(&mut lot), std::mem::take(&mut lot_bytes));
             let result = engine.call(move |core, now| {
-                orders.into_iter().try_for_each(|order| core.engine.order(now, id, order))
+                orders.into_iter().try_for_each(|order| core.engine.streams().order(now, id, order))
             });
             result.map_err(|refused| refused.to_string())?;
         }
@@ -134,7 +134,7 @@ fn deliver(engine: &EngineHandle, id: StreamId, bells: &Bells, socket: &UnixStre
             if !rung {
                 return Ok(());
             }
-            for delivery in engine.call(move |core, _| core.engine.take_deliveries(id)) {
+            for delivery in engine.call(move |core, _| core.engine.streams().take_deliveries(id)) {
                 stream::write_delivery(&mut writer, &delivery)?;
             }
             writer.flush()?;

@@ -60,7 +60,7 @@ pub struct Fetcher {
 }
 
 impl Fetcher {
-    pub fn open(now: Time, volume: &Volume, tasks: &mut Tasks) -> Self {
+    pub fn open(now: Time, volume: &dyn Volume, tasks: &mut Tasks) -> Self {
         let pair = TaskPair::open(now, tasks);
         let whole = super::blocks_of(&(0..volume.size().0));
         let locator = volume.block_map().map(|_| Locator::new(pair, whole));
@@ -128,7 +128,7 @@ impl Fetcher {
     }
 
     /// Does a little of what needs no read. None if there is nothing.
-    pub fn step(&mut self, now: Time, volume: &Volume, tasks: &mut Tasks) -> Option<Fetched> {
+    pub fn step(&mut self, now: Time, volume: &dyn Volume, tasks: &mut Tasks) -> Option<Fetched> {
         let (locator, mut fetched) = (self.locator.as_mut()?, Fetched::default());
         if locator.step(volume.block_map()?, tasks, &mut fetched) {
             return Some(fetched);

@@ -84,7 +84,7 @@ impl Subscription {
         now: Time,
         wants: Wants,
         watches_writes: bool,
-        volume: &Volume,
+        volume: &dyn Volume,
         tasks: &mut Tasks,
     ) -> Self {
         Self {
@@ -176,7 +176,7 @@ impl Subscription {
     }
 
     /// Does a little of what needs no read. Returns whether there may be more.
-    pub fn poll(&mut self, now: Time, volume: &Volume, tasks: &mut Tasks) -> bool {
+    pub fn poll(&mut self, now: Time, volume: &dyn Volume, tasks: &mut Tasks) -> bool {
         if let (Wants::Everything(copy), mut context) = self.parts(tasks) {
             copy.turn(&mut context);
         }

@@ -4,6 +4,7 @@
 //! becomes of those costs protection, and never holds a request up for longer than a few seconds.
 
 mod access;
+mod adapter;
 mod cache;
 mod checkpoint;
 mod doubt;

@@ -53,7 +53,7 @@ pub struct Protection {
 
 #[derive(Debug)]
 pub struct ChecksummedVolume {
-    settings: Settings,
+    pub(super) settings: Settings,
     shared: Shared,
     foreground: Foreground,
     /// None if no checksums are kept.

@@ -27,19 +27,19 @@ mod replay;
 mod root;
 mod search;
 mod space;
+mod status;
 mod store;
 mod tuning;
 mod verifier;
+mod volume;
 mod writer;
 
-use bytes::Bytes;
 use rustix::io::Errno;
 
-use self::changes::{Change, Changes, Wait};
+use self::changes::{Changes, Wait};
 use self::checkpoint::Checkpointer;
 use self::cleaner::{Cleaner, Demand};
 pub use self::commands::Backend;
-use self::commands::Purpose;
 pub use self::error::LogError;
 pub use self::figures::{Counts, Occupancy, Protection};
 use self::findings::FLAW_LIMIT;
@@ -53,20 +53,14 @@ pub use self::offline::Fault;
 pub use self::open::{Perform, Recovery, format};
 use self::pager::Loaded;
 use self::reader::Reader;
-use self::record::BLOCK_LEN;
 use self::repair::{Ended, Repairer};
 use self::space::{News, State};
 use self::store::Store;
 pub use self::tuning::Tuning;
 use self::verifier::Verifier;
 use self::writer::Flow;
-use super::{Request, RequestId};
 use crate::drive::{DeviceShape, Outcome};
-use crate::sched::{Event, Scheduler, Ticket};
 use crate::units::{Block, BlockRange, Size, Time, VolumeOffset};
-
-/// A longer read is refused, since its buffer is made at once.
-const LONGEST_READ: Size = Size::mib(64);
 
 pub struct Log {
     store: Store,
@@ -79,6 +73,8 @@ pub struct Log {
     verifier: Verifier,
     writable: bool,
     closing: bool,
+    /// The scrub has read everything, and waits to hear that it has all been judged.
+    judging: bool,
 }
 
 impl std::fmt::Debug for Log {
@@ -115,7 +111,7 @@ impl Log {
         let (store, repairer, recovery) =
             open::recover(device, shape, superblock, tuning, writable)?;
         let checkpointer = Checkpointer::new(&store.layout, tuning.tail);
-        let (reader, changes, flusher, cleaner, verifier, closing) = Default::default();
+        let (reader, changes, flusher, cleaner, verifier, closing, judging) = Default::default();
         let mut log = Self {
             store,
             reader,
@@ -127,6 +123,7 @@ impl Log {
             verifier,
             writable,
             closing,
+            judging,
         };
         log.flusher.note_checkpoint(log.store.writer.position().sequence, &mut log.store);
         log.set_cleans_ahead(tuning.cleans_ahead);
@@ -171,11 +168,6 @@ impl Log {
         &self.store.layout
     }
 
-    /// Why writes are refused, if they are.
-    pub fn failure(&self) -> Option<Errno> {
-        self.store.commands.failure()
-    }
-
     pub fn counts(&self) -> Counts {
         Counts {
             written: self.changes.written(),
@@ -205,19 +197,15 @@ impl Log {
         locate::look_up(&self.store, blocks, fetched)
     }
 
-    pub fn poll_finding(&mut self) -> Option<Finding> {
-        self.store.findings.poll()
-    }
-
     /// What a damaged block holds, or held when it was repaired. None if that is not known: its
     /// segment has yet to be examined, or its summary is lost, or an earlier mount repaired it.
-    pub fn holds(&self, block: Block) -> Option<Holds> {
+    fn holds(&self, block: Block) -> Option<Holds> {
         repair::holds(block, &self.store)
     }
 
     /// Looks into blocks that could not be read, or that were bad before. With `again`, those
     /// that are already known get another try.
-    pub fn examine(&mut self, blocks: BlockRange, again: bool) {
+    fn examine(&mut self, blocks: BlockRange, again: bool) {
         for block in blocks.blocks().take(FLAW_LIMIT) {
             if self.store.findings.follow_afresh(block) || again {
                 self.repairer.order_block(block);
@@ -226,198 +214,13 @@ impl Log {
     }
 
     /// Takes blocks that the scheduler has found unreadable. A failing read can take a drive
-    /// seconds, so repairs do not try them until `note_readable`. Those that the scrub meets again
+    /// seconds, so repairs do not try them until they have been read. Those that the scrub meets again
     /// get another try: lost ones all at once, through the audit that ends the pass.
-    pub fn note_unreadable(&mut self, blocks: BlockRange, by_scrub: bool) {
+    fn note_unreadable(&mut self, blocks: BlockRange, by_scrub: bool) {
         for one in blocks.blocks().take(FLAW_LIMIT).map(|block| BlockRange::at(block, 1)) {
             self.store.commands.note_unreadable(one.start);
             self.examine(one, by_scrub && !self.store.findings.has_lost(one));
         }
-    }
-
-    pub fn note_readable(&mut self, blocks: BlockRange) {
-        self.store.commands.note_readable(blocks);
-    }
-
-    /// Whether any damage is being looked into or put right.
-    pub fn is_repairing(&self) -> bool {
-        let Store { findings, commands, .. } = &self.store;
-        let writes = findings.awaits_checkpoint() || self.cleaner.is_rescuing();
-        self.repairer.is_busy() || findings.suspects() > 0 || (writes && commands.may_write())
-    }
-
-    /// Takes blocks that the scrub has read.
-    pub fn scrubbed(&mut self, blocks: BlockRange, data: &[u8]) {
-        self.verifier.scrubbed(blocks, data, &mut self.store, &mut self.repairer);
-    }
-
-    /// The scrub has read all that it can.
-    pub fn finish_scrub(&mut self) {
-        self.verifier.finish();
-    }
-
-    /// Forgets the sums and audits of a pass.
-    pub fn reset_scrub(&mut self) {
-        self.verifier.reset(&mut self.store);
-    }
-
-    /// Whether anything that the scrub has read is still in doubt, or being put right.
-    pub fn is_verifying(&self) -> bool {
-        self.verifier.is_auditing() || self.is_repairing()
-    }
-
-    /// The whole of the segment that holds `block`, if that has anything to verify. Sums are not
-    /// saved, so a pass that goes on in a new mount must read all of a segment that it had begun.
-    pub fn verified_with(&self, block: Block) -> Option<BlockRange> {
-        let (segment, _) = self.layout().locate(block)?;
-        (self.store.map.live(segment) > 0).then(|| self.layout().whole(segment))
-    }
-
-    pub fn poll_reply(&mut self) -> Option<(RequestId, Outcome)> {
-        self.store.replies.pop_front()
-    }
-
-    /// When `advance` must be called even if nothing else happens.
-    pub fn next_wake(&self) -> Option<Time> {
-        let writes = [self.store.writer.next_wake(), self.flusher.next_wake()];
-        writes.into_iter().flatten().min().filter(|_| self.store.commands.may_write())
-    }
-
-    /// Stops cleaning ahead of need, and from now on follows changes with a checkpoint, so that
-    /// the next mount has nothing to roll forward.
-    pub fn close(&mut self, now: Time, scheduler: &mut Scheduler) {
-        self.closing = true;
-        self.advance(now, scheduler);
-    }
-
-    pub fn submit(
-        &mut self,
-        now: Time,
-        id: RequestId,
-        request: Request,
-        scheduler: &mut Scheduler,
-    ) {
-        let (offset, len) = match &request {
-            Request::Read { offset, len } | Request::Zero { offset, len } => (*offset, *len),
-            Request::Write { offset, data } => (*offset, Size::of(data)),
-            Request::Flush => Default::default(),
-        };
-        let inside = offset.0.checked_add(len.0).is_some_and(|end| end <= self.size().0);
-        let store = &mut self.store;
-        match request {
-            Request::Flush if !self.writable => store.replies.push_back((id, Ok(Bytes::new()))),
-            Request::Flush => match store.commands.failure() {
-                Some(errno) => store.replies.push_back((id, Err(errno))),
-                None => self.flusher.begin(id, store),
-            },
-            _ if !inside => store.replies.push_back((id, Err(Errno::INVAL))),
-            _ if len == Size::ZERO => store.replies.push_back((id, Ok(Bytes::new()))),
-            Request::Read { .. } if len > LONGEST_READ => {
-                store.replies.push_back((id, Err(Errno::INVAL)))
-            }
-            Request::Read { .. } => self.reader.begin(Some(id), offset, len, store),
-            Request::Write { data, .. } => {
-                self.changes.push(Change { id, offset, len, data: Some(data) })
-            }
-            Request::Zero { .. } => self.changes.push(Change { id, offset, len, data: None }),
-        }
-        self.advance(now, scheduler);
-    }
-
-    pub fn done(&mut self, now: Time, ticket: Ticket, outcome: Outcome, scheduler: &mut Scheduler) {
-        let Self { store, repairer, .. } = self;
-        match (store.commands.end(ticket), outcome) {
-            (Purpose::Data(fetch), outcome) => self.reader.fetched(fetch, outcome, store, repairer),
-            (Purpose::Page(page, copy), outcome) => self.page_done(page, copy, outcome),
-            (Purpose::Victim(segment, blocks), outcome) => {
-                if let Some(victim) = self.cleaner.victim(segment) {
-                    victim.read_done(blocks, outcome, store, repairer);
-                }
-            }
-            (Purpose::Repair(id, blocks), outcome) => {
-                if let Some(ended) = repairer.read_done(id, blocks, outcome, store) {
-                    self.end_repair(ended);
-                }
-            }
-            (Purpose::Parity(flow, _), Ok(_)) => {
-                store.writer.parity_written(flow, &mut store.commands)
-            }
-            // No data was at stake, so the volume stays writable.
-            (Purpose::Parity(_, segment), Err(_)) => {
-                self.examine(self.layout().parity(segment), true)
-            }
-            // Recovery can do without it.
-            (Purpose::CommitMarker, _) => {}
-            (Purpose::Rewrite(block), outcome) => repairer.rewrite_done(block, outcome, store),
-            (Purpose::RewriteFlush, outcome) => {
-                outcome.err().into_iter().for_each(|errno| store.fail(errno));
-                repairer.rewrites_flushed(store);
-            }
-            // A chunk that failed stays in memory, where reads still find it.
-            (_, Err(errno)) => store.fail(errno),
-            (Purpose::BeforeParity(flow, segment), Ok(_)) => {
-                store.writer.write_parity(flow, segment, &mut store.commands)
-            }
-            (Purpose::AfterParity(_), Ok(_)) => {}
-            (Purpose::Chunk(start, _), Ok(_)) => store.writer.chunk_written(start),
-            (Purpose::Flush(below), Ok(_)) => self.flusher.flushed(below, store),
-            (Purpose::Checkpoint, Ok(_)) => self.checkpointer.command_done(),
-        }
-        self.advance(now, scheduler);
-    }
-
-    /// Takes an event of one of its own tasks, or gives the event back.
-    pub fn take_event(
-        &mut self,
-        now: Time,
-        event: Event,
-        scheduler: &mut Scheduler,
-    ) -> Option<Event> {
-        let Self { store, cleaner, verifier, repairer, .. } = self;
-        let Some([cleaning, auditing]) = store.commands.tasks() else { return Some(event) };
-        match event {
-            Event::Delivered { task, blocks, data, source } if task == cleaning => {
-                for read in blocks.blocks().zip(data.chunks(BLOCK_LEN)) {
-                    let victim =
-                        store.layout.locate(read.0).and_then(|(own, _)| cleaner.victim(own));
-                    victim
-                        .into_iter()
-                        .for_each(|own| own.take(read, Some(source), store, repairer));
-                }
-            }
-            Event::Unreadable { task, blocks } if task == cleaning => {
-                for block in blocks.blocks() {
-                    let victim =
-                        store.layout.locate(block).and_then(|(own, _)| cleaner.victim(own));
-                    victim.into_iter().for_each(|own| own.repair(store, repairer));
-                }
-            }
-            Event::Delivered { task, blocks, data, .. } if task == auditing => {
-                verifier.take_for_audit(blocks, Some(&data), store, repairer)
-            }
-            Event::Unreadable { task, blocks } if task == auditing => {
-                verifier.take_for_audit(blocks, None, store, repairer)
-            }
-            Event::Finished { task } if task == cleaning || task == auditing => return None,
-            other => return Some(other),
-        }
-        self.advance(now, scheduler);
-        None
-    }
-
-    /// Does all that can be done without waiting.
-    pub fn advance(&mut self, now: Time, scheduler: &mut Scheduler) {
-        if let Some(errno) = self.failure() {
-            let refused = self.changes.drain().chain(self.flusher.drain());
-            self.store.replies.extend(refused.map(|id| (id, Err(errno))));
-            self.cleaner.give_up(&mut self.store);
-        } else {
-            self.advance_writing(now);
-        }
-        self.spread_news();
-        self.verifier.advance(&mut self.store, &mut self.repairer);
-        self.advance_repairs();
-        self.store.commands.release(now, scheduler);
     }
 
     fn advance_writing(&mut self, now: Time) {
@@ -547,6 +350,7 @@ mod tests {
     use crate::engine::Settings;
     use crate::sim::{DiskSpec, Media, Rig};
     use crate::units::BLOCK;
+    use crate::volume::Request;
 
     #[test]
     fn a_map_that_names_an_unwritten_block_of_an_open_segment_fails_the_read() {
@@ -568,7 +372,7 @@ mod tests {
         };
         let mount = |log, media| {
             let mut rig = Rig::new(DiskSpec::desktop(shape), Settings::default(), false, 1);
-            (rig.disk.media, rig.engine) = (media, rig.engine.with_log(rig.now, log));
+            (rig.disk.media, rig.engine) = (media, rig.engine.with_volume(rig.now, log));
             rig
         };
         let mut media = Media::memory();

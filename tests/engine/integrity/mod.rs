@@ -7,8 +7,9 @@ mod state_folder;
 
 use lullfs::drive::Operation;
 use lullfs::engine::Progress;
-use lullfs::engine::integrity::{IntegrityStatus, Protect};
+use lullfs::engine::Protect;
 use lullfs::engine::status::DamageKind;
+use lullfs::engine::status::IntegrityStatus;
 use lullfs::sim::SimFolder;
 use lullfs::task::Control;
 use lullfs::units::{DeviceOffset, Extent};
@@ -68,13 +69,13 @@ fn run_until(rig: &mut Rig, holds: impl Fn(&Rig) -> bool) {
 
 fn run_scrub(rig: &mut Rig) {
     let passes = rig.passes();
-    rig.engine.control_scrub(rig.now, Control::Start);
+    rig.control_scrub(Control::Start);
     run_until(rig, |rig| rig.passes() > passes);
 }
 
 fn remedy(rig: &mut Rig, remedy: Order) {
-    rig.engine.remedy(rig.now, remedy);
-    run_until(rig, |rig| rig.engine.has_remedied());
+    rig.engine.repair(rig.now, remedy);
+    run_until(rig, |rig| !rig.engine.volume.is_repairing());
 }
 
 fn status(rig: &Rig) -> IntegrityStatus {

@@ -1,6 +1,6 @@
 //! `verify_writes`.
 
-use lullfs::engine::integrity::ReadBackStatus;
+use lullfs::engine::status::ReadBackStatus;
 use lullfs::volume::log::{self, Log, Superblock, Tuning};
 
 use super::*;
@@ -59,7 +59,7 @@ fn on_a_log_volume_a_lost_write_is_made_again_unasked() {
     let perform = &mut |operation| media.apply(&operation);
     log::format(perform, Superblock::for_device(shape.size, 1).unwrap()).unwrap();
     let (log, _) = Log::open(perform, shape, Tuning::default(), true).unwrap();
-    rig.engine = rig.engine.with_log(rig.now, log);
+    rig.engine = rig.engine.with_volume(rig.now, log);
     let (mut rig, data) = (verifying(rig), noise(2, BLOCK));
     rig.call(write(MIB, data.clone())).unwrap();
     rig.call(Request::Flush).unwrap();

@@ -6,11 +6,11 @@ use crate::read;
 
 fn open_copy(bed: &mut Bed) -> StreamId {
     let everything = blocks_of(&(0..bed.size())).into();
-    bed.rig.engine.open_copy(bed.rig.now, everything, None)
+    bed.rig.engine.streams().open_copy(bed.rig.now, everything, None)
 }
 
 fn apply(bed: &mut Bed, id: StreamId, image: &mut [u8]) {
-    for delivery in bed.rig.engine.take_deliveries(id) {
+    for delivery in bed.rig.engine.streams().take_deliveries(id) {
         let Delivery::Units { offset, content, .. } = delivery else { panic!("{delivery:?}") };
         image[offset as usize..][..content.len() as usize].copy_from_slice(&bytes_of(&content));
     }
@@ -19,12 +19,12 @@ fn apply(bed: &mut Bed, id: StreamId, image: &mut [u8]) {
 fn catch_up(bed: &mut Bed, id: StreamId, image: &mut [u8]) {
     for _ in 0..100_000 {
         apply(bed, id, image);
-        if bed.rig.engine.backlog(id).merged().is_empty() {
+        if bed.rig.engine.streams().backlog(id).merged().is_empty() {
             return;
         }
         bed.rig.rest(Span::millis(20));
     }
-    panic!("the copy is stuck: {:?}", bed.rig.engine.stream_report(id));
+    panic!("the copy is stuck: {:?}", bed.rig.engine.streams().report(id));
 }
 
 /// Requests overlap each other, the reader lags and pauses, and the copy is at times closed and
@@ -51,11 +51,11 @@ fn a_copy_under_racing_writes_ends_as_the_volume() {
                 0 => bed.order(id, Order::Pause),
                 1..=8 => bed.order(id, Order::Resume),
                 9..=10 => {
-                    let backlog = bed.rig.engine.backlog(id).merged();
-                    bed.rig.engine.close_stream(id);
-                    id = bed.rig.engine.open_copy(bed.rig.now, backlog, None);
+                    let backlog = bed.rig.engine.streams().backlog(id).merged();
+                    bed.rig.engine.streams().close(id);
+                    id = bed.rig.engine.streams().open_copy(bed.rig.now, backlog, None);
                 }
-                11..=12 => bed.rig.engine.hurry_copy(id, Size::mib(2)),
+                11..=12 => bed.rig.engine.streams().hurry_copy(id, Size::mib(2)),
                 13..=30 => apply(&mut bed, id, &mut image),
                 31..=80 => bed.rig.rest(Span::millis(20)),
                 _ => {}
@@ -78,7 +78,7 @@ fn a_copy_that_has_caught_up_follows_writes_without_reading() {
     (0..100).for_each(|index| bed.write(index * 40_960, 8192));
     catch_up(&mut bed, id, &mut image);
     assert!(image == bed.model);
-    assert_eq!((bed.rig.disk.tally.read, bed.rig.engine.stream_report(id).rounds), (before, 1));
+    assert_eq!((bed.rig.disk.tally.read, bed.rig.engine.streams().report(id).rounds), (before, 1));
 }
 
 #[test]

@@ -42,7 +42,7 @@ impl Bed {
             log::format(&mut perform, Superblock::for_device(DEVICE, 1).unwrap()).unwrap();
             let tuning = Tuning { cache_pages: 2, dirty_pages: 2, ..Tuning::default() };
             let (log, _) = Log::open(&mut perform, spec.shape, tuning, true).unwrap();
-            engine = engine.with_log(Time(0), log);
+            engine = engine.with_volume(Time(0), log);
         }
         let model = vec![0; engine.size().as_usize()];
         let rig = Rig::of(engine, SimDisk::new(spec, media, seed));
@@ -83,18 +83,18 @@ impl Bed {
     }
 
     fn open(&mut self) -> StreamId {
-        self.rig.engine.open_stream(self.rig.now, false)
+        self.rig.engine.streams().open(self.rig.now, false)
     }
 
     fn order(&mut self, id: StreamId, order: Order) {
-        self.rig.engine.order(self.rig.now, id, order).unwrap();
+        self.rig.engine.streams().order(self.rig.now, id, order).unwrap();
     }
 
     /// All deliveries up to the `ends`th `Ended`, on an otherwise idle disk.
     fn drain(&mut self, id: StreamId, ends: usize) -> Vec<Delivery> {
         let (mut all, mut ended) = (Vec::new(), 0);
         for _ in 0..20_000 {
-            let deliveries = self.rig.engine.take_deliveries(id);
+            let deliveries = self.rig.engine.streams().take_deliveries(id);
             ended += deliveries.iter().filter(|own| matches!(own, Delivery::Ended { .. })).count();
             all.extend(deliveries);
             if ended >= ends {
@@ -102,7 +102,7 @@ impl Bed {
             }
             self.rig.rest(Span::millis(20));
         }
-        panic!("the stream is stuck: {:?}", self.rig.engine.stream_report(id));
+        panic!("the stream is stuck: {:?}", self.rig.engine.streams().report(id));
     }
 
     /// Where the device holds the volume's block at `offset`.

@@ -8,6 +8,7 @@ use lullfs::sim::{Rig, load};
 use lullfs::task::Control;
 use lullfs::task::stream::{Content, Delivery, Order, Placement, Refused, Registration};
 use lullfs::units::{Size, Span};
+use lullfs::volume::log::Log;
 
 use super::{Bed, Kind, bytes_of};
 use crate::{desktop, no_scrub, write};
@@ -82,7 +83,7 @@ fn churn(kind: Kind, seed: u64) {
         changed.iter().for_each(|(at, data)| bed.model[*at..][..data.len()].copy_from_slice(data));
         // What came during the request may be from before it. What comes afterwards may not.
         for during in [true, false] {
-            for delivery in bed.rig.engine.take_deliveries(id) {
+            for delivery in bed.rig.engine.streams().take_deliveries(id) {
                 match delivery {
                     Delivery::Units { tag, offset, content, .. } => {
                         let ((own, pending), end) =
@@ -121,7 +122,7 @@ fn churn(kind: Kind, seed: u64) {
             break;
         }
     }
-    assert_eq!(bed.rig.engine.stream_report(id).held, Size::ZERO);
+    assert_eq!(bed.rig.engine.streams().report(id).held, Size::ZERO);
 }
 
 #[test]
@@ -158,13 +159,13 @@ fn blocks_that_the_cleaner_moved_while_they_waited_are_found_again() {
     bed.rig.rest(Span::millis(60));
     bed.order(id, Order::Pause);
     bed.rig.engine.set(bed.rig.now, no_scrub(policy));
-    let early = bed.rig.engine.take_deliveries(id);
+    let early = bed.rig.engine.streams().take_deliveries(id);
     let before = bed.model.clone();
     for _ in 0..12_000 {
         let block = bed.random.u64(..size / 8192) * 2;
         bed.write(block * 4096, 4096);
     }
-    assert!(bed.rig.engine.volume.log().unwrap().counts().moved() > Size::mib(4));
+    assert!(bed.rig.engine.volume.downcast::<Log>().unwrap().counts().moved() > Size::mib(4));
     bed.rig.engine.set(bed.rig.now, no_scrub(Policy::default()));
     bed.order(id, Order::Resume);
     let late = bed.drain(id, 1);
@@ -236,7 +237,7 @@ fn a_reader_that_takes_nothing_stops_the_reading_and_loses_nothing() {
         bed.order(id, whole(0, 0..size, 4096));
         bed.rig.rest(Span::secs(30));
         assert!(
-            bed.rig.engine.stream_report(id).backed_up && !bed.rig.engine.has_background_work()
+            bed.rig.engine.streams().report(id).backed_up && !bed.rig.engine.has_background_work()
         );
         assert!(bed.rig.disk.tally.read - before < Size::mib(13));
         assert!(assembled(&bed.drain(id, 1), size).0 == bed.model);
@@ -247,14 +248,15 @@ fn a_reader_that_takes_nothing_stops_the_reading_and_loses_nothing() {
 fn streams_and_the_scrub_share_their_reads() {
     let mut bed = Bed::new(Kind::Plain, 0);
     let (ids, size, before) = ([bed.open(), bed.open()], bed.size(), bed.rig.disk.tally.read);
-    bed.rig.engine.control_scrub(bed.rig.now, Control::Start);
+    bed.rig.control_scrub(Control::Start);
     for (id, tag) in [(ids[0], 0), (ids[0], 1), (ids[1], 0)] {
         bed.order(id, whole(tag, 0..size, 4096));
     }
     let mut got = 0;
     while got < 3 * size {
         assert!(bed.rig.step(None));
-        got += ids.map(|id| total(&bed.rig.engine.take_deliveries(id))).iter().sum::<u64>();
+        got +=
+            ids.map(|id| total(&bed.rig.engine.streams().take_deliveries(id))).iter().sum::<u64>();
     }
     assert_eq!(bed.rig.passes(), 1);
     assert!((bed.rig.disk.tally.read - before).0 < size * 21 / 20);
@@ -269,10 +271,10 @@ fn promoted_units_come_when_the_budget_buys_nothing() {
         let id = bed.open();
         bed.order(id, whole(0, 0..8 << 20, 65_536));
         bed.rig.rest(Span::secs(5));
-        assert_eq!(total(&bed.rig.engine.take_deliveries(id)), 0);
+        assert_eq!(total(&bed.rig.engine.streams().take_deliveries(id)), 0);
         bed.order(id, Order::Promote { tag: 0, range: Some(100_000..200_000) });
         bed.rig.rest(Span::secs(5));
-        assert_eq!(total(&bed.rig.engine.take_deliveries(id)), 3 << 16);
+        assert_eq!(total(&bed.rig.engine.streams().take_deliveries(id)), 3 << 16);
     }
 }
 
@@ -284,12 +286,12 @@ fn busy_stream(
     deadline: Option<f64>,
 ) -> (f64, Size) {
     let mut rig = Rig::new(desktop(Size::mib(256)), settings, calibrated, 1);
-    let (id, mut held, mut got) = (rig.engine.open_stream(rig.now, false), Size::ZERO, 0);
-    rig.engine.order(rig.now, id, whole(0, 0..256 << 20, unit)).unwrap();
-    rig.engine.order(rig.now, id, Order::Deadline { seconds: deadline }).unwrap();
+    let (id, mut held, mut got) = (rig.engine.streams().open(rig.now, false), Size::ZERO, 0);
+    rig.engine.streams().order(rig.now, id, whole(0, 0..256 << 20, unit)).unwrap();
+    rig.engine.streams().order(rig.now, id, Order::Deadline { seconds: deadline }).unwrap();
     let measured = rig.run(&mut load::busy(rig.now, Size::mib(256), 1), |rig, _| {
-        held = held.max(rig.engine.stream_report(id).held);
-        got += total(&rig.engine.take_deliveries(id));
+        held = held.max(rig.engine.streams().report(id).held);
+        got += total(&rig.engine.streams().take_deliveries(id));
         got == 256 << 20 || rig.now.0 > Span::secs(3000).0
     });
     assert_eq!(got, 256 << 20);
@@ -311,15 +313,15 @@ fn large_units_are_put_together_from_gaps_in_bounded_memory() {
 #[test]
 fn units_that_are_mostly_holes_are_made_no_faster_than_they_are_taken() {
     let mut rig = Rig::new(desktop(Size::mib(64)), no_scrub(Policy::default()), false, 1);
-    let id = rig.engine.open_stream(rig.now, false);
+    let id = rig.engine.streams().open(rig.now, false);
     let extents =
         (0..64).map(|unit| Placement { at: unit << 22, volume: 0, length: 512 }).collect();
     let wanted =
         Registration { extents, length: Some(64 << 22), ..Registration::range(0, 0..1, 4 << 20) };
-    rig.engine.order(rig.now, id, Order::Read(wanted)).unwrap();
+    rig.engine.streams().order(rig.now, id, Order::Read(wanted)).unwrap();
     let lots = (0..20).map(|_| {
         rig.rest(Span::secs(1));
-        total(&rig.engine.take_deliveries(id))
+        total(&rig.engine.streams().take_deliveries(id))
     });
     let lots: Vec<_> = lots.collect();
     assert!(
@@ -338,26 +340,26 @@ fn a_deadline_raises_the_pace() {
 #[test]
 fn writes_are_told_before_a_mark_and_too_many_overflow() {
     let mut rig = Rig::new(desktop(Size::gib(1)), no_scrub(Policy::default()), false, 1);
-    let id = rig.engine.open_stream(rig.now, true);
+    let id = rig.engine.streams().open(rig.now, true);
     rig.call(write(5000, vec![1; 4000])).unwrap();
-    rig.engine.order(rig.now, id, Order::Mark { mark: 9 }).unwrap();
+    rig.engine.streams().order(rig.now, id, Order::Mark { mark: 9 }).unwrap();
     rig.call(write(0, vec![1; 1])).unwrap();
     let written = |start, end| Delivery::Written(vec![Range { start, end }]);
     assert_eq!(
-        rig.engine.take_deliveries(id),
+        rig.engine.streams().take_deliveries(id),
         [written(4096, 12_288), Delivery::Mark(9), written(0, 4096)]
     );
     for block in 0..70_000 {
         rig.call(write(block * 8192, vec![1; 512])).unwrap();
     }
-    assert_eq!(rig.engine.take_deliveries(id), [Delivery::Overflowed]);
+    assert_eq!(rig.engine.streams().take_deliveries(id), [Delivery::Overflowed]);
 }
 
 #[test]
 fn a_senseless_order_is_refused() {
     let mut rig = Rig::new(desktop(Size::mib(64)), no_scrub(Policy::default()), false, 1);
-    let id = rig.engine.open_stream(rig.now, false);
-    let mut refusal = |order| rig.engine.order(rig.now, id, order).err();
+    let id = rig.engine.streams().open(rig.now, false);
+    let mut refusal = |order| rig.engine.streams().order(rig.now, id, order).err();
     assert_eq!(refusal(whole(0, 0..1, 511)), Some(Refused::Unit(511)));
     assert_eq!(refusal(whole(0, 5..5, 512)), Some(Refused::Disorder));
     assert!(matches!(refusal(whole(0, 1..u64::MAX, 512)), Some(Refused::Outside { .. })));

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-pub use super::integrity::{DoubtStatus, IntegrityStatus, ParityStatus, ReadBackStatus};
-pub use crate::task::PassEnd;
+pub use super::PassEnd;
+pub use crate::volume::status::*;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -28,37 +28,6 @@ pub struct EngineStatus {
     /// On a plain volume, only with `checksums` or `verify_writes`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub integrity: Option<IntegrityStatus>,
-}
-
-/// A log volume's segments. Totals count from the mount.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct LogStatus {
-    pub segments: u64,
-    pub segment_bytes: u64,
-    pub free_segments: u64,
-    pub segments_being_cleaned: u64,
-    /// Those that the cleaner leaves alone because they hold damage.
-    pub stuck_segments: u64,
-    pub live_bytes: u64,
-    pub written_bytes: u64,
-    pub device_written_bytes: u64,
-    /// The one over the other. None until something is written.
-    pub write_amplification: Option<f64>,
-    pub checkpoints: u64,
-    pub cleaner_bytes_from: CleanerReads,
-    /// Why, if they are.
-    pub writes_refused: Option<String>,
-}
-
-/// How the live bytes that the cleaner has moved were read.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct CleanerReads {
-    #[serde(flatten)]
-    pub background: BytesFrom,
-    /// While a write waited for a segment.
-    pub foreground: u64,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -149,50 +118,4 @@ pub struct TaskStatus {
     pub last_pass_seconds: Option<f64>,
     /// The percentage done of each of up to 256 equal parts of the disk.
     pub map: Vec<u8>,
-}
-
-/// Where a pass's bytes came from.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct BytesFrom {
-    pub gap: u64,
-    pub idle: u64,
-    /// Reads that the foreground made anyway.
-    pub shared: u64,
-    /// Reads put ahead of waiting foreground requests.
-    pub forced: u64,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-#[non_exhaustive]
-pub enum DamageKind {
-    Unreadable,
-    /// It reads, but not as it was written.
-    Mismatch,
-    /// One that a later release has added. It is damage all the same.
-    #[serde(other)]
-    Unknown,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct DamageReport {
-    /// On the device.
-    pub offset: u64,
-    pub length: u64,
-    pub kind: DamageKind,
-    /// Where the file system sees the range. None if it is in no use, or holds lullfs's own data.
-    #[serde(default)]
-    pub volume_offset: Option<u64>,
-    /// The file that holds the range, where that is known.
-    pub path: Option<String>,
-    /// Where in that file the damage starts.
-    #[serde(default)]
-    pub file_offset: Option<u64>,
-    /// Why there is no path.
-    #[serde(default)]
-    pub no_path: Option<String>,
-    /// Whether the range has since been rebuilt, written, accepted, or read without error.
-    pub repaired: bool,
 }

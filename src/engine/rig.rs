@@ -1,7 +1,0 @@
-// MOVED
-impl super::Engine {
-    /// How many passes the scrub has completed.
-    pub fn passes(&self) -> u64 {
-        self.scrub.record().passes
-    }
-}

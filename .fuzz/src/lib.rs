@@ -127,9 +127,9 @@ pub fn rig(size: Size, media: Media, profile: Option<Profile>, saved: Saved) -> 
 
 /// Runs a pass, which must end, and shows and saves what it found.
 pub fn scrub(rig: &mut Rig) {
-    rig.engine.control_scrub(rig.now, Control::Start);
+    rig.control_scrub(Control::Start);
     let limit = rig.now + Span::secs(3600);
-    while rig.engine.scrub_status(rig.now).state == TaskState::Running {
+    while rig.scrub_status().state == TaskState::Running {
         assert!(rig.now < limit, "the pass does not end: {:?}", rig.engine.status(rig.now));
         rig.rest(Span::millis(500));
     }

@@ -7,8 +7,8 @@ use std::collections::BTreeMap;
 use std::sync::LazyLock;
 
 use libfuzzer_sys::fuzz_target;
+use lullfs::engine::Protect;
 use lullfs::engine::Request;
-use lullfs::engine::integrity::Protect;
 use lullfs::sim::Media;
 use lullfs::sim::Rig;
 use lullfs::sim::SimFolder;
@@ -76,9 +76,9 @@ fn run(input: &[u8]) {
     let _ = rig.call(Request::Read { offset: VolumeOffset(0), len: SIZE });
     let _ = rig.call(Request::Write { offset: VolumeOffset(9000), data: vec![1; 9000].into() });
     scrub(&mut rig);
-    rig.engine.remedy(rig.now, Order::Rebuild);
+    rig.engine.repair(rig.now, Order::Rebuild);
     rig.rest(Span::secs(20));
-    assert!(rig.engine.has_remedied(), "the repair does not end");
+    assert!(!rig.engine.volume.is_repairing(), "the repair does not end");
     rig.unmount();
 }
 

@@ -19,7 +19,7 @@ fn run(input: &[u8]) -> Option<u64> {
     let _ = (drive.to_string(), profile.layout.mapped(), encode(&drive, &profile));
     (drive.shape == shape(SIZE)).then_some(())?;
     let mut rig = rig(SIZE, Media::Blank, Some(profile), Default::default());
-    rig.engine.control_scrub(rig.now, Control::Start);
+    rig.control_scrub(Control::Start);
     let measured = rig.run(&mut load::oltp(rig.now, SIZE, 1), |_, sent| sent >= 200);
     assert_eq!(measured.failures, 0);
     Some(rig.engine.status(rig.now).gaps.filled)

@@ -46,7 +46,7 @@ fn events(mut input: &[u8]) {
 
 fn orders(mut input: &[u8]) {
     let mut rig = rig(SIZE, Media::Blank, None, Default::default());
-    let stream = rig.engine.open_stream(rig.now, true);
+    let stream = rig.engine.streams().open(rig.now, true);
     while let Some(line) =
         lines::read_text(&mut input, LINE_LIMIT).ok().filter(|line| !line.is_empty())
     {
@@ -54,18 +54,18 @@ fn orders(mut input: &[u8]) {
         if line == b"\n" {
             rig.rest(Span::millis(150));
         } else if serde_json::from_slice::<Order>(&line)
-            .map_or(true, |order| rig.engine.order(rig.now, stream, order).is_err())
+            .map_or(true, |order| rig.engine.streams().order(rig.now, stream, order).is_err())
         {
             break;
         }
-        for delivery in rig.engine.take_deliveries(stream) {
+        for delivery in rig.engine.streams().take_deliveries(stream) {
             let mut bytes = Vec::new();
             write_delivery(&mut bytes, &delivery).unwrap();
             assert!(read_delivery(&mut &bytes[..]).unwrap() == Ok(delivery));
         }
     }
-    rig.engine.stream_report(stream);
-    rig.engine.close_stream(stream);
+    rig.engine.streams().report(stream);
+    rig.engine.streams().close(stream);
 }
 
 const KINDS: [fn(&[u8]); 4] = [request, response, events, orders];

@@ -52,7 +52,7 @@ fn tuning() -> Tuning {
 fn mount(mut media: Media, writable: bool) -> Option<Rig> {
     let opened = Log::open(&mut |command| media.apply(&command), shape(SIZE), tuning(), writable);
     let mut rig = rig(SIZE, media, None, Default::default());
-    rig.engine = rig.engine.with_log(rig.now, opened.ok()?.0);
+    rig.engine = rig.engine.with_volume(rig.now, opened.ok()?.0);
     Some(rig)
 }
 

@@ -36,9 +36,9 @@ fn hours_to_loss(latent: f64, pass: Option<f64>) -> f64 {
 /// Against a disk with neither: by equation 3, which averages the times to loss of the stale and
 /// the fresh share, and by averaging their rates of loss, which is harsher.
 fn gains(stale: f64, pass: Option<f64>) -> (f64, f64) {
-    let [bare, guarded] = [LATENT, PARITY_GAIN * LATENT]
+    let [bare, protected] = [LATENT, PARITY_GAIN * LATENT]
         .map(|latent| hours_to_loss(latent, pass) / hours_to_loss(LATENT, None));
-    (stale * bare + (1.0 - stale) * guarded, 1.0 / (stale / bare + (1.0 - stale) / guarded))
+    (stale * bare + (1.0 - stale) * protected, 1.0 / (stale / bare + (1.0 - stale) / protected))
 }
 
 /// Made to the figures of the paper's Tables 2 and 3, since its traces are not public.

@@ -100,7 +100,7 @@ pub fn protection(rig: &Rig) -> Protection {
     rig.engine
         .volume
         .downcast::<ChecksummedVolume>()
-        .map(|guard| guard.protection(rig.now))
+        .map(|volume| volume.protection(rig.now))
         .unwrap_or_default()
 }
 

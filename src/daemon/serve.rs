@@ -99,16 +99,15 @@ pub fn serve(plan: Plan, connection: Option<OwnedFd>, starter: &Starter) -> Resu
         .map(|program| Hook::start(program, device.path().into(), dir.clone()));
     let hook = hook.transpose()?;
     let mut engine = Engine::new(clock.now(), device.shape(), options.settings, profile, saved);
-    let (is_log, is_export, mut notices) = (volume.is_some(), fstype.is_none(), Vec::new());
+    let (is_export, mut notices) = (fstype.is_none(), Vec::new());
     if let Some(volume) = volume {
-        engine = engine.with_log(clock.now(), volume);
+        engine = engine.with_volume(clock.now(), volume);
     }
     let prepared = service::prepare(Preparation {
         options: &options,
         folder: folder.as_ref(),
         device: &device,
         identity: &identity,
-        is_log,
         is_export,
         engine: &mut engine,
         clock,
@@ -310,12 +309,12 @@ fn drain(handle: &EngineHandle, device: &DeviceFile) {
     // A disk may retry a bad sector for many seconds.
     let has_closed = (0..10_000).any(|attempt| {
         std::thread::sleep(Duration::from_millis(2) * attempt.min(1));
-        handle.call(|core, now| core.engine.has_closed(now))
+        handle.call(|core, _| core.engine.has_closed())
     });
     if !has_closed {
         error!("gave up waiting for the disk; the last writes may be lost");
     }
-    let failure = handle.call(|core, _| core.engine.volume.log().and_then(|log| log.failure()));
+    let failure = handle.call(|core, _| core.engine.volume.failure());
     if let Some(errno) = failure.filter(|_| device.is_writable()) {
         error!("writes failed: {}; some may be lost", cause(errno));
     }

@@ -12,8 +12,6 @@ pub mod integrity {
     pub use crate::engine::Protect;
     pub use crate::task::status::*;
 }
-// MOVED
-pub use crate::task::stream;
 
 use std::any::Any;
 
@@ -257,7 +255,7 @@ impl Engine {
     }
 
     /// After `stop_background`: whether the process may end.
-    pub fn has_closed(&self, _now: Time) -> bool {
+    pub fn has_closed(&self) -> bool {
         self.is_drained() && self.volume.is_drained()
     }
 

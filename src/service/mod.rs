@@ -167,7 +167,6 @@ pub struct Preparation<'a> {
     pub folder: Option<&'a Arc<VolumeFolder>>,
     pub device: &'a Arc<DeviceFile>,
     pub identity: &'a Identity,
-    pub is_log: bool,
     pub is_export: bool,
     pub engine: &'a mut Engine,
     pub clock: Clock,

@@ -98,7 +98,7 @@ impl Rig {
             self.step(Some(limit));
         }
         self.engine.stop_background(self.now);
-        while !self.engine.has_closed(self.now) {
+        while !self.engine.has_closed() {
             assert!(self.step(None), "the engine is stuck");
         }
     }

@@ -29,7 +29,7 @@ pub fn compare(spec: &DiskSpec) -> Result<Comparison> {
     });
     shown?;
     let mut resting = rig();
-    resting.engine.control_scrub(Time(0), Control::Pause);
+    resting.control_scrub(Control::Pause);
     let paused = resting.run(&mut load(), |_, sent| sent >= running.requests);
     Ok(Comparison {
         requests: running.requests,

@@ -21,6 +21,7 @@ use crate::service::site::Site;
 use crate::task::Damage;
 use crate::text::cause;
 use crate::units::{BlockSet, Size};
+use crate::volume::checksums::ChecksummedVolume;
 use crate::volume::checksums::{Fingerprint, Handover, Headers, OpenFailure};
 
 /// A mount waits no longer for a copy of the parity. It is then made again from the disk.
@@ -94,7 +95,7 @@ pub fn hand_over(site: &Site, target: &Path, lost: &BlockSet) -> Result<()> {
     let has_checksums = site.engine.call(|core, _| {
         core.engine
             .volume
-            .guard()
+            .downcast::<ChecksummedVolume>()
             .is_some_and(|own| own.protection(Default::default()).has_checksums)
     });
     if is_export {

@@ -16,6 +16,7 @@ use crate::host::{helper, lease};
 use crate::service::site::Site;
 use crate::text::{Name, cause};
 use crate::units::{BLOCK, BlockSet, DeviceOffset, Extent};
+use crate::volume::checksums::ChecksummedVolume;
 use crate::volume::checksums::{Docket, FileRun, Standing, Verdicts};
 
 const POLL: Duration = Duration::from_millis(200);
@@ -77,7 +78,8 @@ impl Judge {
     /// With whether nothing more will be compared before its verdicts.
     fn docket(&self) -> Option<(Docket, bool)> {
         self.site.engine.call(|core, _| {
-            let (volume, tasks) = (core.engine.volume.guard()?, &core.engine.scheduler.tasks);
+            let (volume, tasks) =
+                (core.engine.volume.downcast::<ChecksummedVolume>()?, &core.engine.scheduler.tasks);
             let docket = volume.docket()?;
             let is_last = docket.is_final() || volume.awaits_verdicts(tasks);
             Some((docket, is_last))

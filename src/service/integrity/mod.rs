@@ -33,10 +33,10 @@ use crate::engine::Engine;
 use crate::host::state_file::NewerFormat;
 use crate::host::state_folder::VolumeFolder;
 use crate::protocol::integrity::{COMMAND, IntegrityRequest, RepairReport};
-use crate::protocol::{DamageKind, Refusal, Status};
+use crate::protocol::{DamageKind, DamageReport, Refusal, Status};
 use crate::text::unicode;
 use crate::units::{Span, Time};
-use crate::volume::checksums::Order;
+use crate::volume::checksums::{ChecksummedVolume, Order};
 
 /// How long an unmount spends on the parity and the read-back of the latest writes.
 const WINDING_DOWN: Duration = Duration::from_secs(5);
@@ -60,8 +60,14 @@ fn wait_until(site: &Site, limit: Duration, holds: fn(&Engine) -> bool) {
 }
 
 fn save_checksums(site: &Site) {
-    site.engine.call(|core, now| core.engine.save_checksums(now));
-    wait_until(site, SAVE_TIMEOUT, Engine::has_saved_checksums);
+    site.engine.call(|core, now| core.engine.with_checksummed(now, ChecksummedVolume::save));
+    wait_until(site, SAVE_TIMEOUT, |engine| {
+        engine.volume.downcast().is_none_or(ChecksummedVolume::is_saved)
+    });
+}
+
+fn undecided(engine: &Engine) -> impl Iterator<Item = DamageReport> {
+    engine.volume.downcast().into_iter().flat_map(ChecksummedVolume::undecided)
 }
 
 pub struct IntegrityService {
@@ -126,7 +132,7 @@ impl Service for IntegrityService {
         let refuse = |why: &str| Err((Refusal::Failed, why.to_owned()));
         Some(parse(request).and_then(|request| match request {
             IntegrityRequest::Undecided => {
-                Ok(json!(self.site.engine.call(|core, _| Vec::from_iter(core.engine.undecided()))))
+                Ok(json!(self.site.engine.call(|core, _| Vec::from_iter(undecided(&core.engine)))))
             }
             IntegrityRequest::Accept if self.is_log => refuse(
                 "only lullfs writes to a log volume, so a mismatch there is damage; restore the file instead",
@@ -180,8 +186,8 @@ impl IntegrityService {
             wait_until(site, WINDING_DOWN, Engine::has_wound_down);
         }
         let before = self.unrepaired();
-        site.engine.call(move |core, now| core.engine.remedy(now, order));
-        wait_until(site, Duration::MAX, Engine::has_remedied);
+        site.engine.call(move |core, now| core.engine.repair(now, order));
+        wait_until(site, Duration::MAX, |engine| !engine.volume.is_repairing());
         save_checksums(site);
         site.saver.save_now(Duration::from_secs(1));
 
@@ -203,7 +209,7 @@ impl IntegrityService {
     /// The bytes that mismatch, those that are unreadable, and those that are undecided.
     fn unrepaired(&self) -> [u64; 3] {
         self.site.engine.call(|core, _| {
-            let (damage, undecided) = (core.engine.damage(), core.engine.undecided());
+            let (damage, undecided) = (core.engine.damage(), undecided(&core.engine));
             let [mismatched, unreadable] =
                 [DamageKind::Mismatch, DamageKind::Unreadable].map(|kind| {
                     let reports =

@@ -17,20 +17,21 @@ use super::handover::{self, Inheritance};
 use super::volatile::VolatileFile;
 use super::{IntegrityOptions, time_of, wall_clock};
 use crate::drive::Operation;
-use crate::engine::integrity::Protect;
+use crate::engine::Protect;
 use crate::host::device::DeviceFile;
 use crate::host::memory;
 use crate::host::probe::Contents;
 use crate::host::state_file::NewerFormat;
 use crate::host::state_folder::VolumeFolder;
 use crate::service::Preparation;
-use crate::task::ReadBack;
+use crate::task::{DamageRecord, ReadBack};
 use crate::text::{cause, shown};
 use crate::units::{BlockRange, Size};
 use crate::volume::checksums::{
     File, Fingerprint, Headers, Layout, OpenFailure, Opened, Opening, Settings, Stripes, Trouble,
     Writing,
 };
+use crate::volume::log::Log;
 
 /// How long a mount waits for a state folder that gets nothing done.
 const TIMEOUT: Duration = Duration::from_secs(10);
@@ -95,8 +96,9 @@ pub fn prepare(mount: &mut Preparation) -> Result<Prepared> {
     let (is_at_disk, has_moved) = Default::default();
     let opener =
         Arc::new(Opener { options: options.clone(), device, writing, void, is_at_disk, has_moved });
+    let is_log = mount.engine.volume.downcast::<Log>().is_some();
     let Found { mut protect, files, warnings, first_warnings, inheritance } = match mount.folder {
-        _ if mount.is_log => Found::default(),
+        _ if is_log => Found::default(),
         None => opener.unprotected("the state folder is of no use"),
         Some(folder) => opener.open_in_time(folder.clone())?,
     };
@@ -106,13 +108,17 @@ pub fn prepare(mount: &mut Preparation) -> Result<Prepared> {
     let (repairs_mismatches, has_judge) = (options.repairs_mismatches, !mount.is_export);
     protect.settings = Settings { repairs_mismatches, writing, has_judge, ..protect.settings };
     if let Some(Inheritance { record, is_same, warning }) = inheritance {
-        record.into_iter().for_each(|record| mount.engine.inherit_damage(record, is_same));
+        if let Some(record) = record {
+            mount.engine.with_task(mount.clock.now(), |own: &mut DamageRecord, cx| {
+                own.inherit(record, is_same, cx)
+            });
+        }
         mount.notices.push(warning);
     }
     mount.engine.protect(mount.clock.now(), protect);
     mount.warnings.extend(warnings);
     mount.notices.extend(first_warnings.clone());
-    Ok(Prepared { files, first_warnings, is_log: mount.is_log })
+    Ok(Prepared { files, first_warnings, is_log })
 }
 
 struct Opener {

@@ -10,6 +10,7 @@ use rustix::io::Errno;
 use super::files::Files;
 use super::wall_clock;
 use crate::service::engine::{EngineHandle, Shared};
+use crate::volume::checksums::ChecksummedVolume;
 use crate::volume::checksums::{Lane, MetadataRequest};
 
 pub struct Workers {
@@ -38,7 +39,7 @@ impl Workers {
                         engine.post(move |core, now| {
                             core.engine
                                 .volume
-                                .guard_mut()
+                                .downcast_mut::<ChecksummedVolume>()
                                 .into_iter()
                                 .for_each(|own| own.set_wall_clock(now, wall_clock()));
                             core.engine.metadata_done(now, lane, outcome);

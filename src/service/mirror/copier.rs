@@ -15,11 +15,11 @@ use serde::{Deserialize, Serialize};
 use super::helper::{self, Line};
 use super::target::Target;
 use super::validate::Source;
-use crate::engine::stream::Delivery;
 use crate::host::lines;
 use crate::host::server::Process;
 use crate::protocol::stream;
 use crate::service::has_hung_up;
+use crate::task::stream::Delivery;
 use crate::text::Name;
 
 pub const ROLE: &str = "copier";

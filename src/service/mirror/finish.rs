@@ -11,7 +11,7 @@ use tracing::info;
 use super::freezer::{self, Freezer, LONGEST_FREEZE, Step};
 use super::job::{Job, Owed, about};
 use super::{Asker, MirrorPhase};
-use crate::engine::stream::{Content, Delivery, Order};
+use crate::task::stream::{Content, Delivery, Order};
 use crate::text::{Name, cause};
 use crate::units::Size;
 
@@ -128,7 +128,7 @@ impl Finish {
             Stage::Freezing | Stage::Frozen(_) if self.wants_bell(job) => self.gather(job),
             Stage::Taken if job.is_ready() => {
                 job.send(Owed::Sync {
-                    backlog: job.ask(|engine, own| engine.backlog(own)),
+                    backlog: job.ask(|engine, own| engine.streams().backlog(own)),
                     is_whole: true,
                 });
                 self.stage = Stage::Sent;
@@ -140,7 +140,7 @@ impl Finish {
     }
 
     fn near(&mut self, job: &mut Job) -> Result<(), String> {
-        job.ask(|engine, stream| engine.hurry_copy(stream, HURRY));
+        job.ask(|engine, stream| engine.streams().hurry_copy(stream, HURRY));
         let report = job.feed(false);
         let (Stage::Nearing(least, since), left) = (self.stage, report.left + report.next_round)
         else {
@@ -171,14 +171,14 @@ impl Finish {
     fn gather(&mut self, job: &mut Job) {
         let (is_frozen, stream) = (matches!(self.stage, Stage::Frozen(_)), job.stream);
         let (deliveries, is_all) = job.site.engine.call(move |core, now| {
-            core.engine.hurry_copy(stream, HURRY);
-            let report = core.engine.stream_report(stream);
+            core.engine.streams().hurry_copy(stream, HURRY);
+            let report = core.engine.streams().report(stream);
             let is_all = is_frozen && report.left + report.next_round == Size::ZERO;
             if is_all {
-                let _ = core.engine.order(now, stream, Order::Pause);
+                let _ = core.engine.streams().order(now, stream, Order::Pause);
                 crate::service::integrity::begin_handover(&mut core.engine, now);
             }
-            (core.engine.take_deliveries(stream), is_all)
+            (core.engine.streams().take_deliveries(stream), is_all)
         });
         job.take(deliveries);
         if is_all {

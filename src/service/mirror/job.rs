@@ -20,8 +20,8 @@ use super::status::{View, sum};
 use super::target::HEADS;
 use super::validate::{Node, Source};
 use crate::engine::Engine;
-use crate::engine::stream::{Backlog, Content, Delivery, Order, StreamId, StreamReport, blocks_of};
 use crate::service::site::Site;
+use crate::task::stream::{Backlog, Content, Delivery, Order, StreamId, StreamReport, blocks_of};
 use crate::text::{Name, cause, shown};
 use crate::units::{BlockRange, BlockSet, Size};
 
@@ -112,8 +112,8 @@ impl Job {
             detector.as_ref().map(|own| (own.touched.clone(), own.heartbeat())).unzip();
         let wanted = blocks.clone();
         let (stream, bells) = site.engine.call(move |core, now| {
-            let stream = core.engine.open_copy(now, wanted, touched);
-            let _ = core.engine.order(now, stream, Order::Pause);
+            let stream = core.engine.streams().open_copy(now, wanted, touched);
+            let _ = core.engine.streams().order(now, stream, Order::Pause);
             core.outlets.heartbeat =
                 heartbeat.map(|own| Box::new(move |writes| own.beat(writes)) as _);
             (stream, core.outlets.attach(stream))
@@ -153,7 +153,7 @@ impl Job {
 
     pub fn order(&self, order: Order) {
         let stream = self.stream;
-        self.site.engine.call(move |core, now| _ = core.engine.order(now, stream, order));
+        self.site.engine.call(move |core, now| _ = core.engine.streams().order(now, stream, order));
     }
 
     pub fn owe(&mut self, owed: Option<Owed>) -> Option<Owed> {
@@ -213,7 +213,7 @@ impl Job {
             // The record must not go on saying that less is left.
             self.save_or_forget(again.clone());
         }
-        self.ask(move |engine, stream| engine.restart_copy(stream, &again));
+        self.ask(move |engine, stream| engine.streams().restart_copy(stream, &again));
         self.order(Order::Resume);
         self.view.samples.clear();
     }
@@ -231,7 +231,7 @@ impl Job {
         if (1..=MOST_RETRIED).contains(&self.view.unreadable.count()) {
             self.retrying = self.view.unreadable.clone();
             let again = self.retrying.clone();
-            self.ask(move |engine, stream| engine.restart_copy(stream, &again));
+            self.ask(move |engine, stream| engine.streams().restart_copy(stream, &again));
         }
     }
 
@@ -278,9 +278,9 @@ impl Job {
         let is_copying = self.view.record.phase == MirrorPhase::Copying;
         let (deliveries, report, backlog) = self.ask(move |engine, stream| {
             let (deliveries, report) =
-                (engine.take_deliveries(stream), engine.stream_report(stream));
+                (engine.streams().take_deliveries(stream), engine.streams().report(stream));
             let syncs = is_due || (is_copying && report.rounds > 0);
-            (deliveries, report, syncs.then(|| engine.backlog(stream)))
+            (deliveries, report, syncs.then(|| engine.streams().backlog(stream)))
         });
         self.view.note_left(report.left);
         self.take(deliveries);
@@ -354,7 +354,7 @@ impl Job {
 
     /// All that the target may lack.
     pub fn lacking(&self) -> BlockSet {
-        let mut blocks = self.ask(|engine, stream| engine.backlog(stream)).merged();
+        let mut blocks = self.ask(|engine, stream| engine.streams().backlog(stream)).merged();
         self.unsettled().runs().for_each(|run| _ = blocks.insert(run));
         blocks
     }
@@ -362,7 +362,7 @@ impl Job {
     fn save(&mut self, blocks: BlockSet) -> io::Result<()> {
         let Some(folder) = &self.site.folder else { return Ok(()) };
         let tally =
-            sum(self.view.record.tally, self.ask(|engine, own| engine.stream_report(own)).tally);
+            sum(self.view.record.tally, self.ask(|engine, own| engine.streams().report(own)).tally);
         self.site.shared.state_writes.fetch_add(1, Ordering::SeqCst);
         let saved = Record { tally, ..self.view.record.clone() }.save(folder, blocks);
         self.site.shared.state_writes.fetch_add(1, Ordering::SeqCst);
@@ -380,8 +380,7 @@ impl Job {
     pub fn close(mut self) {
         self.wind_down();
         // A log that has failed has lost writes that the target may hold.
-        let has_lost =
-            self.ask(|engine, _| engine.volume.log().is_some_and(|log| log.failure().is_some()));
+        let has_lost = self.ask(|engine, _| engine.volume.failure().is_some());
         let is_whole = !has_lost || !self.site.device.is_writable();
         self.view.record.stamp = is_whole.then(|| Stamp::of(&self.site.device));
         let _ = self.save(self.lacking());
@@ -394,7 +393,7 @@ impl Job {
         self.save_or_forget(self.view.unreadable.clone());
         let stream = self.stream;
         let report = self.site.engine.call(move |core, _| {
-            let report = core.engine.stream_report(stream);
+            let report = core.engine.streams().report(stream);
             core.outlets.close(&mut core.engine, stream);
             core.outlets.heartbeat = None;
             report

@@ -164,7 +164,11 @@ impl Service for MirrorService {
         let look = |stream| {
             self.site.engine.call(move |core, now| {
                 let hold = core.engine.scheduler.hold(now).map(|hold| hold.to_string());
-                (core.engine.stream_report(stream), core.engine.backlog(stream).this_round, hold)
+                (
+                    core.engine.streams().report(stream),
+                    core.engine.streams().backlog(stream).this_round,
+                    hold,
+                )
             })
         };
         let (report, wanted, hold) = view.stream.map(look).unwrap_or_default();

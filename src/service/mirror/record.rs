@@ -8,11 +8,11 @@ use serde::{Deserialize, Serialize};
 
 use super::stamp::{Likeness, Stamp};
 use super::{MirrorPhase, crash_detector};
-use crate::engine::stream::blocks_of;
 use crate::host::device::DeviceFile;
 use crate::host::state_file::NewerFormat;
 use crate::host::state_folder::VolumeFolder;
 use crate::task::Tally;
+use crate::task::stream::blocks_of;
 use crate::text::Name;
 use crate::units::{BlockSet, Size};
 

@@ -5,10 +5,10 @@ use std::time::{Duration, Instant};
 
 use super::record::Record;
 use crate::engine::status::{BytesFrom, PassEnd, TaskState, TaskStatus};
-use crate::engine::stream::{StreamId, StreamReport, blocks_of};
 use crate::protocol::Verdict;
 use crate::protocol::mirror::{MirrorPhase, MirrorStatus, Unreadable};
 use crate::task::Tally;
+use crate::task::stream::{StreamId, StreamReport, blocks_of};
 use crate::text::unicode;
 use crate::units::{BLOCK, Block, BlockRange, BlockSet, Size};
 

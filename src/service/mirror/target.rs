@@ -22,9 +22,9 @@ use twox_hash::XxHash3_64;
 use super::record::VERSION;
 use super::stamp::{Likeness, Stamp};
 use super::validate::{self, Node, Source, is_zeros};
-use crate::engine::stream::Content;
 use crate::host::device::{Access, DeviceFile, OpenProblem};
 use crate::host::probe::Contents;
+use crate::task::stream::Content;
 use crate::text::cause;
 use crate::units::BLOCK;
 

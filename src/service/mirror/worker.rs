@@ -13,9 +13,9 @@ use super::job::{Job, Owed, about, new_seal, open_target};
 use super::record::{Interrupted, Record, SEAL_FILE};
 use super::status::View;
 use super::{Asker, MirrorPhase, NO_MIRROR, SharedView};
-use crate::engine::stream::{Order, blocks_of};
 use crate::service::integrity;
 use crate::service::site::Site;
+use crate::task::stream::{Order, blocks_of};
 use crate::text::{Name, cause, shown};
 use crate::units::{BlockSet, Size};
 

@@ -83,13 +83,13 @@ impl Findings {
     }
 
     /// Follows a block that is reported by someone else. Returns whether it is news.
-    pub fn follow(&mut self, block: Block) -> bool {
+    pub fn track(&mut self, block: Block) -> bool {
         self.flawed.len() < FLAW_LIMIT && self.flawed.insert(block)
     }
 
     /// The same, where what the block holds is not known. It may once have held something else.
-    pub fn follow_afresh(&mut self, block: Block) -> bool {
-        let is_news = self.follow(block);
+    pub fn track_afresh(&mut self, block: Block) -> bool {
+        let is_news = self.track(block);
         if is_news {
             self.holders.remove(&block);
         }
@@ -99,7 +99,7 @@ impl Findings {
     pub fn note_flaw(&mut self, block: Block, readable: bool) {
         let finding = if readable { Finding::Mismatch } else { Finding::Unreadable };
         self.queue.push_back(finding(block));
-        self.follow(block);
+        self.track(block);
     }
 
     pub fn note_holder(&mut self, block: Block, holds: Holds) {
@@ -139,7 +139,7 @@ impl Findings {
         if readable {
             self.note_flaw(block, true);
         }
-        self.follow(block);
+        self.track(block);
         self.lost.extend(self.flawed.get(&block));
     }
 

@@ -207,7 +207,7 @@ impl Log {
     /// that are already known get another try.
     fn examine(&mut self, blocks: BlockRange, again: bool) {
         for block in blocks.blocks().take(FLAW_LIMIT) {
-            if self.store.findings.follow_afresh(block) || again {
+            if self.store.findings.track_afresh(block) || again {
                 self.repairer.order_block(block);
             }
         }

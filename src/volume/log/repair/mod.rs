@@ -292,7 +292,7 @@ impl Repairer {
                 Some(_) if rebuilt => findings.note_holder(block, Holds::Metadata),
                 Some(_) => findings.note_holder(block, Holds::Nothing),
                 None if index.is_none() && !rebuilt => {
-                    findings.follow_afresh(block);
+                    findings.track_afresh(block);
                     findings.note_lost(block, readable);
                 }
                 None if place >= store.layout.payload => {
@@ -304,7 +304,7 @@ impl Repairer {
                 findings.note_flaw(block, readable);
                 self.rewriter.rewrite(block, image.block(block), store);
             } else if !readable {
-                findings.follow(block);
+                findings.track(block);
             }
         }
         if index.is_none() {

@@ -27,8 +27,10 @@ use crate::sched::{Event, Policy, Scheduler, TaskId};
 use crate::units::{BlockRange, Span, Time};
 use crate::volume::{Finding, Request, RequestId, Volume};
 
+type Open = fn(&mut Context) -> Box<dyn Task>;
+
 /// The tasks of every engine. Of two with an equal claim on the disk, the earlier goes first.
-pub const TASKS: &[fn(&mut Context) -> Box<dyn Task>] = &[
+pub const TASKS: &[Open] = &[
     |cx| Box::new(Scrub::open(cx)),
     |cx| Box::new(DamageRecord::open(cx)),
     |_| Box::new(Streams::default()),

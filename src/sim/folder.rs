@@ -87,6 +87,7 @@ impl SimFolder {
         stripes: Stripes,
         media: &mut Media,
     ) -> Result<Opened, OpenFailure> {
+        self.kill();
         let nonce = (self.commits << 48) ^ now.0 as u64;
         let (void, seals) = (self.void, [self.seal, Some(now)]);
         let read_disk = &mut |extent| media.apply(&Operation::Read(extent));

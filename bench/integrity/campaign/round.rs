@@ -322,9 +322,10 @@ impl<'a> Round<'a> {
                 );
             }
         }
-        // After a power cut even `repair=auto` waits to be asked.
+        // With no superblock to show that the disk was left alone between mounts, even
+        // `repair=auto` waits to be asked.
         if !self.bed.mode.repairs_mismatches
-            || self.bed.warnings.iter().any(|warning| warning.contains("did not end cleanly"))
+            || self.bed.warnings.iter().any(|warning| warning.contains("without lullfs"))
         {
             self.bed.repair()?;
         }

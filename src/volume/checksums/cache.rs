@@ -22,7 +22,7 @@ const STORE_BATCH: usize = 512;
 /// New work waits while this many pages are changed or on their way, or this many checksums wait
 /// for their pages. At twice as many, writes leave their blocks outdated.
 const CROWD: (usize, usize) = (2048, 1 << 20);
-/// The groups with outdated blocks that are taken up at once.
+/// The groups with outdated blocks that are taken up at once, and the pages tried again.
 const DRAINED_AT_ONCE: usize = 64;
 
 /// A change within one group.
@@ -63,9 +63,9 @@ impl Change {
 #[derive(Debug)]
 pub enum News {
     Mismatch(Block),
-    /// They were read, and agree with their checksums or had none.
+    /// They were read, and agree with their checksums, if only by having just been learnt.
     Match(BlockRange),
-    Learnt(Group),
+    Learnt(BlockRange),
     /// They have lost their checksums, and should be read.
     Forgotten(BlockRange),
     /// The group's page was damaged.
@@ -194,7 +194,8 @@ impl Cache {
 
     /// A checkpoint has succeeded. A page that still cannot be read is therefore damaged.
     pub fn note_folder_works(&mut self) {
-        self.retried |= std::mem::take(&mut self.unavailable);
+        let unavailable = std::mem::take(&mut self.unavailable).into_iter();
+        self.retried = unavailable.take(DRAINED_AT_ONCE).collect();
         self.is_failing = false;
     }
 
@@ -321,6 +322,13 @@ impl Cache {
 
     /// Takes up a few groups with outdated blocks, if the state folder has room for that.
     pub fn poll(&mut self, queue: &mut MetadataQueue) {
+        // A second try says something of a page only while the folder is known to work.
+        for group in self.retried.iter().map(Group).collect::<Vec<_>>() {
+            self.fetch(group, queue);
+            if !self.loading.contains_key(&group) {
+                self.retried.remove(group.0);
+            }
+        }
         let mut from = Group(0);
         for _ in 0..DRAINED_AT_ONCE {
             let has_room = |_: &_| !self.is_failing() && !self.is_crowded(queue);
@@ -385,11 +393,18 @@ impl Cache {
                 self.news.push(News::Forgotten(blocks));
             }
             Change::Check(first, sums) => {
-                let (known, mut matched) =
-                    (page.counts().0, BlockRange::at(first, sums.len() as u64));
+                let mut matched = BlockRange::at(first, sums.len() as u64);
                 for (block, sum) in from(first, sums) {
                     match page.sum(block) {
-                        None => page.set_sum(layout, block, Some(sum)),
+                        None => {
+                            page.set_sum(layout, block, Some(sum));
+                            match self.news.last_mut() {
+                                Some(News::Learnt(run)) if run.end == block && block != first => {
+                                    run.end = block.plus(1);
+                                }
+                                _ => self.news.push(News::Learnt(BlockRange::at(block, 1))),
+                            }
+                        }
                         Some(known) if known != sum => {
                             let before = BlockRange::new(matched.start, block);
                             self.news.extend([News::Match(before), News::Mismatch(block)]);
@@ -399,7 +414,6 @@ impl Cache {
                     }
                 }
                 self.news.push(News::Match(matched));
-                self.news.extend((page.counts().0 != known).then_some(News::Learnt(group)));
             }
             Change::Parity(stripes) => {
                 for (stripe, sum) in stripes {

@@ -19,7 +19,7 @@ use crate::volume::Request;
 
 /// A write leaves the log after one to two of these. A header that failed is tried again as often.
 const PERIOD: Span = Span::secs(5);
-/// Listing the groups in doubt takes a while, so their progress is saved only this often.
+/// Listing the blocks in doubt takes a while, so their progress is saved only this often.
 const DOUBT_PERIOD: Span = Span::secs(60);
 
 /// The start of a checkpoint.
@@ -200,7 +200,9 @@ impl Checkpointer {
         if flushes {
             shared.disk.begin(Transfer::Checkpoint, Request::Flush);
         }
-        let saves_doubt = is_thorough || shared.now - self.doubt_saved_at >= DOUBT_PERIOD;
+        // A block leaves doubt as it is written, which may be before its page has the new checksum.
+        let saves_doubt = (is_thorough || shared.now - self.doubt_saved_at >= DOUBT_PERIOD)
+            && !shared.cache.has_waiting_changes();
         let lapses = saves_doubt.then(|| shared.doubt.lapses(&shared.layout));
         let is_stored = true;
         self.running = Some(Running {

@@ -9,7 +9,7 @@ use super::open::{Headers, OpenFailure};
 use super::stored;
 use super::summary::Entry;
 use crate::drive::DeviceShape;
-use crate::units::{BLOCK, BlockSet, Size, Time};
+use crate::units::{BLOCK, Block, BlockSet, Size, Time};
 
 /// How the checksums of a volume differ from those of another disk with the same contents.
 #[derive(Clone, Debug)]
@@ -29,12 +29,12 @@ impl Handover {
             let lapse = Lapse {
                 cause: "the disk may be a copy of the one that these checksums were made for"
                     .into(),
-                groups: vec![(0, header.layout(BLOCK).groups().saturating_sub(1))],
+                runs: vec![(Block(0), header.layout(BLOCK).disk().end)],
+                gaps: Vec::new(),
                 unchanged_before: None,
                 changed_after: header.session.map_or(Time(0), |session| session.current_at),
                 has_shrunk: false,
             };
-            header.lapses.iter_mut().for_each(|lapse| lapse.unchanged_before = None);
             lapse.follow(&mut header.lapses);
         }
         Some(Self { header, written: BlockSet::default(), has_parity })

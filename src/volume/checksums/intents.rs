@@ -251,9 +251,11 @@ impl IntentLog {
     /// one cut that may have followed it.
     pub fn trim(&mut self, cut: &Cut, next: Option<&Cut>, to: &mut MetadataQueue) {
         self.older = next.map(|next| next.latest.clone()).unwrap_or_default();
-        if std::mem::replace(&mut self.tail.oldest, cut.sequence) == cut.sequence {
+        // A log that was emptied has begun again, past every cut before that.
+        if cut.sequence <= self.tail.oldest {
             return;
         }
+        self.tail.oldest = cut.sequence;
         if self.is_empty() {
             self.begin_record();
             (self.tail.oldest, self.first_in_ring) = (self.tail.sequence, self.tail.sequence);

@@ -42,6 +42,8 @@ pub struct Opened {
     pub(super) intents: IntentLog,
     /// What was being written at a crash.
     pub(super) unverified: BlockSet,
+    /// The gaps that each lapse had before this mount.
+    pub(super) earlier_gaps: Vec<BlockSet>,
     /// Whether a use of the disk without lullfs would have been noticed.
     pub(super) is_proven: bool,
     /// Whether this mount has found cause for doubt.
@@ -159,10 +161,16 @@ impl Opening<'_> {
                     has_lapsed = true;
                     passing_warnings.push(format!("{cause}; the disk is unverified until a scrub has compared it with its checksums"));
                     let LastMount { unchanged_before, changed_after, .. } = last;
-                    let (cause, groups) =
-                        (cause.into(), vec![(0, layout.groups().saturating_sub(1))]);
-                    Lapse { cause, groups, unchanged_before, changed_after, has_shrunk }
-                        .follow(&mut header.lapses);
+                    let (cause, runs) = (cause.into(), vec![(Block(0), layout.disk().end)]);
+                    Lapse {
+                        cause,
+                        runs,
+                        gaps: Vec::new(),
+                        unchanged_before,
+                        changed_after,
+                        has_shrunk,
+                    }
+                    .follow(&mut header.lapses);
                 }
                 if !last.written.is_empty() {
                     passing_warnings.push(format!(
@@ -199,6 +207,8 @@ impl Opening<'_> {
             summary = summary.converted(layout, change);
         }
         unverified.remove(BlockRange::new(layout.disk().end, Block(u64::MAX)));
+        let earlier_gaps = header.lapses.iter().map(Lapse::gap_blocks).collect();
+        Lapse::note_gaps(&mut header.lapses, &layout, &summary);
         let intents = self.begin_session(&mut header, &mut summary, fingerprint)?;
         let is_new = stored.is_absent;
         Ok(Opened {
@@ -207,6 +217,7 @@ impl Opening<'_> {
             summary,
             intents,
             unverified,
+            earlier_gaps,
             is_proven,
             has_lapsed,
             is_new,
@@ -271,7 +282,10 @@ impl Opening<'_> {
             let bytes = (self.perform)(MetadataRequest::Load(file, 0, RING_SIZE)).ok()?;
             Replay::of(session.id, &bytes, layout.disk())
         };
-        let is_exact = |replay: &Replay| replay.is_whole && replay.commits <= header.sequence;
+        // A copy of the folder may lack checksums that the volatile log has already let go of.
+        let is_exact = |replay: &Replay| {
+            replay.is_whole && replay.commits <= header.sequence && session.seal == self.seals[0]
+        };
         if let Some(Replay { written, prints, time, .. }) =
             replay(File::VolatileIntents).filter(is_exact)
         {

@@ -108,7 +108,9 @@ impl Learner {
         let mut checkpointer = checkpointer;
         if let Some(Ending::Completing(since)) = self.ending {
             let has_read = tasks.wanted(self.task).is_none_or(BlockSet::is_empty);
-            let is_judged = shared.doubt.set(Standing::Unjudged).is_empty();
+            // A verdict may wait for blocks that this pass has had to skip.
+            let is_judged = shared.doubt.set(Standing::Unjudged).is_empty()
+                || !shared.doubt.set(Standing::Unchecked).is_empty();
             let is_stuck = shared.cache.is_failing()
                 || [Lane::Loads, Lane::Stores, Lane::ParityLoads].into_iter().any(hangs);
             let is_whole = || {

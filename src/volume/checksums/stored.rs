@@ -16,15 +16,23 @@ pub fn load_page(layout: &Layout, group: Group, perform: Perform<'_>) -> Page {
     page.map_or(Page::EMPTY, |(page, _)| page)
 }
 
-/// Shows `look` every sound page in the file, outdated ones too.
-pub fn for_each_page(layout: &Layout, perform: Perform<'_>, mut look: impl FnMut(Group, &Page)) {
+/// Shows `look` every sound page in the file, outdated ones too. Returns whether all could be read.
+pub fn for_each_page(
+    layout: &Layout,
+    perform: Perform<'_>,
+    mut look: impl FnMut(Group, &Page),
+) -> bool {
+    let mut has_read_all = true;
     for groups in (0..layout.summary_pages()).map(|page| layout.groups_in(page)) {
         let (at, len) = (layout.page_at(Group(groups.start)), Size((groups.len() * PAGE) as u64));
-        let bytes = perform(MetadataRequest::Load(File::Checksums, at, len)).unwrap_or_default();
+        let bytes = perform(MetadataRequest::Load(File::Checksums, at, len));
+        has_read_all &= bytes.is_ok();
+        let bytes = bytes.unwrap_or_default();
         for (group, bytes) in groups.map(Group).zip(bytes.chunks(PAGE)) {
             Page::decode(layout, group, bytes).inspect(|(page, _)| look(group, page));
         }
     }
+    has_read_all
 }
 
 /// Also says whether all of it was sound.

@@ -2,13 +2,12 @@
 //!
 //! A block that differs in a file that has not changed is damage, as in SnapRAID. But a
 //! defragmenter moves a file and leaves its times alone, and then every block of its new place
-//! differs. So a run of a file counts as damaged at once only if part of it still matches. If none
-//! does, its contents are looked for among the stored checksums, which still describe the place
-//! that a moved file has left.
+//! differs. So a run of a file counts as damaged only if part of it still matches, or if it cannot
+//! have come from elsewhere. Its contents are looked for among the stored checksums, which still
+//! describe the place that a moved file has left, unless that has been written since.
 
 use std::collections::{HashMap, HashSet};
 
-use roaring::RoaringBitmap;
 use serde::{Deserialize, Serialize};
 
 use super::doubt::Lapse;
@@ -75,10 +74,12 @@ pub struct Docket {
     pub(super) layout: Layout,
     pub unjudged: BlockSet,
     pub(super) unchecked: BlockSet,
-    /// All other blocks that differ.
-    pub(super) judged: [BlockSet; 3],
-    pub(super) whole_groups: RoaringBitmap,
-    pub(super) lapses: Vec<Lapse>,
+    /// All other blocks that differ, or whose checksums are new.
+    pub(super) unmatched: [BlockSet; 4],
+    /// For how many blocks the stored checksums may no longer be those from before the doubt.
+    pub(super) lost_checksums: u64,
+    /// Each with the blocks whose checksums an earlier mount may have learnt after it.
+    pub(super) lapses: Vec<(Lapse, BlockSet)>,
 }
 
 /// A block that is in none of these cannot be judged until more has been compared.
@@ -97,10 +98,21 @@ enum Verdict {
     Damaged,
 }
 
-/// A run of which nothing matches.
+/// The blocks of a docket that one lapse has put in doubt.
+struct Case<'a> {
+    lapse: &'a Lapse,
+    gaps: &'a BlockSet,
+    unjudged: BlockSet,
+    verdicts: Vec<(FileRun, Verdict)>,
+}
+
+/// A run that may have moved.
 struct Suspect {
+    case: usize,
     run: FileRun,
     is_unchanged: bool,
+    /// Whether part of it matches. A file can be moved back onto part of an earlier place.
+    seems_in_place: bool,
     /// The different checksums of its first blocks, without that of zeros.
     sums: HashSet<Sum>,
     /// Those of them that some stored page has, and the most that one page has.
@@ -117,7 +129,7 @@ impl Suspect {
 impl Docket {
     /// A file that was edited after this needs no `FileRun`.
     pub fn changed_after(&self) -> Time {
-        self.lapses.iter().map(|lapse| lapse.changed_after).max().unwrap_or_default()
+        self.lapses.iter().map(|(lapse, _)| lapse.changed_after).max().unwrap_or_default()
     }
 
     /// Whether nothing is left to compare, so that every block gets a verdict.
@@ -138,71 +150,103 @@ impl Docket {
         perform: Perform<'_>,
         read_disk: &mut dyn FnMut(Extent) -> Outcome,
     ) -> Verdicts {
-        let (mut verdicts, mut suspects, mut sampled) = (Vec::new(), Vec::new(), 0);
-        for run in runs {
-            match self.weigh(run, perform) {
-                Ok(verdict) => verdicts.push((*run, verdict)),
-                Err(_) if sampled >= MOST_SAMPLED => verdicts.push((*run, Verdict::Undecided)),
-                Err(is_unchanged) => {
-                    let (run, sums) = (*run, self.sample(run, read_disk));
-                    sampled += sums.len();
-                    let (found, found_together) = Default::default();
-                    suspects.push(Suspect { run, is_unchanged, sums, found, found_together });
+        let (mut rest, mut cases) = (self.unjudged.clone(), Vec::new());
+        let (mut suspects, mut sampled) = (Vec::new(), 0);
+        for (lapse, gaps) in &self.lapses {
+            let unjudged = lapse.take_from(&mut rest);
+            let mut case = Case { lapse, gaps, unjudged, verdicts: Vec::new() };
+            for &run in
+                runs.iter().filter(|run| case.unjudged.overlaps(run.extent.touched_blocks()))
+            {
+                match self.weigh(&run, &case, perform) {
+                    Ok(verdict) => case.verdicts.push((run, verdict)),
+                    Err(_) if sampled >= MOST_SAMPLED => {
+                        case.verdicts.push((run, Verdict::Undecided))
+                    }
+                    Err([is_unchanged, seems_in_place]) => {
+                        let sums = self.sample(&run, read_disk);
+                        sampled += sums.len();
+                        suspects.push(Suspect {
+                            case: cases.len(),
+                            run,
+                            is_unchanged,
+                            seems_in_place,
+                            sums,
+                            found: HashSet::new(),
+                            found_together: 0,
+                        });
+                    }
                 }
             }
+            cases.push(case);
         }
-        self.look_for(&mut suspects, perform);
+        let has_looked = self.look_for(&mut suspects, perform);
         let files_have_moved = self.has_shrunk() || suspects.iter().any(Suspect::has_moved);
         for suspect in &suspects {
             let is_short = suspect.run.extent.touched_blocks().count() <= SAMPLE as u64;
-            let is_unknown = 2 * suspect.found.len() < suspect.sums.len();
-            let verdict = if suspect.has_moved() {
-                Verdict::Edited
-            } else if suspect.is_unchanged && is_short && is_unknown && !files_have_moved {
-                Verdict::Damaged
-            } else {
-                Verdict::Undecided
+            let unknown = (suspect.sums.len() - suspect.found.len()) as u64;
+            let is_unknown = has_looked && unknown > suspect.found.len() as u64;
+            let would_be_found = is_short && !files_have_moved && unknown > self.lost_checksums;
+            let verdict = match (suspect.has_moved(), suspect.seems_in_place) {
+                (true, false) => Verdict::Edited,
+                (false, true) if suspect.is_unchanged && has_looked => Verdict::Damaged,
+                (false, false) if suspect.is_unchanged && is_unknown && would_be_found => {
+                    Verdict::Damaged
+                }
+                _ => Verdict::Undecided,
             };
-            verdicts.push((suspect.run, verdict));
+            cases[suspect.case].verdicts.push((suspect.run, verdict));
         }
-        self.collect(&verdicts)
+        let mut verdicts = Verdicts::default();
+        cases.into_iter().for_each(|case| case.add_to(&mut verdicts));
+        verdicts
     }
 
     fn has_shrunk(&self) -> bool {
-        self.lapses.iter().any(|lapse| lapse.has_shrunk)
+        self.lapses.iter().any(|(lapse, _)| lapse.has_shrunk)
     }
 
-    /// Where the run may have moved here, the error says whether its file is surely unchanged.
-    fn weigh(&self, run: &FileRun, perform: Perform<'_>) -> Result<Verdict, bool> {
+    /// Where the run may have moved here, the error says whether its file is surely unchanged, and
+    /// whether it seems to be in place.
+    fn weigh(
+        &self,
+        run: &FileRun,
+        case: &Case<'_>,
+        perform: Perform<'_>,
+    ) -> Result<Verdict, [bool; 2]> {
         let blocks = run.extent.touched_blocks();
         let times = match run.evidence {
             Evidence::Times(times) => times,
             Evidence::Corrupt => return Ok(Verdict::Damaged),
             Evidence::None => return Ok(Verdict::Undecided),
         };
-        let first = self.unjudged.runs_in(blocks).next().map(|run| Group::of(run.start));
-        let lapse = first.and_then(|group| self.lapses.iter().find(|lapse| lapse.covers(group)));
-        let Some(lapse) = lapse.filter(|lapse| !times.is_edited_after(lapse.changed_after)) else {
+        let lapse = case.lapse;
+        if times.is_edited_after(lapse.changed_after) {
             return Ok(Verdict::Edited);
-        };
+        }
         let is_unchanged = lapse.unchanged_before.is_some_and(|time| times.changed_by() <= time);
         // No defragmenter moves a file of one block.
         let is_unmovable = run.is_whole_file && run.extent.len <= BLOCK && !self.has_shrunk();
-        if is_unmovable || self.matches_in_part(run.extent.whole_blocks(), perform) {
+        let differing = self.unjudged.count_in(blocks);
+        // Shrinking takes the checksums of a moved file's old place with it.
+        let seems_in_place = (!self.has_shrunk() || 2 * differing <= blocks.count())
+            && self.any_matches(run.extent.whole_blocks(), case, perform);
+        // One checksum leaves no trace.
+        if is_unmovable || (seems_in_place && differing == 1) {
             Ok(if is_unchanged { Verdict::Damaged } else { Verdict::Undecided })
-        } else if self.unchecked.overlaps(blocks) {
+        } else if !seems_in_place && self.unchecked.overlaps(blocks) {
             Ok(Verdict::Later)
         } else {
-            Err(is_unchanged)
+            Err([is_unchanged, seems_in_place])
         }
     }
 
-    /// Whether any of `blocks` holds what it held before the lapse, other than zeros.
-    fn matches_in_part(&self, blocks: BlockRange, perform: Perform<'_>) -> bool {
-        let known = |(group, _): &(Group, _)| self.whole_groups.contains(group.0);
-        Group::split(blocks.intersect(self.layout.disk())).filter(known).any(|(group, part)| {
+    /// Whether any of `blocks` matches a checksum from before the lapse, other than that of zeros.
+    fn any_matches(&self, blocks: BlockRange, case: &Case<'_>, perform: Perform<'_>) -> bool {
+        Group::split(blocks.intersect(self.layout.disk())).any(|(group, part)| {
             let mut matched = BlockSet::from(part);
-            for others in self.judged.iter().chain([&self.unjudged, &self.unchecked]) {
+            for others in self.unmatched.iter().chain([&self.unjudged, &self.unchecked, case.gaps])
+            {
                 others.runs_in(part).for_each(|run| _ = matched.remove(run));
             }
             !matched.is_empty() && {
@@ -223,14 +267,14 @@ impl Docket {
         differing.map(|(_, sum)| sum).filter(|sum| *sum != Sum::of_zeros()).collect()
     }
 
-    /// Reads all the stored checksums, if there is anything to look for.
-    fn look_for(&self, suspects: &mut [Suspect], perform: Perform<'_>) {
+    /// Reads all the stored checksums, if there is anything to look for. Returns whether it could.
+    fn look_for(&self, suspects: &mut [Suspect], perform: Perform<'_>) -> bool {
         let mut wanted: HashMap<Sum, Vec<usize>> = HashMap::new();
         for (index, suspect) in suspects.iter().enumerate() {
             suspect.sums.iter().for_each(|sum| wanted.entry(*sum).or_default().push(index));
         }
         if wanted.is_empty() {
-            return;
+            return true;
         }
         stored::for_each_page(&self.layout, perform, |group, page| {
             let sums = self.layout.blocks_of(group).blocks().filter_map(|block| page.sum(block));
@@ -244,26 +288,28 @@ impl Docket {
                     suspect.found_together = suspect.found_together.max(*count);
                 }
             }
-        });
+        })
     }
+}
 
+impl Case<'_> {
     /// Where runs share a block, the gravest verdict counts.
-    fn collect(&self, verdicts: &[(FileRun, Verdict)]) -> Verdicts {
-        let mut open = self.unjudged.clone();
-        let mut take = |verdicts_taken: &[Verdict], blocks_of: fn(Extent) -> BlockRange| {
-            let mut taken = BlockSet::default();
+    fn add_to(self, all: &mut Verdicts) {
+        let Self { unjudged: mut open, verdicts, .. } = self;
+        let mut take = |verdicts_taken: &[Verdict],
+                        blocks_of: fn(Extent) -> BlockRange,
+                        taken: &mut BlockSet| {
             for (run, _) in verdicts.iter().filter(|(_, own)| verdicts_taken.contains(own)) {
                 for part in open.runs_in(blocks_of(run.extent)).collect::<Vec<_>>() {
                     open.remove(part);
                     taken.insert(part);
                 }
             }
-            taken
         };
         // The rest of a block that a file holds only part of may have been written.
-        let damaged = take(&[Verdict::Damaged], Extent::whole_blocks);
-        take(&[Verdict::Later], Extent::touched_blocks);
-        let undecided = take(&[Verdict::Damaged, Verdict::Undecided], Extent::touched_blocks);
-        Verdicts { damaged, undecided, edited: open }
+        take(&[Verdict::Damaged], Extent::whole_blocks, &mut all.damaged);
+        take(&[Verdict::Later], Extent::touched_blocks, &mut BlockSet::default());
+        take(&[Verdict::Damaged, Verdict::Undecided], Extent::touched_blocks, &mut all.undecided);
+        open.runs().for_each(|run| _ = all.edited.insert(run));
     }
 }

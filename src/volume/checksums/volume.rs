@@ -74,8 +74,16 @@ impl ChecksummedVolume {
         let layout = opened.as_ref().map_or(bare, |opened| opened.layout);
         let (mut doubt, mut stale_since) = (Doubt::default(), now);
         let (summary, checkpointer, unverified) = opened.map_or_else(Default::default, |opened| {
-            let Opened { header, summary, intents, unverified, .. } = opened;
-            doubt = Doubt::new(&layout, &summary, &header.lapses, settings.has_judge);
+            let Opened { header, summary, intents, unverified, earlier_gaps, has_lapsed, .. } =
+                opened;
+            doubt = Doubt::new(
+                &layout,
+                &summary,
+                header.lapses.clone(),
+                earlier_gaps,
+                has_lapsed,
+                settings.has_judge,
+            );
             if settings.repairs_mismatches && !opened.is_proven {
                 doubt.set_unproven(layout.disk());
             }
@@ -338,8 +346,11 @@ impl ChecksummedVolume {
             match news {
                 News::Mismatch(block) if shared.doubt.excuses(block) => {}
                 News::Mismatch(block) => self.repairer.ask(BlockRange::at(block, 1)),
-                News::Match(blocks) => shared.doubt.clear(blocks),
-                News::Learnt(group) => self.parity.note_learnt(group, shared),
+                News::Match(blocks) => shared.doubt.note_matching(blocks),
+                News::Learnt(blocks) => {
+                    shared.doubt.clear(blocks);
+                    self.parity.note_learnt(Group::of(blocks.start), shared);
+                }
                 News::Forgotten(blocks) => _ = tasks.read(self.learner.task, blocks),
                 News::Lost(group) => {
                     let blocks = shared.layout.blocks_of(group);

@@ -123,7 +123,7 @@ fn a_file_whose_times_prove_nothing_is_left_to_the_user() {
         assert_eq!(rig.call(read(MIB, 512)).unwrap()[..], [7; 512]);
         rig.unmount();
         rig = remount(rig, judged(true));
-        assert_eq!(status(&rig).unverified_bytes, GROUP, "its group is compared again");
+        assert_eq!(status(&rig).unverified_bytes, BLOCK, "it is compared again");
     }
     scrub_with(&mut rig, &files);
     remedy(&mut rig, Order::RebuildUndecided);
@@ -172,6 +172,113 @@ fn without_a_superblock_repair_auto_waits_for_evidence_from_this_mount() {
     assert!(rig.engine.integrity_warnings().concat().contains("without lullfs"));
     poke(&mut rig, 4 * MIB, &[7; 512]);
     assert!(rig.call(read(4 * MIB, 512)).unwrap() == bytes[4 * MIB as usize..][..512]);
+}
+
+#[test]
+fn lasting_doubt_about_one_block_does_not_excuse_rot_beside_it() {
+    let (rig, _) = learnt(2, judged(false));
+    let mut rig = with_lapse(rig, judged(false), |rig| poke(rig, MIB, &[7; 512]));
+    scrub_with(&mut rig, &[old_file(MIB, MIB)]);
+    rig.call(write(2 * MIB, noise(2, MIB))).unwrap();
+    let files = [old_file(MIB, MIB), file(2 * MIB, MIB, rig.now, rig.now)];
+    rig.rest(Span::secs(1));
+    rig.unmount();
+    poke(&mut rig, 2 * MIB, &[7; 512]);
+    let mut rig = remount(rig, judged(false));
+    scrub_with(&mut rig, &files);
+    assert_eq!(errors(&rig), [MIB, 2 * MIB].map(|at| (at, BLOCK, DamageKind::Mismatch, false)));
+}
+
+#[test]
+fn each_block_of_a_file_is_judged_by_its_own_lapse() {
+    let (rig, _) = learnt(2, judged(false));
+    let mut edited = LONG_AGO;
+    let mut rig = with_lapse(rig, protect(false, false), |rig| {
+        poke(rig, GROUP, &[7; 512]);
+        edited = rig.now;
+    });
+    run_scrub(&mut rig);
+    let mut rig = with_lapse(rig, judged(false), |rig| poke(rig, 2 * MIB, &[7; 512]));
+    scrub_with(&mut rig, &[file(2 * MIB, 2 * MIB, edited, edited)]);
+    assert_eq!(errors(&rig), [(2 * MIB, BLOCK, DamageKind::Mismatch, false)]);
+    assert_eq!(outcome(&rig), [BLOCK, 0]);
+}
+
+#[test]
+fn a_write_that_was_not_logged_is_no_damage_under_an_earlier_lapse() {
+    let mut rig = with_lapse(learnt(2, judged(false)).0, judged(false), |_| {});
+    rig.engine.control_scrub(rig.now, Control::Pause);
+    rig.folder.sync_time = Span::millis(200);
+    for at in [0, 8 * BLOCK, MIB] {
+        rig.call(write(at, noise(at + 2, BLOCK))).unwrap();
+        rig.call(Request::Flush).unwrap();
+        rig.rest(Span::millis(500));
+    }
+    let mut rig = cut_power(rig, judged(false));
+    scrub_with(&mut rig, &[old_file(MIB, MIB)]);
+    assert_eq!((errors(&rig), outcome(&rig)[1]), (vec![], BLOCK));
+}
+
+#[test]
+fn a_moved_file_is_no_damage_although_its_old_place_cannot_be_found() {
+    for is_gone in [false, true] {
+        let (rig, bytes) = learnt(4, judged(false));
+        let moved = &bytes[MIB as usize..][..9 * BLOCK as usize];
+        let mut rig = with_lapse(rig, judged(false), |rig| poke(rig, 7 * MIB, moved));
+        if !is_gone {
+            rig.call(write(MIB, noise(2, 9 * BLOCK))).unwrap();
+            rig.rest(Span::secs(20));
+        }
+        rig.call(read(7 * MIB, 9 * BLOCK)).unwrap();
+        rig.folder.is_gone = is_gone;
+        let docket = rig.engine.volume.guard().unwrap().docket().unwrap();
+        let read_disk = &mut |extent| rig.disk.media.apply(&Operation::Read(extent));
+        let files = [old_file(7 * MIB, 9 * BLOCK)];
+        let verdicts = docket.judge(&files, &mut |own| rig.folder.perform(own), read_disk);
+        assert_eq!((verdicts.damaged.count(), verdicts.undecided.count()), (0, 9));
+    }
+}
+
+#[test]
+fn what_was_learnt_of_a_moved_file_does_not_show_that_it_is_in_place() {
+    let (rig, bytes) = learnt(2, judged(false));
+    let (at, len) = (2 * GROUP - 4 * BLOCK, 9 * BLOCK);
+    let mut rig = with_lapse(rig, judged(false), |rig| {
+        rig.disk.spec =
+            DiskSpec::desktop(DeviceShape { size: Size(3 * GROUP), ..rig.disk.spec.shape });
+        poke(rig, at, &bytes[MIB as usize..][..len as usize]);
+    });
+    rig.call(write(MIB, noise(2, len))).unwrap();
+    rig.rest(Span::secs(20));
+    for _ in 0..2 {
+        scrub_with(&mut rig, &[old_file(at, len)]);
+        assert_eq!((errors(&rig), outcome(&rig)[1]), (vec![], 4 * BLOCK));
+        rig.unmount();
+        rig = remount(rig, judged(false));
+    }
+}
+
+#[test]
+fn a_file_that_has_moved_back_onto_part_of_itself_is_no_damage_and_zeroed_blocks_are() {
+    for moves in [false, true] {
+        let (rig, bytes) = learnt(2, judged(false));
+        let len = 4 * BLOCK as usize;
+        let tail = if moves { bytes[4 * MIB as usize..][..len].to_vec() } else { vec![0; len] };
+        let mut rig = with_lapse(rig, judged(false), |rig| poke(rig, MIB + 8 * BLOCK, &tail));
+        scrub_with(&mut rig, &[old_file(MIB, 12 * BLOCK)]);
+        let expected = if moves { (0, 4 * BLOCK) } else { (1, 0) };
+        assert_eq!((errors(&rig).len(), outcome(&rig)[1]), expected);
+    }
+}
+
+#[test]
+fn a_pass_ends_although_a_verdict_waits_for_blocks_that_it_had_to_skip() {
+    let (rig, _) = learnt(2, judged(false));
+    let mut rig = with_lapse(rig, judged(false), |rig| poke(rig, GROUP - BLOCK, &[7; 512]));
+    rig.call(read(GROUP - BLOCK, BLOCK)).unwrap();
+    rig.folder.is_gone = true;
+    scrub_with(&mut rig, &[old_file(GROUP - BLOCK, MIB)]);
+    assert_eq!(scrub(&rig).last_pass, Some(lullfs::task::PassEnd::Unverified));
 }
 
 #[test]

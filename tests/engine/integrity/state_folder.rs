@@ -80,6 +80,38 @@ fn a_folder_that_drops_out_and_comes_back_loses_only_the_checksums_of_what_was_w
 }
 
 #[test]
+fn a_folder_that_drops_out_twice_is_not_taken_for_a_damaged_page() {
+    let mut rig = crash(learnt(2, protect(false, false)).0);
+    rig.engine.control_scrub(rig.now, Control::Pause);
+    poke(&mut rig, 4 * MIB, &[7; 512]);
+    for _ in 0..2 {
+        rig.folder.is_gone = true;
+        rig.call(read(5 * MIB, BLOCK)).unwrap();
+        rig.folder.is_gone = false;
+        rig.rest(Span::secs(30));
+    }
+    run_scrub(&mut rig);
+    assert_eq!(errors(&rig), [(4 * MIB, BLOCK, DamageKind::Mismatch, false)]);
+}
+
+#[test]
+fn a_folder_that_is_put_back_after_a_kill_does_not_go_by_the_newer_volatile_log() {
+    let (mut rig, _) = learnt(2, protect(true, false));
+    rig.rest(Span::secs(20));
+    let backup = rig.folder.clone();
+    rig.call(write(MIB, noise(2, BLOCK))).unwrap();
+    rig.engine.with_checksummed(rig.now, |volume| volume.save());
+    while status(&rig).being_written_bytes > 0 {
+        rig.step(None);
+    }
+    // The trimmed log is stored, and the header is not yet.
+    rig.step(Some(rig.now));
+    rig.folder.restore(&backup);
+    let rig = remount(rig, protect(true, false));
+    assert!(status(&rig).doubt.unwrap().cause.contains("writes that were not recorded"));
+}
+
+#[test]
 fn a_hung_folder_delays_no_request_for_long_and_costs_nothing_once_it_is_back() {
     let (rig, _) = learnt(8, protect(false, false));
     let mut rig = crash(rig);
@@ -135,6 +167,18 @@ fn a_killed_daemon_costs_the_checksums_of_its_last_writes_alone_however_scattere
         poke(&mut rig, GROUP + BLOCK, &[7; 512]);
         run_scrub(&mut rig);
         assert_eq!(errors(&rig), [(GROUP + BLOCK, BLOCK, DamageKind::Mismatch, false)]);
+    }
+}
+
+#[test]
+fn a_kill_leaves_no_doubt_however_long_after_the_log_was_last_empty() {
+    for seconds in [1, 6, 11] {
+        let (mut rig, _) = learnt(2, protect(false, false));
+        rig.call(write(0, noise(2, BLOCK))).unwrap();
+        run_scrub(&mut rig);
+        rig.call(write(MIB, noise(2, BLOCK))).unwrap();
+        rig.rest(Span::secs(seconds));
+        assert_eq!(status(&crash(rig)).doubt, None, "after {seconds} s");
     }
 }
 

@@ -1,6 +1,7 @@
 //! `faults`: a seeded campaign against a plain volume with checksums and parity.
 
 mod bed;
+mod events;
 mod round;
 
 use std::collections::BTreeMap;
@@ -19,6 +20,9 @@ const FAULTS_IN_A_ROUND: usize = 12;
 pub struct Options {
     #[arg(long, default_value_t = 10_000)]
     faults: usize,
+    /// Instead, this many events that put the checksums in doubt, over a small file system
+    #[arg(long, conflicts_with = "faults")]
+    events: Option<usize>,
     #[arg(long, default_value_t = 1)]
     seed: u64,
 }
@@ -61,6 +65,9 @@ fn campaign(options: &Options) -> Result<(Vec<Row>, Totals)> {
 }
 
 pub fn run(options: &Options) -> Result<Report> {
+    if let Some(events) = options.events {
+        return events::run(events, options.seed);
+    }
     let (rows, totals) = campaign(options)?;
     let method = "Faults on a simulated 36 MiB Desktop and its simulated state folder, in virtual time, with a \
         load, remounts and power cuts in between. The campaign stops with an error at the first fault that is \
@@ -75,7 +82,7 @@ mod tests {
 
     #[test]
     fn a_short_campaign_finds_every_fault_and_repairs_those_within_reach() {
-        let (rows, totals) = campaign(&Options { faults: 500, seed: 2 }).unwrap();
+        let (rows, totals) = campaign(&Options { faults: 500, events: None, seed: 2 }).unwrap();
         assert!(totals.crashes >= 5 && rows.len() >= 9);
         assert!(rows.iter().all(|row| row.within_reach > 0 && row.repaired >= row.within_reach));
     }

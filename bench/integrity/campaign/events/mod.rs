@@ -117,7 +117,8 @@ pub fn run(events: usize, seed: u64) -> Result<Report> {
         undone, listed damage that is forgotten, false alarm, or rot in an unchanged file that a complete pass \
         does not report. It excuses and counts rot in a file that changed while its checksums were in doubt, \
         entries of the list that the state folder does not have, and traceless writes: those in place whose file \
-        time a crash has lost, and that no log records.";
+        time a crash has lost, and that no log records, and \
+        moves by a shrink that growth has hidden from the next mount.";
     let played: Vec<_> =
         played.into_iter().map(|(event, times)| EventRow { event, times }).collect();
     let counts: Vec<_> =

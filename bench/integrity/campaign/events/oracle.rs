@@ -29,6 +29,8 @@ pub enum Count {
     TracelessUnsynced,
     TracelessWithoutTheFolder,
     TracelessAfterARestore,
+    /// Files that a shrink has moved, where the next mount finds the disk no smaller than before.
+    TracelessInAnUnseenShrink,
     /// Those of them that were then listed as damage, and that an ordered repair undid.
     TracelessTakenForDamage,
     TracelessUndone,
@@ -135,7 +137,7 @@ impl Oracle {
         self.untimed.insert(block, write);
     }
 
-    fn note_traceless(&mut self, block: Block, why: Count) {
+    pub fn note_traceless(&mut self, block: Block, why: Count) {
         if self.doubts.traceless.insert(block) {
             count(&mut self.counts, why);
         }

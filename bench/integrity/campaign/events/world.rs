@@ -33,6 +33,7 @@ struct Unflushed {
 struct Backup {
     state: State,
     doubts: Doubts,
+    seen: (Time, Block),
     current_at: Time,
 }
 
@@ -45,6 +46,9 @@ pub struct World {
     /// The writes in place since the journal was committed.
     uncommitted: Vec<(BlockRange, Untimed)>,
     backup: Option<Backup>,
+    /// When the state folder last saw the disk, and where that ended then.
+    seen: (Time, Block),
+    moved_by_shrinking: Vec<(Time, BlockRange)>,
     last_write: Time,
     /// The stored checksums know of every file that was changed before this.
     current_at: Time,
@@ -61,6 +65,8 @@ impl World {
             random,
             oracle: Oracle::default(),
             machine: Machine::new(now, files.end),
+            seen: (now, files.end),
+            moved_by_shrinking: Vec::new(),
             files,
             unflushed: Vec::new(),
             uncommitted: Vec::new(),
@@ -113,7 +119,8 @@ impl World {
             FolderComesBack => self.bring_folder_back(),
             BackUp => {
                 let (state, doubts) = (self.machine.back_up(), self.oracle.doubts());
-                self.backup = Some(Backup { state, doubts, current_at: self.current_at });
+                let (seen, current_at) = (self.seen, self.current_at);
+                self.backup = Some(Backup { state, doubts, seen, current_at });
             }
             Restore => self.restore(),
             OutsideUse | UnprotectedMount => {
@@ -350,6 +357,13 @@ impl World {
         let is_export = self.random.u8(0..6) == 0;
         let options = MountOptions { stripes, repairs_mismatches, is_export, scrubs };
         self.current_at = self.machine.now() - TICK;
+        let (seen_at, end) =
+            std::mem::replace(&mut self.seen, (self.machine.now(), self.files.end));
+        let is_unseen = |(at, _): &&(Time, _)| *at > seen_at && self.files.end >= end;
+        for block in self.moved_by_shrinking.iter().filter(is_unseen).flat_map(|own| own.1.blocks())
+        {
+            self.oracle.note_traceless(block, Count::TracelessInAnUnseenShrink);
+        }
         self.machine.mount(options, self.random.u64(..))?;
         self.write_superblock()
     }
@@ -399,10 +413,10 @@ impl World {
     }
 
     fn restore(&mut self) {
-        if let Some(Backup { state, doubts, current_at }) = &self.backup {
+        if let Some(Backup { state, doubts, seen, current_at }) = &self.backup {
             self.machine.restore(state);
             self.oracle.restore(doubts, *current_at, &state.listed());
-            self.current_at = *current_at;
+            (self.seen, self.current_at) = (*seen, *current_at);
             self.oracle.doubt(BlockRange::at(Block(0), SIZES.end), self.current_at);
         }
     }
@@ -432,7 +446,11 @@ impl World {
         let is_beyond = |file: &File| file.runs.iter().any(|run| run.end > end);
         let beyond = self.files.files.iter().filter(|(_, file)| is_beyond(file));
         for inode in beyond.map(|(inode, _)| *inode).collect::<Vec<_>>() {
-            if !self.move_file(inode)? {
+            if self.move_file(inode)? {
+                let now = self.machine.now();
+                self.moved_by_shrinking
+                    .extend(self.files.file(inode).runs.iter().map(|run| (now, *run)));
+            } else {
                 self.files.remove(inode);
             }
         }
@@ -450,7 +468,7 @@ impl World {
         let (now, late) = (self.machine.now(), (late.start, self.noise(late)));
         if self.machine.move_to_mirror(end, late)? {
             self.current_at = now - TICK;
-            self.files.end = end;
+            (self.files.end, self.seen) = (end, (now, end));
             // The original may have repaired or listed more since the copy was whole.
             self.machine.take_alarms();
             return Ok(());

@@ -31,6 +31,9 @@ pub(super) struct Origin {
     file: Option<String>,
     /// That file's inode and time of birth, which survive a rename.
     inode: Option<String>,
+    /// The name of a device that has none of those.
+    #[serde(default)]
+    node: Option<String>,
     #[serde(default)]
     pub size: Option<u64>,
 }
@@ -52,14 +55,16 @@ impl Origin {
         let file =
             sys.map_or_else(|| fs::canonicalize(path).ok(), |sys| sys.whole_disk().backing_file());
         let placed = |name: String| format!("{name}@{}", start_of(sys));
-        Self {
+        let origin = Self {
             version: VERSION,
             serial: sys.and_then(SysBlock::serial).map(placed),
             drive: sys.and_then(SysBlock::ata_serial).map(placed),
             inode: file.as_deref().and_then(inode_of),
             file: file.map(unicode),
+            node: None,
             size: None,
-        }
+        };
+        Self { node: sys.filter(|_| origin.is_nameless()).map(|sys| unicode(sys.node())), ..origin }
     }
 
     /// None if it is missing or damaged.
@@ -74,26 +79,30 @@ impl Origin {
     /// image, whatever its name.
     fn is_same(&self, other: &Self) -> bool {
         let evidence = agree(&self.drive, &other.drive).or(agree(&self.serial, &other.serial));
-        evidence.or(agree(&self.inode, &other.inode)).or(agree(&self.file, &other.file))
-            == Some(true)
+        let evidence =
+            evidence.or(agree(&self.inode, &other.inode)).or(agree(&self.file, &other.file));
+        evidence.or(agree(&self.node, &other.node)) == Some(true)
+    }
+
+    fn is_nameless(&self) -> bool {
+        self.serial.is_none() && self.drive.is_none() && self.file.is_none()
     }
 
     pub fn is(&self, present: &Identity) -> bool {
         self.is_same(&present.origin)
     }
 
-    /// Whether neither has anything to be told by.
+    /// Whether the first release recorded nothing of a disk that, like this one, has no name.
     pub fn may_be(&self, present: &Identity) -> bool {
-        [self, &present.origin]
-            .iter()
-            .all(|own| own.serial.is_none() && own.drive.is_none() && own.file.is_none())
+        self.is_nameless() && self.node.is_none() && present.origin.is_nameless()
     }
 
     /// Whether the disk that was recorded can be seen beside `present`, which is thus a copy.
     pub fn is_elsewhere(&self, present: &Identity) -> bool {
         let other_file = self.file.as_ref().filter(|_| self.file != present.origin.file);
         other_file.is_some_and(|file| Path::new(file).exists())
-            || SysBlock::all().any(|sys| self.is_same(&Self::of(&sys.node(), Some(&sys))))
+            // A device's name may have passed to another disk.
+            || (!self.is_nameless() && SysBlock::all().any(|sys| self.is_same(&Self::of(&sys.node(), Some(&sys)))))
     }
 }
 

@@ -173,6 +173,7 @@ impl Service for MirrorService {
         };
         let (report, wanted, hold) = view.stream.map(look).unwrap_or_default();
         status.engine.tasks.insert("mirror".into(), view.task(&report, &wanted, hold));
+        status.warnings.extend(view.warning.clone());
         status.mirror = Some(view.status(&report));
     }
 

@@ -25,6 +25,8 @@ pub struct View {
     pub size: Size,
     pub stream: Option<StreamId>,
     pub failure: Option<String>,
+    /// Why a finished copy has no checksums, or no list of damage.
+    pub warning: Option<String>,
     pub restarted: Option<&'static str>,
     pub unreadable: BlockSet,
     /// Since when the target has owed an answer.
@@ -46,7 +48,17 @@ pub fn sum(one: Tally, other: Tally) -> Tally {
 impl View {
     pub fn new(record: Record, size: Size) -> Self {
         let (stream, failure, restarted, unreadable, waiting_since, samples) = Default::default();
-        Self { record, size, stream, failure, restarted, unreadable, waiting_since, samples }
+        Self {
+            record,
+            size,
+            stream,
+            failure,
+            warning: None,
+            restarted,
+            unreadable,
+            waiting_since,
+            samples,
+        }
     }
 
     pub fn note_left(&mut self, left: Size) {

@@ -37,6 +37,8 @@ const DIRTY_LIMIT: u64 = 32 << 20;
 const WORTH_ZEROING: u64 = 1 << 20;
 /// The copier before this one may still be closing the target.
 const TIMEOUT: Duration = Duration::from_secs(5);
+/// udev, and a process that is setting up a loop device, hold a device for a moment.
+const BRIEF_HOLD: Duration = Duration::from_secs(1);
 const NOTICE: &str = "unfinished lullfs mirror";
 const START_OVER: &str = "`lullfs mirror start --force` overwrites it";
 
@@ -81,6 +83,22 @@ fn unwritable(error: impl Into<io::Error>) -> anyhow::Error {
         _ => "check it",
     };
     anyhow!("cannot be written: {}; {advice}", cause(error))
+}
+
+/// As `ensure_free`, but whoever holds the target has `timeout` to let go.
+fn await_free(path: &Path, timeout: Duration) -> Result<Option<String>> {
+    let start = Instant::now();
+    loop {
+        match validate::ensure_free(path) {
+            Err(error)
+                if error.downcast_ref() == Some(&OpenProblem::Busy)
+                    && start.elapsed() < timeout =>
+            {
+                std::thread::sleep(Duration::from_millis(50));
+            }
+            result => return result,
+        }
+    }
 }
 
 impl Target {
@@ -144,7 +162,7 @@ impl Target {
     }
 
     fn take_over(path: &Path, size: u64, force: bool, seal_file: Option<File>) -> Result<Self> {
-        let known = validate::ensure_free(path)?;
+        let known = await_free(path, BRIEF_HOLD)?;
         let mut target = Self::open(path, size, seal_file)?;
         let (length, is_image) = (target.length()?, target.is_image());
         let small = format!(
@@ -188,14 +206,7 @@ impl Target {
     /// Opens the target of an earlier copier.
     pub fn reopen(path: &Path, source: &Source, seal_file: File) -> Result<Self> {
         source.keep_apart(path)?;
-        let start = Instant::now();
-        while let Err(error) = validate::ensure_free(path) {
-            ensure!(
-                error.downcast_ref() == Some(&OpenProblem::Busy) && start.elapsed() < TIMEOUT,
-                error
-            );
-            std::thread::sleep(Duration::from_millis(50));
-        }
+        await_free(path, TIMEOUT)?;
         let mut text = Vec::new();
         let _ = (&seal_file).take(1 << 16).read_to_end(&mut text);
         let mut target = Self::open(path, source.size, Some(seal_file))?;

@@ -173,14 +173,18 @@ impl Worker {
 
     /// Copying the checksums of a large disk takes minutes, so it has a thread of its own.
     fn hand_over(&mut self, target: Name, lost: BlockSet, asker: Asker) {
-        let (site, own) = (self.site.clone(), asker.clone());
+        let (site, latest, own) = (self.site.clone(), self.latest.clone(), asker.clone());
         let work = move || {
-            let result = integrity::hand_over(&site, &target.0, &lost).map_err(|error| {
-                format!("the mirror is finished and whole, but has no protection of its own yet: {error}")
-            });
+            if let Err(error) = integrity::hand_over(&site, &target.0, &lost) {
+                let warning = about(
+                    &target,
+                    &format!("is finished, but has no protection of its own: {error}"),
+                );
+                warn!("{warning}");
+                latest.lock().iter_mut().for_each(|view| view.warning = Some(warning.clone()));
+            }
             integrity::drop_handover(&site);
-            result.as_ref().inspect_err(|failure| warn!("{failure}")).ok();
-            tell(&own, result);
+            tell(&own, Ok(()));
         };
         let thread = std::thread::Builder::new().name("handover".into()).spawn(work);
         self.handover = thread.inspect_err(|error| tell(&asker, Err(error.to_string()))).ok();

@@ -74,7 +74,10 @@ fn blocks_that_a_file_has_left_are_not_taken_for_the_file() {
         let moved = unsafe { libc::ioctl(file.as_raw_fd(), 0xc028_660f, &raw mut request) };
         assert_eq!((moved, file.metadata().unwrap().ctime_nsec()), (0, changed));
     });
-    assert_eq!((code, site.bytes_scanned().0), (0, 2 * LEN as u64), "it is read again");
+    // The move's own writes may spoil a try, and the last try reads in the ordinary way.
+    let (streamed, ordinary) = site.bytes_scanned();
+    assert_eq!(code, 0);
+    assert!(streamed + ordinary >= 2 * LEN as u64, "it is read again: {streamed} and {ordinary}");
 }
 
 #[test]

@@ -154,12 +154,15 @@ pub fn inherit(
     let ((is_same, stored_at), stored, from) = others.max_by_key(|other| other.0)?;
     let is_better =
         |(own, own_at): (Headers, _)| is_same && stored_at > own_at && !own.describe(fingerprint);
-    if !own.map_or(folder.is_new(), is_better) {
+    // The draft is there from now until the copy is whole, so a mount that is cut short leaves it.
+    let draft = folder.file(&format!("{CHECKSUMS}.new"));
+    if !own.map_or(folder.is_new() || draft.exists(), is_better) {
         return None;
     }
     let parity_dir = files::parity_dir(&from);
     let parity =
         parity_dir.as_ref().map_or(folder.file(PARITY), |dir| files::parity_path_in(dir, folder));
+    let _ = File::create(&draft);
     files::discard(folder);
     let began = Instant::now();
     let goes_on = || (note_progress(), began.elapsed() < PARITY_TIMEOUT).1;

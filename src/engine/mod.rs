@@ -4,14 +4,7 @@
 //! the driver polls commands until there are none, then outputs, then sleeps until `next_wake`.
 
 mod built_in;
-mod moved;
 mod report;
-
-// MOVED
-pub mod integrity {
-    pub use crate::engine::Protect;
-    pub use crate::task::status::*;
-}
 
 use std::any::Any;
 

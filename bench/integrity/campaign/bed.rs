@@ -8,11 +8,13 @@ use std::rc::Rc;
 use anyhow::{Result, bail, ensure};
 use bytes::Bytes;
 use lullfs::drive::{DeviceShape, Operation};
-use lullfs::engine::integrity::{IntegrityStatus, Protect};
+use lullfs::engine::Protect;
+use lullfs::engine::status::IntegrityStatus;
 use lullfs::engine::{Engine, Notice, Progress, Request, Saved, Settings};
 use lullfs::sim::{DiskSpec, Media, Rig, SimDisk, SimFolder};
 use lullfs::task::Control;
 use lullfs::units::{BLOCK, DeviceOffset, Extent, Size, Span, Time, VolumeOffset};
+use lullfs::volume::checksums::ChecksummedVolume;
 use lullfs::volume::checksums::{GROUP_BLOCKS, Order, Stripes};
 
 pub const GROUPS: usize = 12;
@@ -293,7 +295,9 @@ impl Bed {
 
     /// Stands in for a file system that knows which blocks were written.
     fn judge(&mut self) {
-        let Some(docket) = self.rig.engine.volume.guard().and_then(|own| own.docket()) else {
+        let Some(docket) =
+            self.rig.engine.volume.downcast::<ChecksummedVolume>().and_then(|own| own.docket())
+        else {
             return;
         };
         let mut verdicts = lullfs::volume::checksums::Verdicts::default();
@@ -308,13 +312,13 @@ impl Bed {
 
     /// A whole pass that begins now.
     pub fn scrub(&mut self) -> Result<()> {
-        self.rig.engine.control_scrub(self.rig.now, Control::Cancel);
-        self.rig.engine.control_scrub(self.rig.now, Control::Start);
+        self.rig.control_scrub(Control::Cancel);
+        self.rig.control_scrub(Control::Start);
         let passes = self.rig.passes();
         self.run_until("a scrub", |rig| rig.passes() > passes)
     }
 
-    /// Lets parity and the read-back catch up with the writes, and their marks be cleared.
+    /// Lets parity and the read-back catch up with the writes, and their intents be trimmed.
     pub fn settle(&mut self) -> Result<()> {
         self.run_until("upkeep", |rig| rig.engine.has_wound_down())?;
         self.rig.rest(Span::secs(11));
@@ -323,7 +327,7 @@ impl Bed {
     }
 
     pub fn repair(&mut self) -> Result<()> {
-        self.rig.engine.remedy(self.rig.now, Order::Rebuild);
-        self.run_until("a repair", |rig| rig.engine.has_remedied())
+        self.rig.engine.repair(self.rig.now, Order::Rebuild);
+        self.run_until("a repair", |rig| !rig.engine.volume.is_repairing())
     }
 }

@@ -52,14 +52,14 @@ impl Accounts {
     }
 
     /// Sets the allowed slowdown, given what deadlines have `needed`.
-    pub fn review(&mut self, has_work: bool, needed: Option<f64>, policy: &Policy, held_back: f64) {
+    pub fn review(&mut self, has_work: bool, needed: Option<f64>, policy: &Policy) {
         if !std::mem::replace(&mut self.had_work, has_work) && has_work {
             self.budget.open();
         }
         self.raised = needed
             .map(|raised| raised.min(policy.max_slowdown))
             .filter(|raised| *raised > policy.slowdown);
-        self.budget.allowed = self.raised.unwrap_or(0.0).max(policy.slowdown * (1.0 - held_back));
+        self.budget.allowed = self.raised.unwrap_or(0.0).max(policy.slowdown);
     }
 
     pub fn arrive(&mut self, now: Time) {

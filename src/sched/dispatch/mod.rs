@@ -59,8 +59,6 @@ pub struct Overview {
 pub struct Scheduler {
     pub policy: Policy,
     pub tasks: Tasks,
-    /// The share of the slowdown that is left unspent, for delays outside the scheduler.
-    pub held_back: f64,
     shape: DeviceShape,
     queue: Queue,
     /// The job whose gap is being filled. It goes next.
@@ -84,7 +82,6 @@ impl Scheduler {
         Self {
             policy,
             tasks: Tasks::new(shape),
-            held_back: 0.0,
             shape,
             queue: Queue::default(),
             pinned: None,
@@ -133,7 +130,7 @@ impl Scheduler {
         let (needed, wake) =
             if has_work { self.tasks.review(now, &self.policy) } else { (None, None) };
         self.wake = wake;
-        self.accounts.review(has_work, needed, &self.policy, self.held_back);
+        self.accounts.review(has_work, needed, &self.policy);
         if self.accounts.outstanding() > 0 {
             self.poll_foreground(now)
         } else {

@@ -7,6 +7,7 @@ use rustix::io::Errno;
 use crate::drive::{DeviceShape, Outcome};
 use crate::sched::{Scheduler, Ticket};
 use crate::units::{BlockRange, Extent, Time, VolumeOffset};
+use crate::volume::Volume;
 use crate::volume::{Plain, Request, RequestId};
 
 /// Why the disk was asked for something.

@@ -1,6 +1,7 @@
 //! Checksums in doubt are compared, and what differs is judged by its file.
 
 use lullfs::drive::DeviceShape;
+use lullfs::volume::checksums::ChecksummedVolume;
 use lullfs::volume::checksums::{Evidence, FileRun, FileTimes};
 
 use super::*;
@@ -26,11 +27,11 @@ fn old_file(offset: u64, len: u64) -> FileRun {
 /// A whole pass, on a disk with these files.
 fn scrub_with(rig: &mut Rig, files: &[FileRun]) {
     let passes = rig.passes();
-    rig.engine.control_scrub(rig.now, Control::Start);
+    rig.control_scrub(Control::Start);
     while rig.passes() == passes {
         assert!(rig.now < Time(0) + HOUR, "the pass did not end");
         rig.step(Some(rig.now + Span::millis(100)));
-        let docket = rig.engine.volume.guard().unwrap().docket();
+        let docket = rig.engine.volume.downcast::<ChecksummedVolume>().unwrap().docket();
         if let Some(docket) = docket {
             let read_disk = &mut |extent| rig.disk.media.apply(&Operation::Read(extent));
             let verdicts = docket.judge(files, &mut |own| rig.folder.perform(own), read_disk);
@@ -207,7 +208,7 @@ fn each_block_of_a_file_is_judged_by_its_own_lapse() {
 #[test]
 fn a_write_that_was_not_logged_is_no_damage_under_an_earlier_lapse() {
     let mut rig = with_lapse(learnt(2, judged(false)).0, judged(false), |_| {});
-    rig.engine.control_scrub(rig.now, Control::Pause);
+    rig.control_scrub(Control::Pause);
     rig.folder.sync_time = Span::millis(200);
     for at in [0, 8 * BLOCK, MIB] {
         rig.call(write(at, noise(at + 2, BLOCK))).unwrap();
@@ -231,7 +232,7 @@ fn a_moved_file_is_no_damage_although_its_old_place_cannot_be_found() {
         }
         rig.call(read(7 * MIB, 9 * BLOCK)).unwrap();
         rig.folder.is_gone = is_gone;
-        let docket = rig.engine.volume.guard().unwrap().docket().unwrap();
+        let docket = rig.engine.volume.downcast::<ChecksummedVolume>().unwrap().docket().unwrap();
         let read_disk = &mut |extent| rig.disk.media.apply(&Operation::Read(extent));
         let files = [old_file(7 * MIB, 9 * BLOCK)];
         let verdicts = docket.judge(&files, &mut |own| rig.folder.perform(own), read_disk);

@@ -82,7 +82,7 @@ fn a_folder_that_drops_out_and_comes_back_loses_only_the_checksums_of_what_was_w
 #[test]
 fn a_folder_that_drops_out_twice_is_not_taken_for_a_damaged_page() {
     let mut rig = crash(learnt(2, protect(false, false)).0);
-    rig.engine.control_scrub(rig.now, Control::Pause);
+    rig.control_scrub(Control::Pause);
     poke(&mut rig, 4 * MIB, &[7; 512]);
     for _ in 0..2 {
         rig.folder.is_gone = true;

@@ -5,11 +5,12 @@ use std::rc::Rc;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use lullfs::drive::{DeviceShape, Operation, Outcome};
-use lullfs::engine::integrity::Protect;
+use lullfs::engine::Protect;
 use lullfs::engine::{Engine, Notice, Progress, Request, Saved, Settings};
 use lullfs::sim::{DiskSpec, Media, Rig, SimDisk, SimFolder};
 use lullfs::task::{Control, PassEnd};
 use lullfs::units::{BLOCK, Block, BlockRange, BlockSet, Size, Span, Time, VolumeOffset};
+use lullfs::volume::checksums::ChecksummedVolume;
 use lullfs::volume::checksums::{self, Headers, Order, Standing, Stripes, Sum};
 
 use super::files::FileSystem;
@@ -180,7 +181,8 @@ impl Machine {
     }
 
     pub fn undecided(&self) -> BlockSet {
-        let volume = self.rig.engine.volume.guard().expect("it has checksums");
+        let volume =
+            self.rig.engine.volume.downcast::<ChecksummedVolume>().expect("it has checksums");
         volume.in_doubt(Standing::Undecided).clone()
     }
 
@@ -235,7 +237,11 @@ impl Machine {
     /// Takes what differs to the files. A judge whose folder hangs gives up.
     fn judge(&mut self, files: &FileSystem) {
         let rig = &mut self.rig;
-        let Some(docket) = rig.engine.volume.guard().and_then(|own| own.docket()) else { return };
+        let Some(docket) =
+            rig.engine.volume.downcast::<ChecksummedVolume>().and_then(|own| own.docket())
+        else {
+            return;
+        };
         let verdicts = if rig.folder.hangs {
             docket.undecided()
         } else {
@@ -273,16 +279,16 @@ impl Machine {
 
     /// A whole pass that begins now. Returns whether it has compared everything.
     pub fn scrub(&mut self, files: &FileSystem) -> Result<bool> {
-        self.rig.engine.control_scrub(self.rig.now, Control::Cancel);
-        self.rig.engine.control_scrub(self.rig.now, Control::Start);
+        self.rig.control_scrub(Control::Cancel);
+        self.rig.control_scrub(Control::Start);
         let passes = self.rig.passes();
         self.run_until("a scrub", Some(files), |rig| rig.passes() > passes)?;
-        Ok(self.rig.engine.scrub_status(self.rig.now).last_pass == Some(PassEnd::Complete))
+        Ok(self.rig.scrub_status().last_pass == Some(PassEnd::Complete))
     }
 
     pub fn repair(&mut self, order: Order) -> Result<()> {
-        self.rig.engine.remedy(self.rig.now, order);
-        self.run_until("a repair", None, |rig| rig.engine.has_remedied())
+        self.rig.engine.repair(self.rig.now, order);
+        self.run_until("a repair", None, |rig| !rig.engine.volume.is_repairing())
     }
 
     pub fn back_up(&self) -> State {
@@ -305,7 +311,7 @@ impl Machine {
         self.write(late.0, late.1)?;
         self.rig.engine.with_checksummed(self.rig.now, |volume| volume.save());
         self.run_until("a save", None, |rig| {
-            rig.engine.volume.guard().is_none_or(|own| own.is_saved())
+            rig.engine.volume.downcast::<ChecksummedVolume>().is_none_or(|own| own.is_saved())
         })?;
         let (mut folder, seal) = self.rig.folder.copy_checksums();
         let handover = self.rig.engine.with_checksummed(self.rig.now, |own| own.end_handover());

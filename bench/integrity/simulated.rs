@@ -9,6 +9,7 @@ use lullfs::engine::Protect;
 use lullfs::engine::{Engine, Saved, Settings};
 use lullfs::sim::{DiskSpec, Media, Rig, SimDisk, SimFolder};
 use lullfs::units::{BLOCK, Block, Size, Span, Time};
+use lullfs::volume::Volume;
 use lullfs::volume::checksums::ChecksummedVolume;
 use lullfs::volume::checksums::{GROUP_BLOCKS, Protection, Stripes};
 
@@ -82,7 +83,7 @@ impl Learnt {
         let mut rig = rig.with_checksums(folder, Stripes::DEFAULT, Protect::default()).0;
         if updates == Updates::Instant {
             // As at an unmount.
-            rig.engine.with_checksummed(rig.now, |volume| volume.hurry(rig.now));
+            rig.engine.with_checksummed(rig.now, |volume| volume.wind_down(rig.now));
         }
         rig
     }

@@ -4,7 +4,6 @@
 //! becomes of those costs protection, and never holds a request up for longer than a few seconds.
 
 mod access;
-mod adapter;
 mod cache;
 mod checkpoint;
 mod doubt;
@@ -25,6 +24,7 @@ mod repair;
 mod repairer;
 mod shared;
 mod stale;
+mod status;
 mod stored;
 mod summary;
 mod transfers;

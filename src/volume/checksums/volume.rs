@@ -6,7 +6,7 @@ use super::Settings;
 use super::cache::{Cache, News};
 use super::checkpoint::Checkpointer;
 use super::doubt::{Doubt, Standing};
-use super::flaws::{Finding, Flaws, Recollection};
+use super::flaws::{self, Flaws, Recollection};
 use super::foreground::Foreground;
 use super::handover::Handover;
 use super::layout::{Group, Layout, Stripes, Sum};
@@ -18,13 +18,15 @@ use super::pass::Learner;
 use super::repair::Order;
 use super::repairer::Repairer;
 use super::shared::Shared;
+use super::status;
 use super::transfers::{Transfer, Transfers};
 use super::trouble::Trouble;
 use super::verdict::{Docket, Verdicts};
 use crate::drive::Outcome;
 use crate::sched::{Event, Scheduler, TaskId, Tasks, Ticket};
-use crate::units::{BLOCK, Block, BlockRange, BlockSet, Size, Span, Time};
-use crate::volume::{Request, RequestId};
+use crate::units::{BLOCK, Block, BlockRange, BlockSet, DeviceOffset, Extent, Size, Span, Time};
+use crate::volume::status::{DamageKind, DamageReport, VolumeStatus};
+use crate::volume::{Finding, Request, RequestId, Unrepaired, Volume};
 
 /// How often the clock is looked at while anything may time out.
 const WATCH: Span = Span::millis(250);
@@ -53,7 +55,7 @@ pub struct Protection {
 
 #[derive(Debug)]
 pub struct ChecksummedVolume {
-    pub(super) settings: Settings,
+    settings: Settings,
     shared: Shared,
     foreground: Foreground,
     /// None if no checksums are kept.
@@ -114,27 +116,6 @@ impl ChecksummedVolume {
         }
     }
 
-    /// Takes up the damage of earlier mounts.
-    pub fn recall(
-        &mut self,
-        mismatched: &[BlockRange],
-        unreadable: &[BlockRange],
-        rest: Recollection,
-    ) {
-        let disk = self.shared.layout.disk();
-        rest.suspects().for_each(|run| self.repairer.ask(run.intersect(disk)));
-        self.shared.flaws.recall(mismatched.iter().copied(), &rest);
-        unreadable.iter().for_each(|run| self.shared.note_unreadable(*run));
-        // Its right contents are best worked out before a write makes the parity stale.
-        if mismatched.iter().map(|run| run.count()).sum::<u64>() <= RECALLED_BLOCKS {
-            mismatched.iter().for_each(|run| self.repairer.ask(*run));
-        }
-    }
-
-    pub fn recollection(&self) -> Recollection {
-        self.shared.flaws.recollection(self.repairer.suspects())
-    }
-
     fn set_time(&mut self, now: Time) {
         self.shared.now = now;
         self.shared.folder.set_time(now);
@@ -143,38 +124,6 @@ impl ChecksummedVolume {
     /// File times are by the wall clock, which may be set while the engine's runs on.
     pub fn set_wall_clock(&mut self, now: Time, wall: Time) {
         self.checkpointer.iter_mut().for_each(|own| own.set_clock_offset(wall - now));
-    }
-
-    pub fn size(&self) -> Size {
-        self.shared.layout.shape.size
-    }
-
-    pub fn submit(&mut self, now: Time, id: RequestId, request: Request, to: &mut Scheduler) {
-        self.set_time(now);
-        self.foreground.submit(id, request, &mut self.shared, self.checkpointer.as_mut());
-        self.advance(now, to);
-    }
-
-    pub fn done(&mut self, now: Time, ticket: Ticket, outcome: Outcome, to: &mut Scheduler) {
-        self.set_time(now);
-        self.shared.disk.done(now, ticket, outcome, to);
-        self.take_transfers(to);
-    }
-
-    pub fn poll_reply(&mut self) -> Option<(RequestId, Outcome)> {
-        self.foreground.poll_reply()
-    }
-
-    pub fn poll_metadata(&mut self) -> Option<MetadataRequest> {
-        self.shared.folder.poll()
-    }
-
-    pub fn poll_finding(&mut self) -> Option<Finding> {
-        self.shared.flaws.poll_finding()
-    }
-
-    pub fn next_wake(&self) -> Option<Time> {
-        self.wake
     }
 
     /// Returns whether any had ended.
@@ -209,100 +158,6 @@ impl ChecksummedVolume {
             }
         }
         any
-    }
-
-    /// Takes the answer to the oldest unanswered request of `lane`.
-    pub fn metadata_done(&mut self, now: Time, lane: Lane, outcome: Outcome, to: &mut Scheduler) {
-        self.set_time(now);
-        let (shared, failure) = (&mut self.shared, outcome.as_ref().err().copied());
-        let mut trouble: Option<fn(_) -> Trouble> = None;
-        match (shared.folder.answered(lane), &mut self.checkpointer) {
-            (Reason::Header, Some(checkpointer)) => checkpointer.committed(failure, shared),
-            (Reason::Checkpoint, Some(checkpointer)) => {
-                checkpointer.stored(failure, shared, self.parity.stale_since(shared))
-            }
-            (Reason::Intents, Some(checkpointer)) => {
-                checkpointer.intents.committed(failure.is_none(), &shared.folder);
-                trouble = Some(Trouble::Unrecorded);
-            }
-            (Reason::PageLoad(group), _) => {
-                shared.cache.loaded(group, outcome);
-                self.parity.note_page_loaded(now, group);
-                trouble = Some(Trouble::Unread);
-            }
-            (Reason::PageStore(group, generation), _) => {
-                shared.cache.stored(group, generation, failure.is_none());
-                trouble = Some(Trouble::Unsaved);
-            }
-            (Reason::ParityStore(group), _) => {
-                self.parity.stored(group, outcome, shared, &mut to.tasks)
-            }
-            (Reason::ParitySync, _) => trouble = Some(Trouble::ParityUnsaved),
-            (Reason::ParityCheck(group, sums), _) => {
-                parity_check::loaded(
-                    (group, sums),
-                    outcome,
-                    !self.repairer.is_idle(),
-                    shared,
-                    &mut self.parity,
-                );
-                trouble = Some(Trouble::ParityUnread);
-            }
-            (Reason::RepairParity(number), _) => {
-                self.repairer.answered(number, true, outcome);
-                trouble = Some(Trouble::ParityUnread);
-            }
-            (Reason::RepairKeep(number), _) => self.repairer.answered(number, false, outcome),
-            (Reason::Nobody, _) | (_, None) => {}
-        }
-        trouble
-            .zip(failure)
-            .into_iter()
-            .for_each(|(trouble, errno)| shared.flaws.warn(trouble(errno)));
-        self.advance(now, to);
-    }
-
-    /// Does all that can be done now. Call it after any input, and at `next_wake`.
-    pub fn advance(&mut self, now: Time, to: &mut Scheduler) {
-        self.set_time(now);
-        loop {
-            self.take_news(&mut to.tasks);
-            let shared = &mut self.shared;
-            self.foreground.poll(shared, &mut self.repairer, self.checkpointer.as_mut());
-            let has_paused = self.foreground.has_paused(now);
-            let has_repaired =
-                self.repairer.poll(self.foreground.writing(), has_paused, shared, &mut self.parity);
-            if let Some(found) = self.repairer.take_found() {
-                self.foreground.learn(&found);
-                has_paused.then(|| to.note_upkeep_ended());
-            }
-            if !(has_repaired | self.take_transfers(to)) && !self.shared.cache.has_news() {
-                break;
-            }
-        }
-        to.charge_delay(self.foreground.take_charge());
-        self.poll_upkeep(to);
-
-        let folder = &self.shared.folder;
-        let is_late = [Lane::Commits, Lane::Intents, Lane::Loads]
-            .into_iter()
-            .any(|lane| folder.is_late(lane));
-        let troubles = [
-            (is_late || folder.is_hung(Lane::Stores), Trouble::Late),
-            (
-                folder.is_hung(Lane::ParityLoads) || folder.is_hung(Lane::ParityStores),
-                Trouble::ParityLate,
-            ),
-        ];
-        let watches = !folder.is_idle() || !self.repairer.is_idle() || self.learner.is_ending();
-        troubles.into_iter().filter(|own| own.0).for_each(|own| self.shared.flaws.warn(own.1));
-        let wakes = [
-            watches.then_some(now + WATCH),
-            self.shared.cache.has_news().then_some(now),
-            self.parity.next_wake(now).filter(|_| !self.is_closing),
-            self.checkpointer.as_ref().and_then(Checkpointer::next_wake),
-        ];
-        self.wake = wakes.into_iter().flatten().min();
     }
 
     fn poll_upkeep(&mut self, to: &mut Scheduler) {
@@ -366,7 +221,7 @@ impl ChecksummedVolume {
 
     /// Compares blocks that were read in the background, and learns those that are unknown.
     /// Returns false if there is no room for that now, and they should be read again.
-    pub fn check(&mut self, now: Time, blocks: BlockRange, data: &[u8]) -> bool {
+    fn check(&mut self, now: Time, blocks: BlockRange, data: &[u8]) -> bool {
         self.set_time(now);
         let hangs = |lane| self.shared.folder.is_hung(lane);
         if self.shared.is_crowded() && !hangs(Lane::Loads) && !hangs(Lane::Stores) {
@@ -392,28 +247,8 @@ impl ChecksummedVolume {
         }
     }
 
-    /// Whether `validate` has the checksums for `blocks`, or must do without. If not, they are on
-    /// their way. Those of the next group are fetched too, for a sweep.
-    pub fn can_validate(&mut self, now: Time, blocks: BlockRange) -> bool {
-        self.set_time(now);
-        let has_pages = self.shared.has_pages(blocks);
-        let next = (Group::span(blocks).end..self.shared.layout.groups()).next();
-        next.inspect(|next| _ = self.shared.page(Group(*next)));
-        has_pages
-    }
-
-    /// The runs of a background read that must not be passed on.
-    pub fn validate(&mut self, now: Time, blocks: BlockRange, data: &[u8]) -> Vec<BlockRange> {
-        self.set_time(now);
-        let suspects: Vec<_> = self.shared.suspects(blocks, data).runs().collect();
-        let unknown = suspects.iter().filter(|run| !self.shared.flaws.is_mismatched(run.start));
-        unknown.for_each(|run| self.repairer.ask(*run));
-        self.wake = Some(now);
-        suspects
-    }
-
     /// A background read has found these blocks to be unreadable.
-    pub fn note_unreadable(&mut self, now: Time, blocks: BlockRange) {
+    fn note_unreadable(&mut self, now: Time, blocks: BlockRange) {
         self.set_time(now);
         self.pass_over(blocks);
         self.shared.note_unreadable(blocks);
@@ -423,41 +258,15 @@ impl ChecksummedVolume {
     }
 
     /// Blocks that had failed to read were read.
-    pub fn note_recovered(&mut self, now: Time, blocks: BlockRange) {
+    fn note_recovered(&mut self, now: Time, blocks: BlockRange) {
         self.set_time(now);
         if self.shared.flaws.unreadable.remove(blocks) > 0 {
             Group::split(blocks).for_each(|(group, _)| self.parity.want(group, &self.shared));
         }
     }
 
-    /// A block that was just written read back as `found`, or not at all. `written` is what it
-    /// should hold, if all of that is known.
-    pub fn note_misread(
-        &mut self,
-        now: Time,
-        block: Block,
-        written: Option<Bytes>,
-        found: Option<Sum>,
-    ) {
-        self.set_time(now);
-        let Shared { flaws, folder, .. } = &mut self.shared;
-        found.into_iter().for_each(|found| flaws.note_mismatch(block, found));
-        if let Some(written) = written.filter(|written| flaws.keep_spare(block, written.clone())) {
-            // The spare does not outlast the mount, and there may be no parity.
-            if found.is_some() && !self.settings.repairs_mismatches && !folder.is_late(Lane::Stores)
-            {
-                folder.push(
-                    MetadataRequest::Keep(Kept::Written, block.offset(), written),
-                    Reason::Nobody,
-                );
-            }
-            self.parity.want(Group::of(block), &self.shared);
-            self.repairer.ask(BlockRange::at(block, 1));
-        }
-    }
-
     /// Takes what its own tasks have read. Those events, and all others, are the caller's too.
-    pub fn note_event(&mut self, now: Time, event: &Event, tasks: &mut Tasks) {
+    fn note_event(&mut self, now: Time, event: &Event, tasks: &mut Tasks) {
         self.set_time(now);
         match *event {
             Event::Delivered { task, blocks, ref data, .. } if self.parity.owns(task) => {
@@ -475,7 +284,7 @@ impl ChecksummedVolume {
         }
     }
 
-    pub fn owns(&self, task: TaskId) -> bool {
+    fn owns(&self, task: TaskId) -> bool {
         self.parity.owns(task) || task == self.learner.task
     }
 
@@ -484,39 +293,9 @@ impl ChecksummedVolume {
         self.learner.read_all(&self.shared, tasks);
     }
 
-    /// Nothing is learnt in the background unless `may_learn`. `is_running` is said of the scrub.
-    pub fn follow_scrub(
-        &mut self,
-        now: Time,
-        may_learn: bool,
-        is_running: bool,
-        tasks: &mut Tasks,
-    ) {
-        tasks.set_paused(now, self.learner.task, !may_learn);
-        self.parity.set_learning(is_running);
-    }
-
-    /// The scrub has read everything. `is_pass_over` tells when the rest is done.
-    pub fn end_pass(&mut self) {
-        self.learner.end_pass();
-    }
-
-    pub fn drop_pass(&mut self, tasks: &mut Tasks) {
-        self.learner.drop_pass(tasks);
-    }
-
     /// Whether all that the pass has read has been judged.
-    pub fn is_ending_pass(&self) -> bool {
+    fn is_ending_pass(&self) -> bool {
         self.learner.has_compared() && self.repairer.is_idle() && self.shared.doubt.is_judged()
-    }
-
-    pub fn is_pass_over(&self) -> bool {
-        self.learner.is_over()
-    }
-
-    /// Whether the state folder has kept blocks from being compared, since the last call.
-    pub fn take_skipped(&mut self) -> bool {
-        self.learner.take_skipped()
     }
 
     pub fn in_doubt(&self, standing: Standing) -> &BlockSet {
@@ -583,29 +362,6 @@ impl ChecksummedVolume {
         self.checkpointer.as_mut()?.end_handover()
     }
 
-    /// From now on, parity follows each write at once. `has_caught_up` tells when nothing is left.
-    pub fn hurry(&mut self, now: Time) {
-        self.parity.hurry(now);
-    }
-
-    pub fn has_caught_up(&self) -> bool {
-        self.parity.has_followed_writes()
-            && self.repairer.is_idle()
-            && !self.shared.cache.has_waiting_checks()
-    }
-
-    /// Saves everything, so that the next mount believes every checksum. `is_drained` tells when.
-    pub fn close(&mut self) {
-        self.is_closing = true;
-        self.repairer.close();
-        self.checkpointer.iter_mut().for_each(Checkpointer::close);
-    }
-
-    pub fn is_drained(&self) -> bool {
-        let has_closed = || self.is_saved() && self.shared.folder.is_drained(Lane::ParityStores);
-        self.foreground.is_empty() && (!self.is_closing || has_closed())
-    }
-
     pub fn protection(&self, now: Time) -> Protection {
         let Shared { layout, cache, doubt, .. } = &self.shared;
         let Some((summary, checkpointer)) = cache.summary().zip(self.checkpointer.as_ref()) else {
@@ -632,5 +388,302 @@ impl ChecksummedVolume {
             cause_for_doubt: doubt.cause().map(String::from),
             relearnt: size(doubt.relearnt()),
         }
+    }
+
+    /// Every range that differs from a checksum in doubt, with nothing to tell why.
+    pub fn undecided(&self) -> impl Iterator<Item = DamageReport> {
+        self.in_doubt(Standing::Undecided).runs().flat_map(|blocks| {
+            let end = blocks.end.offset().min(DeviceOffset(self.size().0));
+            let extent = Extent::between(blocks.start.offset(), end);
+            self.locate(DamageReport::new(extent, DamageKind::Mismatch, false))
+        })
+    }
+}
+
+impl Volume for ChecksummedVolume {
+    fn size(&self) -> Size {
+        self.shared.layout.shape.size
+    }
+
+    fn submit(&mut self, now: Time, id: RequestId, request: Request, to: &mut Scheduler) {
+        self.set_time(now);
+        self.foreground.submit(id, request, &mut self.shared, self.checkpointer.as_mut());
+        self.advance(now, to);
+    }
+
+    fn done(&mut self, now: Time, ticket: Ticket, outcome: Outcome, to: &mut Scheduler) {
+        self.set_time(now);
+        self.shared.disk.done(now, ticket, outcome, to);
+        self.take_transfers(to);
+    }
+
+    fn poll_reply(&mut self) -> Option<(RequestId, Outcome)> {
+        self.foreground.poll_reply()
+    }
+
+    fn has_costly_reads(&self) -> bool {
+        true
+    }
+
+    fn status(&self, now: Time) -> VolumeStatus {
+        status::of(self, self.settings.repairs_mismatches, now)
+    }
+
+    fn take_event(&mut self, now: Time, event: Event, to: &mut Scheduler) -> Option<Finding> {
+        self.note_event(now, &event, &mut to.tasks);
+        match event {
+            Event::Unreadable { task, blocks } if self.owns(task) => {
+                return Some(Finding::ReadFailed(blocks));
+            }
+            Event::Recovered(blocks) => self.note_recovered(now, blocks),
+            _ => {}
+        }
+        None
+    }
+
+    fn end_batch(&mut self, now: Time, to: &mut Scheduler) {
+        self.advance(now, to);
+    }
+
+    fn advance(&mut self, now: Time, to: &mut Scheduler) {
+        self.set_time(now);
+        loop {
+            self.take_news(&mut to.tasks);
+            let shared = &mut self.shared;
+            self.foreground.poll(shared, &mut self.repairer, self.checkpointer.as_mut());
+            let has_paused = self.foreground.has_paused(now);
+            let has_repaired =
+                self.repairer.poll(self.foreground.writing(), has_paused, shared, &mut self.parity);
+            if let Some(found) = self.repairer.take_found() {
+                self.foreground.learn(&found);
+                has_paused.then(|| to.note_upkeep_ended());
+            }
+            if !(has_repaired | self.take_transfers(to)) && !self.shared.cache.has_news() {
+                break;
+            }
+        }
+        to.charge_delay(self.foreground.take_charge());
+        self.poll_upkeep(to);
+
+        let folder = &self.shared.folder;
+        let is_late = [Lane::Commits, Lane::Intents, Lane::Loads]
+            .into_iter()
+            .any(|lane| folder.is_late(lane));
+        let troubles = [
+            (is_late || folder.is_hung(Lane::Stores), Trouble::Late),
+            (
+                folder.is_hung(Lane::ParityLoads) || folder.is_hung(Lane::ParityStores),
+                Trouble::ParityLate,
+            ),
+        ];
+        let watches = !folder.is_idle() || !self.repairer.is_idle() || self.learner.is_ending();
+        troubles.into_iter().filter(|own| own.0).for_each(|own| self.shared.flaws.warn(own.1));
+        let wakes = [
+            watches.then_some(now + WATCH),
+            self.shared.cache.has_news().then_some(now),
+            self.parity.next_wake(now).filter(|_| !self.is_closing),
+            self.checkpointer.as_ref().and_then(Checkpointer::next_wake),
+        ];
+        self.wake = wakes.into_iter().flatten().min();
+    }
+
+    fn next_wake(&self) -> Option<Time> {
+        self.wake
+    }
+
+    fn poll_finding(&mut self, _: &mut Scheduler) -> Option<Finding> {
+        Some(match self.shared.flaws.poll_finding() {
+            Some(flaws::Finding::Mismatch(blocks)) => Finding::Mismatch(blocks),
+            Some(flaws::Finding::Cured(blocks)) => Finding::Cured(blocks),
+            Some(flaws::Finding::Rebuilt(blocks, wrote)) => Finding::Rebuilt(blocks, wrote),
+            Some(flaws::Finding::Warning(warning)) => Finding::Warning(warning),
+            None if self.learner.take_skipped() => Finding::Skipped,
+            None if self.learner.is_over() => Finding::PassJudged,
+            None => return None,
+        })
+    }
+
+    fn poll_metadata(&mut self) -> Option<MetadataRequest> {
+        self.shared.folder.poll()
+    }
+
+    fn metadata_done(&mut self, now: Time, lane: Lane, outcome: Outcome, to: &mut Scheduler) {
+        self.set_time(now);
+        let (shared, failure) = (&mut self.shared, outcome.as_ref().err().copied());
+        let mut trouble: Option<fn(_) -> Trouble> = None;
+        match (shared.folder.answered(lane), &mut self.checkpointer) {
+            (Reason::Header, Some(checkpointer)) => checkpointer.committed(failure, shared),
+            (Reason::Checkpoint, Some(checkpointer)) => {
+                checkpointer.stored(failure, shared, self.parity.stale_since(shared))
+            }
+            (Reason::Intents, Some(checkpointer)) => {
+                checkpointer.intents.committed(failure.is_none(), &shared.folder);
+                trouble = Some(Trouble::Unrecorded);
+            }
+            (Reason::PageLoad(group), _) => {
+                shared.cache.loaded(group, outcome);
+                self.parity.note_page_loaded(now, group);
+                trouble = Some(Trouble::Unread);
+            }
+            (Reason::PageStore(group, generation), _) => {
+                shared.cache.stored(group, generation, failure.is_none());
+                trouble = Some(Trouble::Unsaved);
+            }
+            (Reason::ParityStore(group), _) => {
+                self.parity.stored(group, outcome, shared, &mut to.tasks)
+            }
+            (Reason::ParitySync, _) => trouble = Some(Trouble::ParityUnsaved),
+            (Reason::ParityCheck(group, sums), _) => {
+                parity_check::loaded(
+                    (group, sums),
+                    outcome,
+                    !self.repairer.is_idle(),
+                    shared,
+                    &mut self.parity,
+                );
+                trouble = Some(Trouble::ParityUnread);
+            }
+            (Reason::RepairParity(number), _) => {
+                self.repairer.answered(number, true, outcome);
+                trouble = Some(Trouble::ParityUnread);
+            }
+            (Reason::RepairKeep(number), _) => self.repairer.answered(number, false, outcome),
+            (Reason::Nobody, _) | (_, None) => {}
+        }
+        trouble
+            .zip(failure)
+            .into_iter()
+            .for_each(|(trouble, errno)| shared.flaws.warn(trouble(errno)));
+        self.advance(now, to);
+    }
+
+    fn wind_down(&mut self, now: Time) {
+        self.parity.hurry(now);
+    }
+
+    fn has_caught_up(&self) -> bool {
+        self.parity.has_followed_writes()
+            && self.repairer.is_idle()
+            && !self.shared.cache.has_waiting_checks()
+    }
+
+    fn close(&mut self) -> Option<Finding> {
+        let has_judged_all = self.is_ending_pass();
+        self.is_closing = true;
+        self.repairer.close();
+        self.checkpointer.iter_mut().for_each(Checkpointer::close);
+        has_judged_all.then_some(Finding::PassJudged)
+    }
+
+    fn is_drained(&self) -> bool {
+        let has_closed = || self.is_saved() && self.shared.folder.is_drained(Lane::ParityStores);
+        self.foreground.is_empty() && (!self.is_closing || has_closed())
+    }
+
+    fn scrubbed(
+        &mut self,
+        now: Time,
+        blocks: BlockRange,
+        data: Option<&[u8]>,
+        _: &mut Scheduler,
+    ) -> bool {
+        let Some(data) = data else {
+            self.note_unreadable(now, blocks);
+            return true;
+        };
+        self.check(now, blocks, data)
+    }
+
+    fn finish_scrub(&mut self, _: Time, _: &mut Scheduler) -> Option<Finding> {
+        self.learner.end_pass();
+        None
+    }
+
+    fn reset_scrub(&mut self, to: &mut Scheduler) {
+        self.learner.drop_pass(&mut to.tasks);
+    }
+
+    fn set_learning(&mut self, now: Time, may_learn: bool, in_pass: bool, to: &mut Scheduler) {
+        to.tasks.set_paused(now, self.learner.task, !may_learn);
+        self.parity.set_learning(in_pass);
+        self.advance(now, to);
+    }
+
+    fn checks_reads(&self) -> bool {
+        true
+    }
+
+    fn can_validate(&mut self, now: Time, blocks: BlockRange) -> bool {
+        self.set_time(now);
+        let has_pages = self.shared.has_pages(blocks);
+        let next = (Group::span(blocks).end..self.shared.layout.groups()).next();
+        next.inspect(|next| _ = self.shared.page(Group(*next)));
+        has_pages
+    }
+
+    fn validate(&mut self, now: Time, blocks: BlockRange, data: &[u8]) -> Vec<BlockRange> {
+        self.set_time(now);
+        let suspects: Vec<_> = self.shared.suspects(blocks, data).runs().collect();
+        let unknown = suspects.iter().filter(|run| !self.shared.flaws.is_mismatched(run.start));
+        unknown.for_each(|run| self.repairer.ask(*run));
+        self.wake = Some(now);
+        suspects
+    }
+
+    fn recall(&mut self, damage: &Unrepaired, rest: &Recollection) {
+        let Unrepaired { mismatched, unreadable } = damage;
+        let disk = self.shared.layout.disk();
+        rest.suspects().for_each(|run| self.repairer.ask(run.intersect(disk)));
+        self.shared.flaws.recall(mismatched.iter().copied(), rest);
+        unreadable.iter().for_each(|run| self.shared.note_unreadable(*run));
+        // Its right contents are best worked out before a write makes the parity stale.
+        if mismatched.iter().map(|run| run.count()).sum::<u64>() <= RECALLED_BLOCKS {
+            mismatched.iter().for_each(|run| self.repairer.ask(*run));
+        }
+    }
+
+    fn recollection(&self) -> Option<Recollection> {
+        Some(self.shared.flaws.recollection(self.repairer.suspects()))
+    }
+
+    fn read_failed(&mut self, now: Time, blocks: BlockRange, is_new: bool, _: &mut Scheduler) {
+        if is_new {
+            self.note_unreadable(now, blocks);
+        }
+    }
+
+    fn misread(
+        &mut self,
+        now: Time,
+        block: Block,
+        written: Option<Bytes>,
+        found: Option<&[u8]>,
+        _: &mut Scheduler,
+    ) {
+        let found = found.map(Sum::of);
+        self.set_time(now);
+        let Shared { flaws, folder, .. } = &mut self.shared;
+        found.into_iter().for_each(|found| flaws.note_mismatch(block, found));
+        if let Some(written) = written.filter(|written| flaws.keep_spare(block, written.clone())) {
+            // The spare does not outlast the mount, and there may be no parity.
+            if found.is_some() && !self.settings.repairs_mismatches && !folder.is_late(Lane::Stores)
+            {
+                folder.push(
+                    MetadataRequest::Keep(Kept::Written, block.offset(), written),
+                    Reason::Nobody,
+                );
+            }
+            self.parity.want(Group::of(block), &self.shared);
+            self.repairer.ask(BlockRange::at(block, 1));
+        }
+    }
+
+    fn repair(&mut self, order: Order, damage: &Unrepaired) {
+        let unreadable = damage.unreadable.iter().filter(|_| order != Order::Accept);
+        self.order(order, damage.mismatched.iter().chain(unreadable).copied());
+    }
+
+    fn is_repairing(&self) -> bool {
+        !self.has_obeyed()
     }
 }

@@ -67,7 +67,7 @@ fn a_moved_file_is_no_damage(site: &Site, fstype: &str, moves: &str) {
     let files = ["file", "filler"].map(|name| File::create(site.path("m").join(name)).unwrap());
     // Written backwards and in turns, so that no allocator keeps it in one piece.
     for (index, piece) in contents.chunks(1 << 16).enumerate().rev() {
-        for file in &files {
+        for (file, piece) in files.iter().zip([piece, &[7; 1 << 16]]) {
             file.write_all_at(piece, (index as u64) << 16).and_then(|()| file.sync_data()).unwrap();
         }
     }

@@ -61,6 +61,8 @@ fn a_file_that_is_deleted_meanwhile_is_no_failure() {
 #[test]
 fn blocks_that_a_file_has_left_are_not_taken_for_the_file() {
     let site = site!();
+    // Closing it would be a change, and the file might then be read again outside the pass.
+    let mut held_open = None;
     let code = pass_with_meddling(&site, || {
         let open = |name| File::options().read(true).write(true).open(site.path(name)).unwrap();
         site.put("m/donor", vec![0; LEN]);
@@ -73,11 +75,10 @@ fn blocks_that_a_file_has_left_are_not_taken_for_the_file() {
         // SAFETY: the kernel reads and writes that structure, which has this size.
         let moved = unsafe { libc::ioctl(file.as_raw_fd(), 0xc028_660f, &raw mut request) };
         assert_eq!((moved, file.metadata().unwrap().ctime_nsec()), (0, changed));
+        held_open = Some(file);
     });
-    // The move's own writes may spoil a try, and the last try reads in the ordinary way.
-    let (streamed, ordinary) = site.bytes_scanned();
-    assert_eq!(code, 0);
-    assert!(streamed + ordinary >= 2 * LEN as u64, "it is read again: {streamed} and {ordinary}");
+    drop(held_open);
+    assert_eq!((code, site.bytes_scanned().0), (0, 2 * LEN as u64), "it is read again");
 }
 
 #[test]

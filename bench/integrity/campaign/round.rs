@@ -323,8 +323,9 @@ impl<'a> Round<'a> {
             }
         }
         // With no superblock to show that the disk was left alone between mounts, even
-        // `repair=auto` waits to be asked.
+        // `repair=auto` waits to be asked. So does a bad sector in doubt.
         if !self.bed.mode.repairs_mismatches
+            || self.bed.status().doubt.is_some()
             || self.bed.warnings.iter().any(|warning| warning.contains("without lullfs"))
         {
             self.bed.repair()?;

@@ -22,6 +22,7 @@ enum Preset {
     Desktop,
     Atlas,
     Modern,
+    Nearline,
 }
 
 #[derive(Args)]
@@ -37,9 +38,11 @@ pub struct Options {
     /// Keep the disk's bytes in this file, which is made if need be, instead of in memory.
     #[arg(long)]
     image: Option<PathBuf>,
-    /// The size of the write cache. Without it the disk writes through.
+    /// The size of the write cache, or 0 to write through [default: 64MiB for nearline, else 0].
     #[arg(long, value_parser = parse_size)]
     write_cache: Option<Size>,
+    #[command(flatten)]
+    firmware: crate::firmware::Options,
     /// Start a request that lies within one track wherever the head lands.
     #[arg(long)]
     zero_latency: bool,
@@ -80,6 +83,7 @@ impl Options {
                 DiskSpec::desktop(shape(DeviceShape { size: Size::gib(4), sector: Size(512) })?)
             }
             Preset::Modern => DiskSpec::modern(shape(DiskSpec::MODERN_SHAPE)?),
+            Preset::Nearline => DiskSpec::nearline(shape(DiskSpec::NEARLINE_SHAPE)?),
             Preset::Atlas => {
                 let atlas = DiskSpec::atlas();
                 let shape = shape(atlas.shape)?;
@@ -93,7 +97,7 @@ impl Options {
         if self.no_noise {
             spec.noise = Noise::default();
         }
-        Ok(spec)
+        Ok(self.firmware.applied_to(spec))
     }
 
     fn image(&self, spec: &DiskSpec) -> Result<File> {

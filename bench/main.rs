@@ -3,6 +3,7 @@
 mod all;
 mod calibration;
 mod disk;
+mod firmware;
 mod footprint;
 mod idle_policies;
 mod integrity;

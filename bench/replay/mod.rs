@@ -41,7 +41,9 @@ pub struct Options {
     /// The simulated disk.
     #[arg(long, default_value = "desktop")]
     disk: Preset,
-    /// The size of a desktop disk, such as 500GB or 4TiB [default: as far as the trace reaches].
+    #[command(flatten)]
+    firmware: crate::firmware::Options,
+    /// The size of the disk, such as 500GB or 4TiB [default: as far as the trace reaches].
     #[arg(long, value_parser = parse_disk_size)]
     size: Option<Size>,
     /// How much the scrub may add to the mean response time.
@@ -61,7 +63,9 @@ pub struct Options {
 #[derive(Clone, Copy, PartialEq, ValueEnum, Serialize)]
 #[serde(rename_all = "lowercase")]
 enum Preset {
-    /// 7,200 rpm, of any size.
+    /// A drive as it is sold today, of any size, with its write cache on.
+    Nearline,
+    /// 7,200 rpm, of any size, with no write cache.
     Desktop,
     /// The 9 GB Quantum Atlas 10K.
     Atlas,
@@ -118,8 +122,8 @@ struct Findings {
 
 pub fn run(options: &Options) -> Result<Report> {
     anyhow::ensure!(
-        options.disk == Preset::Desktop || options.size.is_none(),
-        "an Atlas has 9 GB; leave out --size, or use --disk desktop"
+        options.disk != Preset::Atlas || options.size.is_none(),
+        "an Atlas has 9 GB; leave out --size, or use --disk nearline"
     );
     let trace = trace::read(&options.trace, &options.reading)?;
     let reads = trace.requests.iter().filter(|(_, access)| !access.writes).count();
@@ -153,7 +157,7 @@ fn examine(trace: Trace, options: &Options) -> Findings {
     let mut notes = std::mem::take(&mut trace.notes);
     let setup = Setup {
         trace: &trace,
-        spec,
+        spec: options.firmware.applied_to(spec),
         slowdown: options.slowdown,
         calibrated: options.calibrated,
         commands: options.commands,
@@ -187,7 +191,9 @@ fn disk_for(trace: &Trace, options: &Options) -> (Size, DiskSpec) {
     let size = options.size.unwrap_or(reach.max(SMALLEST_DEFAULT));
     let sector = Size(512);
     let simulated = Size(size.min(LARGEST_SIMULATED).0 / sector.0 * sector.0);
-    (size, DiskSpec::desktop(DeviceShape { size: simulated, sector }))
+    let preset =
+        if options.disk == Preset::Desktop { DiskSpec::desktop } else { DiskSpec::nearline };
+    (size, preset(DeviceShape { size: simulated, sector }))
 }
 
 /// The pace nearest to `asked` that the disk carries with no scrub, and how busy it is then.

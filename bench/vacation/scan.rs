@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 
 use lullfs::drive::geometry::{Cylinders, SeekCurve};
 use lullfs::drive::{Command, CommandId, DeviceShape, Operation};
-use lullfs::sim::{DiskSpec, Media, Noise, QueueOrder, SimDisk, Zoning, load};
+use lullfs::sim::{DiskSpec, Firmware, Media, Noise, QueueOrder, SimDisk, Zoning, load};
 use lullfs::units::{BLOCK, DeviceOffset, Extent, Size, Span, Time, Turns};
 
 use super::closed_form::{HEAD_SWITCH, SEEK_BASE, SEEK_SLOPE, TRACKS, TRANSFER, TURN};
@@ -73,6 +73,7 @@ fn atlas_10k_ii() -> DiskSpec {
         look_ahead: Size::ZERO,
         cache_segments: 0,
         write_cache: Size::ZERO,
+        firmware: Firmware::default(),
         zero_latency: true,
         queue: QueueOrder::Arrival,
         noise: Noise::default(),

@@ -6,9 +6,13 @@ use std::f64::consts::TAU;
 use rustix::io::Errno;
 
 use super::cache::ReadCache;
+use super::firmware::{Destage, Firmware};
 use super::mechanics::Mechanics;
 use super::media::Media;
+use super::media_cache::{self, MediaCache};
 use super::spec::{DiskSpec, QueueOrder};
+use super::write_cache::WriteCache;
+use crate::drive::geometry::Track;
 use crate::drive::{Command, Completion, Kind, Operation, Outcome};
 use crate::units::{DeviceOffset, Extent, Size, Span, Time, Turns};
 
@@ -18,8 +22,8 @@ const RETRY_TURNS: f64 = 8.0;
 const QUEUE_DEPTH: usize = 32;
 /// A command that has waited this long goes next.
 const QUEUE_TIMEOUT: Span = Span::secs(1);
-/// The most separate writes that the cache holds.
-const DIRTY_LIMIT: usize = 64;
+/// The media cache is cleaned after this long without a command.
+const CLEANING_DELAY: Span = Span::millis(100);
 
 /// What the disk has been asked to do.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -29,6 +33,8 @@ pub struct Tally {
     pub written: Size,
     pub flushes: u64,
     pub failed_reads: u64,
+    /// How often a command found the heads parked.
+    pub unparkings: u64,
     /// The most commands that it has held at once.
     pub deepest_queue: usize,
 }
@@ -49,13 +55,19 @@ pub struct SimDisk {
     mechanics: Mechanics,
     cache: ReadCache,
     look_ahead: Option<LookAhead>,
-    /// Cached writes that have yet to reach the platter.
-    dirty: Vec<Extent>,
+    write_cache: WriteCache,
+    media_cache: MediaCache,
+    /// How far the drive's own scan has got.
+    scanned: Size,
     /// Commands, each with the time from which the drive can act on it.
     waiting: VecDeque<(Time, Command)>,
     /// Completions in the order, and with the times, of their reports.
     finished: VecDeque<(Time, Completion)>,
     free_at: Time,
+    /// When the last command ended.
+    idle_since: Time,
+    /// A flush is not a queued command, so nothing is taken while it lasts.
+    flushed_at: Time,
     bad: Vec<Extent>,
     failure: Option<Errno>,
     random: fastrand::Rng,
@@ -71,10 +83,14 @@ impl SimDisk {
             media,
             tally: Tally::default(),
             look_ahead: None,
-            dirty: Vec::new(),
+            write_cache: WriteCache::default(),
+            media_cache: MediaCache::default(),
+            scanned: Size::ZERO,
             waiting: VecDeque::new(),
             finished: VecDeque::new(),
             free_at: Time(0),
+            idle_since: Time(0),
+            flushed_at: Time(0),
             bad: Vec::new(),
             failure: None,
             random,
@@ -91,9 +107,30 @@ impl SimDisk {
         self.failure = failure;
     }
 
+    /// Drops every command, and with `Media::Memory` undoes the writes that are only in the cache.
+    /// The disk can be used again at once.
+    pub fn cut_power(&mut self, now: Time) {
+        self.run_until(now);
+        self.write_cache.lose(&mut self.media);
+        self.cache.forget(self.spec.shape.whole());
+        self.waiting.clear();
+        self.finished.clear();
+        (self.look_ahead, self.free_at, self.idle_since, self.flushed_at) = (None, now, now, now);
+    }
+
     pub fn submit(&mut self, now: Time, command: Command) {
         self.run_until(now);
-        self.waiting.push_back((now + self.spec.overhead, command));
+        let ready = now + self.spec.overhead;
+        if self.caches_at_once(&command.operation, ready) {
+            self.read_ahead_until(ready);
+            let (end, outcome) = self.serve(&command.operation, ready);
+            self.idle_since = self.idle_since.max(end);
+            let report = end + self.reporting_delay();
+            let place = self.finished.partition_point(|(at, _)| *at <= report);
+            self.finished.insert(place, (report, Completion { id: command.id, outcome }));
+        } else {
+            self.waiting.push_back((ready, command));
+        }
         self.tally.commands += 1;
         let held = self.waiting.len() + self.finished.len();
         self.tally.deepest_queue = self.tally.deepest_queue.max(held);
@@ -114,14 +151,39 @@ impl SimDisk {
         self.finished.pop_front().map(|(_, completion)| completion)
     }
 
+    /// Whether the write cache takes `operation` without waiting for the head.
+    fn caches_at_once(&self, operation: &Operation, ready: Time) -> bool {
+        let Operation::Write(extent, _) = operation else { return false };
+        let holds_back = |earlier: &Operation| {
+            earlier.kind() == Kind::Flush || earlier.extent().overlaps(*extent)
+        };
+        self.spec.firmware.caches_while_busy
+            && self.free_at > ready
+            && self.flushed_at <= ready
+            && self.write_cache.has_room_for(*extent, &self.spec)
+            && !self.waiting.iter().any(|(_, earlier)| holds_back(&earlier.operation))
+    }
+
     /// Starts everything that the drive would have started by `now`.
     fn run_until(&mut self, now: Time) {
         while self.free_at <= now {
-            let ready = self.waiting.front().map(|(ready, _)| *ready);
-            if !self.dirty.is_empty() && ready.is_none_or(|ready| ready > self.free_at) {
-                self.free_at = self.write_back_one(self.free_at);
-            } else if let Some(ready) = ready.filter(|ready| *ready <= now) {
-                self.serve_next(self.free_at.max(ready));
+            let command = self.waiting.front().map(|(ready, _)| self.free_at.max(*ready));
+            let goes_first = |&(at, is_urgent): &(Time, bool)| {
+                at <= now && command.is_none_or(|start| at < start || (is_urgent && at == start))
+            };
+            let when_free = |(at, is_urgent): (Time, bool)| (at.max(self.free_at), is_urgent);
+            let destage = self.write_cache.due(self.spec.firmware.destage).map(when_free);
+            let cleaning = (self.media_cache.count() > 0)
+                .then(|| when_free((self.idle_since + CLEANING_DELAY, false)));
+            if let Some((at, is_burst)) = destage.filter(goes_first) {
+                if is_burst {
+                    self.write_cache.begin_burst(at);
+                }
+                self.free_at = self.write_back_one(at);
+            } else if let Some((at, _)) = cleaning.filter(goes_first) {
+                self.free_at = self.clean_one(at);
+            } else if let Some(start) = command.filter(|start| *start <= now) {
+                self.serve_next(start);
             } else {
                 break;
             }
@@ -131,57 +193,93 @@ impl SimDisk {
     fn serve_next(&mut self, start: Time) {
         self.read_ahead_until(start);
         self.mechanics.spin_to(&self.spec, start);
-        let (_, command) = self.waiting.remove(self.choose(start)).expect("it chose one");
+        let start = start + self.wake(start);
+        let Some(index) = self.choose(start) else {
+            return self.free_at = self.write_back_one(start);
+        };
+        let (_, command) = self.waiting.remove(index).expect("it chose one");
         let (end, outcome) = self.serve(&command.operation, start);
-        self.free_at = end;
-        let noise = self.spec.noise;
-        let mut report = end + self.exponential(noise.jitter);
-        if self.random.f64() < noise.late_share {
-            report += self.exponential(noise.late);
-        }
+        (self.free_at, self.idle_since) = (end, end);
+        let report = end + self.reporting_delay();
         let report = self.finished.back().map_or(report, |(last, _)| report.max(*last));
         self.finished.push_back((report, Completion { id: command.id, outcome }));
     }
 
-    fn choose(&self, now: Time) -> usize {
-        let in_order = self.spec.queue == QueueOrder::Arrival || self.waiting.len() == 1;
-        if in_order || now - self.waiting[0].0 > QUEUE_TIMEOUT {
-            return 0;
+    fn reporting_delay(&mut self) -> Span {
+        let noise = self.spec.noise;
+        let usual = self.exponential(noise.jitter);
+        if self.random.f64() < noise.late_share {
+            usual + self.exponential(noise.late)
+        } else {
+            usual
         }
-        let queue = self.waiting.iter().take(QUEUE_DEPTH).enumerate();
-        queue
-            .take_while(|(_, (ready, _))| *ready <= now)
-            .min_by_key(|(_, (_, command))| match command.operation {
-                Operation::Read(extent) if !self.is_cached(extent) => {
-                    self.reach(Kind::Read, extent, now)
-                }
-                Operation::Write(extent, _) if !self.has_room_for(extent) => {
-                    self.reach(Kind::Write, extent, now)
-                }
-                _ => now,
-            })
-            .map_or(0, |(index, _)| index)
     }
 
-    /// When the drive expects to reach `extent`. It allows for its own seek noise.
-    fn reach(&self, kind: Kind, extent: Extent, now: Time) -> Time {
-        if extent.start >= self.spec.shape.whole().end() {
-            return now;
+    /// Ends what the drive took up while it had no command. Returns how long that takes.
+    fn wake(&mut self, now: Time) -> Span {
+        let (firmware, idle) = (self.spec.firmware, now - self.idle_since.max(self.free_at));
+        let (offset, delay) = if firmware.parking.is_some_and(|after| idle > after) {
+            self.tally.unparkings += 1;
+            (Size::ZERO, Firmware::UNPARKING)
+        } else if let Some(after) = firmware.media_scan.filter(|after| idle > *after) {
+            // It reads a track in each turn, and finishes the one that it is on.
+            let turns = (idle - after) / self.spec.period;
+            self.scanned += self.mechanics.head.turn_size * turns.ceil();
+            self.scanned.0 %= self.spec.shape.size.0;
+            (self.scanned, self.spec.period * (turns.ceil() - turns))
+        } else {
+            return Span::ZERO;
+        };
+        self.mechanics.head = self.spec.track_of(DeviceOffset(0) + offset);
+        self.look_ahead = None;
+        delay
+    }
+
+    /// The waiting command that goes next, or None if a cached write goes before it.
+    fn choose(&self, now: Time) -> Option<usize> {
+        let competes = self.spec.firmware.destage == Destage::Positioning;
+        let in_order = self.spec.queue == QueueOrder::Arrival || self.waiting.len() == 1;
+        if (in_order && !competes) || now - self.waiting[0].0 > QUEUE_TIMEOUT {
+            return Some(0);
         }
-        let mut seek = self.mechanics.seek(&self.spec, kind, extent.start);
+        let queue = self.waiting.iter().take(if in_order { 1 } else { QUEUE_DEPTH });
+        let reaches = queue.take_while(|(ready, _)| *ready <= now).map(|(_, command)| {
+            let (kind, extent) = (command.operation.kind(), command.operation.extent());
+            let needs_head = match command.operation {
+                Operation::Read(_) => !self.is_cached(extent),
+                Operation::Write(..) => !self.write_cache.has_room_for(extent, &self.spec),
+                Operation::WriteThrough(..) => true,
+                Operation::Zero(_) | Operation::Flush => false,
+            };
+            match self.spec.layout.track_of(extent.start) {
+                Some(track) if needs_head => self.reach(kind, &track, extent.start, now),
+                _ => now,
+            }
+        });
+        let (reach, index) = reaches.zip(0..).min().expect("the first is ready");
+        let cached = competes.then(|| self.nearest_dirty(now)).flatten();
+        cached.is_none_or(|(cached, _)| reach <= cached).then_some(index)
+    }
+
+    /// When the drive expects to reach `offset`. It allows for its own seek noise.
+    fn reach(&self, kind: Kind, track: &Track, offset: DeviceOffset, now: Time) -> Time {
+        let mut seek = self.mechanics.seek(&self.spec, kind, track);
         if seek > Span::ZERO {
             seek += self.spec.noise.seek * 2.0;
         }
-        self.mechanics.reach(&self.spec, extent.start, now + seek)
+        self.mechanics.next_pass(track.angle_of(offset), now + seek)
+    }
+
+    /// When the head can first reach a cached write, and which that is.
+    fn nearest_dirty(&self, now: Time) -> Option<(Time, usize)> {
+        let dirty = self.write_cache.dirty().iter();
+        dirty.map(|own| self.reach(Kind::Write, &own.track, own.extent.start, now)).zip(0..).min()
     }
 
     fn is_cached(&self, extent: Extent) -> bool {
-        self.cache.holds(extent) || self.stream_serving(extent).is_some()
-    }
-
-    fn has_room_for(&self, extent: Extent) -> bool {
-        let held: Size = self.dirty.iter().map(|dirty| dirty.len).sum();
-        held + extent.len <= self.spec.write_cache && self.dirty.len() < DIRTY_LIMIT
+        self.cache.holds(extent)
+            || self.write_cache.holds(extent)
+            || self.stream_serving(extent).is_some()
     }
 
     fn serve(&mut self, operation: &Operation, start: Time) -> (Time, Outcome) {
@@ -200,11 +298,16 @@ impl SimDisk {
                 return (end + self.spec.period * RETRY_TURNS, Err(Errno::IO));
             }
             Kind::Read => self.read(extent, start),
-            Kind::Write => self.write(extent, start),
-            Kind::Zero => start,
+            Kind::Write => self.write(operation, start),
+            Kind::Zero => {
+                self.write_cache.forget(extent, &self.spec);
+                start
+            }
             Kind::Flush => {
                 self.tally.flushes += 1;
-                (0..self.dirty.len()).fold(start, |time, _| self.write_back_one(time))
+                let count = self.write_cache.dirty().len();
+                self.flushed_at = (0..count).fold(start, |time, _| self.write_back_one(time));
+                self.flushed_at
             }
         };
         if operation.kind().changes_data() {
@@ -226,7 +329,10 @@ impl SimDisk {
                 let rest = Extent::between(ahead.position, extent.end());
                 self.mechanics.stream(&self.spec, rest, from, start + Span::FOREVER)
             }
-            None if self.cache.holds(extent) => return over_bus,
+            None if self.cache.holds(extent) || self.write_cache.holds(extent) => return over_bus,
+            None if self.media_cache.place_of(extent) != extent => {
+                return self.access(Kind::Read, self.media_cache.place_of(extent), start);
+            }
             None => {
                 self.cache.begin(extent.start);
                 (extent.end(), self.access(Kind::Read, extent, start))
@@ -253,33 +359,58 @@ impl SimDisk {
         }
     }
 
-    fn write(&mut self, extent: Extent, mut time: Time) -> Time {
+    fn write(&mut self, operation: &Operation, mut time: Time) -> Time {
+        let extent = operation.extent();
         self.tally.written += extent.len;
-        if extent.len > self.spec.write_cache {
-            return self.access(Kind::Write, extent, time);
+        if extent.len > self.spec.write_cache || matches!(operation, Operation::WriteThrough(..)) {
+            self.write_cache.forget(extent, &self.spec);
+            return self.write_to_platter(extent, time);
         }
         // The bus fills the cache while the head empties it.
         let received = time + self.bus_time(extent.len);
-        while !self.has_room_for(extent) {
+        while !self.write_cache.has_room_for(extent, &self.spec) {
             time = self.write_back_one(time);
         }
-        self.dirty.push(extent);
+        self.write_cache.insert(time, extent, &self.spec, &mut self.media);
         time.max(received)
     }
 
     fn write_back_one(&mut self, start: Time) -> Time {
-        let nearest = (0..self.dirty.len())
-            .min_by_key(|&index| self.reach(Kind::Write, self.dirty[index], start))
-            .expect("something is dirty");
-        let extent = self.dirty.remove(nearest);
+        let (_, nearest) = self.nearest_dirty(start).expect("something is dirty");
+        let extent = self.write_cache.take(nearest);
         self.read_ahead_until(start);
-        self.access(Kind::Write, extent, start)
+        self.write_to_platter(extent, start)
+    }
+
+    fn write_to_platter(&mut self, mut extent: Extent, mut time: Time) -> Time {
+        self.media_cache.forget(extent);
+        let takes_it = extent.len <= media_cache::LONGEST;
+        if let Some(own) = self.spec.firmware.media_cache.filter(|_| takes_it) {
+            if self.media_cache.count() >= own.entries {
+                time = self.clean_one(time);
+            }
+            extent = self.media_cache.admit(extent, &self.mechanics.head, own, &self.spec);
+        }
+        self.access(Kind::Write, extent, time)
+    }
+
+    /// Writes home one stretch of the media cache.
+    fn clean_one(&mut self, mut time: Time) -> Time {
+        let band = self.spec.firmware.media_cache.and_then(|own| own.band);
+        let Some(stretch) = self.media_cache.clean(band, self.spec.shape.whole()) else {
+            return time;
+        };
+        self.read_ahead_until(time);
+        if band.is_some() {
+            time = self.access(Kind::Read, stretch, time);
+        }
+        self.access(Kind::Write, stretch, time)
     }
 
     /// Seeks to `extent` and transfers it. Returns the end.
     fn access(&mut self, kind: Kind, extent: Extent, start: Time) -> Time {
         self.look_ahead = None;
-        let mut seek = self.mechanics.seek(&self.spec, kind, extent.start);
+        let mut seek = self.mechanics.seek(&self.spec, kind, &self.spec.track_of(extent.start));
         if seek > Span::ZERO {
             let normal = (-2.0 * (1.0 - self.random.f64()).ln()).sqrt();
             seek += self.spec.noise.seek * (normal * (TAU * self.random.f64()).cos());

@@ -21,7 +21,7 @@ pub struct Mechanics {
 
 impl Mechanics {
     pub fn new(spec: &DiskSpec, angle: Turns) -> Self {
-        let head = track_of(spec, DeviceOffset(0));
+        let head = spec.track_of(DeviceOffset(0));
         Self { head, since: Time(0), angle, period: spec.period }
     }
 
@@ -37,25 +37,20 @@ impl Mechanics {
         self.angle + Turns((time - self.since) / self.period)
     }
 
-    fn next_pass(&self, angle: Turns, from: Time) -> Time {
+    pub fn next_pass(&self, angle: Turns, from: Time) -> Time {
         let wait = (angle - self.angle_at(from) + ROUNDING).wrapped() - ROUNDING;
         from + self.period * wait.0
     }
 
-    /// The seek to `offset`, without noise.
-    pub fn seek(&self, spec: &DiskSpec, kind: Kind, offset: DeviceOffset) -> Span {
-        let seek = spec.seek.between(&self.head, &track_of(spec, offset));
+    /// The seek to `track`, without noise.
+    pub fn seek(&self, spec: &DiskSpec, kind: Kind, track: &Track) -> Span {
+        let seek = spec.seek.between(&self.head, track);
         if kind == Kind::Write && seek > Span::ZERO { seek + spec.write_settle } else { seek }
-    }
-
-    /// When `offset` first passes under a head that is over its track at `arrival`.
-    pub fn reach(&self, spec: &DiskSpec, offset: DeviceOffset, arrival: Time) -> Time {
-        self.next_pass(track_of(spec, offset).angle_of(offset), arrival)
     }
 
     /// Transfers `extent`, with the head over its first track at `arrival`. Returns the end.
     pub fn transfer(&mut self, spec: &DiskSpec, extent: Extent, arrival: Time) -> Time {
-        self.head = track_of(spec, extent.start);
+        self.head = spec.track_of(extent.start);
         let one_track = self.head.extent.covers(extent);
         let (_, end) = self.stream(spec, extent, arrival, arrival + Span::FOREVER);
         if spec.zero_latency && one_track { end.min(arrival + self.period) } else { end }
@@ -71,7 +66,7 @@ impl Mechanics {
     ) -> (DeviceOffset, Time) {
         let (mut position, mut time) = (extent.start, from);
         while position < extent.end() {
-            let track = track_of(spec, position);
+            let track = spec.track_of(position);
             let arrival = time + spec.seek.between(&self.head, &track);
             let start = self.next_pass(track.angle_of(position), arrival);
             if start >= until {
@@ -89,8 +84,4 @@ impl Mechanics {
         }
         (position, time)
     }
-}
-
-fn track_of(spec: &DiskSpec, offset: DeviceOffset) -> Track {
-    spec.layout.track_of(offset).expect("a simulated layout covers its disk")
 }

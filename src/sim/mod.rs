@@ -6,10 +6,12 @@
 
 mod cache;
 mod disk;
+mod firmware;
 mod folder;
 pub mod load;
 mod mechanics;
 mod media;
+mod media_cache;
 mod presets;
 mod probe;
 mod rig;
@@ -18,8 +20,10 @@ mod surfaces;
 #[cfg(test)]
 mod tests;
 mod unknown;
+mod write_cache;
 
 pub use disk::{SimDisk, Tally};
+pub use firmware::{Destage, Firmware, MediaCacheSpec};
 pub use folder::SimFolder;
 pub use media::Media;
 pub use probe::SimProbe;

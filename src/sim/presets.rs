@@ -1,6 +1,8 @@
 //! The drives that figures are measured on.
 
+use super::firmware::Firmware;
 use super::spec::{DiskSpec, Noise, QueueOrder, Zoning};
+use super::surfaces::{Surfaces, TrackOrder};
 use crate::drive::DeviceShape;
 use crate::drive::geometry::{Cylinders, SeekCurve};
 use crate::units::{Size, Span, Turns};
@@ -51,6 +53,7 @@ impl DiskSpec {
             look_ahead: Size::kib(180),
             cache_segments: 10,
             write_cache: Size::ZERO,
+            firmware: Firmware::default(),
             zero_latency: true,
             queue: QueueOrder::ShortestPositioning,
             noise: Noise::TYPICAL,
@@ -81,9 +84,50 @@ impl DiskSpec {
             look_ahead: Size::mib(2),
             cache_segments: 16,
             write_cache: Size::ZERO,
+            firmware: Firmware::default(),
             zero_latency: false,
             queue: QueueOrder::ShortestPositioning,
             noise: Noise::TYPICAL,
+        }
+    }
+
+    pub const NEARLINE_SHAPE: DeviceShape =
+        DeviceShape { size: Size(4_000_787_030_016), sector: Size(512) };
+
+    /// A 7,200 rpm drive as it is sold today, with its write cache on. Its tracks, skew and
+    /// serpentines follow the 5 TB drive in Henry Wong's "Discovering Hard Disk Physical Geometry
+    /// through Microbenchmarking". A small one has the same tracks and stroke, and shorter bands.
+    pub fn nearline(shape: DeviceShape) -> Self {
+        let count = match shape.size.0 >> 30 {
+            ..256 => 4,
+            256..10_000 => 10,
+            _ => 20,
+        };
+        let surfaces = Surfaces {
+            count,
+            order: TrackOrder::Alternating((shape.size / Size::mib(32)).clamp(32.0, 600.0) as u32),
+            zones: 24,
+            outer_track: Size(2_100_000),
+            inner_track: Size(1_000_000),
+            variety: 0.04,
+            track_skew: Turns(1.0 / 16.0),
+            switch_skew: Turns(0.19),
+            defects: 1e-3,
+        };
+        let (layout, stroke) = surfaces.layout(shape, 5);
+        let mut seeks = Vec::from(Self::arm(stroke, Span::micros(450), Span::millis(16)));
+        // A head switch is slower than a seek to the next track.
+        seeks[0].1 = Span::micros(800);
+        Self {
+            shape,
+            period: Span::from_secs_f64(60.0 / 7203.0),
+            layout,
+            seek: seeks.try_into().expect("the distances rise"),
+            write_settle: Span::micros(100),
+            cache_segments: 32,
+            write_cache: Size::mib(64),
+            firmware: Firmware { dirty_limit: 128, caches_while_busy: true, ..Firmware::default() },
+            ..Self::desktop(DeviceShape { size: Size::mib(64), ..shape })
         }
     }
 

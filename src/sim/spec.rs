@@ -1,6 +1,7 @@
 //! The description of a simulated disk.
 
-use crate::drive::geometry::{Cylinders, Layout, SeekCurve, TrackRun};
+use super::firmware::Firmware;
+use crate::drive::geometry::{Cylinders, Layout, SeekCurve, Track, TrackRun};
 use crate::drive::{DeviceShape, Profile};
 use crate::units::{DeviceOffset, Size, Span, Turns};
 
@@ -28,6 +29,13 @@ pub struct DiskSpec {
     pub zero_latency: bool,
     pub queue: QueueOrder,
     pub noise: Noise,
+    pub firmware: Firmware,
+}
+
+impl DiskSpec {
+    pub(super) fn track_of(&self, offset: DeviceOffset) -> Track {
+        self.layout.track_of(offset).expect("a simulated layout covers its disk")
+    }
 }
 
 /// How the drive chooses among the commands that it holds.

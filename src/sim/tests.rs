@@ -56,6 +56,7 @@ fn bare() -> DiskSpec {
         look_ahead: Size::ZERO,
         cache_segments: 0,
         write_cache: Size::ZERO,
+        firmware: Firmware::default(),
         zero_latency: false,
         queue: QueueOrder::Arrival,
         noise: Noise::default(),
@@ -319,4 +320,88 @@ fn memory_keeps_writes_across_blocks_and_zeroes_only_what_is_asked() {
     let expected = [(1, 0), (1, 7), (2, 0), (9, 7), (1, 0)];
     let expected = expected.map(|(count, byte)| vec![byte; count * 512]).concat();
     assert_eq!(disk.call(read(5, 14)).0, Ok(expected.into()));
+}
+
+fn caching(firmware: Firmware) -> Clocked {
+    Clocked::new(DiskSpec { write_cache: sectors(100), firmware, ..cached(0) })
+}
+
+fn write_through(first: u64, count: u64) -> Operation {
+    let data = vec![9; sectors(count).as_usize()].into();
+    Operation::WriteThrough(extent(first, count), smallvec::smallvec![data])
+}
+
+#[test]
+fn a_write_through_ends_on_the_platter_and_replaces_cached_copies() {
+    let all = [write(700, 10), write_through(700, 10), Operation::Flush];
+    assert_eq!(caching(Firmware::default()).together(all), [(0, 10), (1, 7100), (2, 7100)]);
+}
+
+#[test]
+fn a_power_cut_loses_what_is_only_in_the_write_cache() {
+    let mut disk = caching(Firmware { destage: Destage::Bursts, ..Firmware::default() });
+    disk.together([write(0, 1), Operation::Flush, write(0, 4), write(2, 3), write_through(3, 1)]);
+    let firsts = |disk: &mut Clocked| -> Vec<u8> {
+        disk.call(read(0, 5)).0.unwrap().iter().step_by(512).copied().collect()
+    };
+    assert_eq!(firsts(&mut disk), [7, 7, 7, 9, 7]);
+    disk.disk.cut_power(disk.now);
+    assert_eq!(firsts(&mut disk), [7, 0, 0, 9, 0]);
+}
+
+#[test]
+fn each_destaging_policy_has_its_own_moment() {
+    let with = |destage| caching(Firmware { destage, ..Firmware::default() });
+    // The write lies on the way to the read, but only one policy takes it then.
+    let all = || [write(300, 10), read(500, 10), Operation::Flush];
+    let flushed = Destage::ALL.map(|destage| with(destage).together(all())[2].1);
+    assert_eq!(flushed, [13_100, 5100, 13_100]);
+    for (pause, end) in [(500_000, 503_100), (1_100_000, 1_100_000)] {
+        let mut disk = with(Destage::Bursts);
+        disk.ends(write(300, 10));
+        assert_eq!(disk.at(pause).ends(Operation::Flush), end);
+    }
+}
+
+#[test]
+fn a_cached_write_need_not_wait_for_the_head() {
+    let mut disk = caching(Firmware { caches_while_busy: true, ..Firmware::default() });
+    disk.submit(1, read(900, 10));
+    assert_eq!(disk.at(1000).ends(write(300, 10)), 1010);
+    assert_eq!(disk.next().1, 9100);
+}
+
+#[test]
+fn an_idle_drive_scans_and_then_parks() {
+    let (media_scan, parking) = (Some(Firmware::MEDIA_SCAN), Some(Firmware::PARKING));
+    let end = |pause| {
+        let mut disk = caching(Firmware { media_scan, parking, ..Firmware::default() });
+        (disk.at(pause).ends(read(100, 10)) - pause, disk.disk.tally.unparkings)
+    };
+    // The scan finishes its second track, and the head is then a cylinder away.
+    let ends = [400_000, 515_000, 130_000_000].map(end);
+    assert_eq!(ends, [(1100, 0), (16_100, 0), (401_100, 1)]);
+}
+
+/// How many random 4 KiB accesses a Nearline drive does in a second, one at a time.
+fn nearline_rate(firmware: Firmware, access: fn(u64, u64) -> Operation, count: u32) -> f64 {
+    let shape = DeviceShape { size: Size::gib(16), sector: sectors(1) };
+    let (mut disk, mut random) = (
+        Clocked::new(DiskSpec { firmware, ..DiskSpec::nearline(shape) }),
+        fastrand::Rng::with_seed(1),
+    );
+    let ends = (0..count).map(|_| disk.ends(access(8 * random.u64(..shape.size.blocks()), 8)));
+    1e6 * f64::from(count) / ends.fold(0, i64::max) as f64
+}
+
+#[test]
+fn nearline_has_the_rates_of_the_drives_that_it_follows() {
+    let with = |media_cache| Firmware { media_cache, ..Firmware::default() };
+    let reads = nearline_rate(with(None), read, 1000);
+    assert!((78.0..90.0).contains(&reads), "{reads}");
+    let cached = nearline_rate(with(Some(MediaCacheSpec::CONVENTIONAL)), write_through, 1000);
+    assert!((240.0..280.0).contains(&cached), "{cached}");
+    let full = MediaCacheSpec { entries: 1, ..MediaCacheSpec::SHINGLED };
+    let shingled = nearline_rate(with(Some(full)), write_through, 100);
+    assert!((3.0..5.0).contains(&shingled), "{shingled}");
 }

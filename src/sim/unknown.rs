@@ -1,5 +1,6 @@
 //! Drives for the calibrator to learn: a modern one, and ones drawn at random.
 
+use super::firmware::Firmware;
 use super::spec::{DiskSpec, Noise, QueueOrder};
 use super::surfaces::{Surfaces, TrackOrder};
 use crate::drive::DeviceShape;
@@ -76,6 +77,7 @@ impl DiskSpec {
             look_ahead: outer_track * between(-0.3, 3.0).max(0.0),
             cache_segments: if seed % 4 == 3 { 0 } else { between(2.0, 48.0) as usize },
             write_cache: Size::ZERO,
+            firmware: Firmware::default(),
             zero_latency: between(0.0, 1.0) < 0.3,
             queue: QueueOrder::ShortestPositioning,
             noise: Noise {

@@ -226,9 +226,9 @@ impl DeviceFile {
         loop {
             let result = match transfer.step() {
                 Step::Read(start, buffer) => rustix::io::pread(self, buffer, start.0),
-                Step::Write(start, pieces) => {
+                Step::Write(start, pieces, flags) => {
                     let slices: Vec<_> = pieces.iter().map(|piece| IoSlice::new(piece)).collect();
-                    rustix::io::pwritev(self, &slices, start.0)
+                    rustix::io::pwritev2(self, &slices, start.0, flags)
                 }
                 Step::Zero(extent) => {
                     rustix::fs::fallocate(self, PUNCH, extent.start.0, extent.len.0).map(|()| 0)

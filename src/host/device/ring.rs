@@ -58,11 +58,12 @@ impl Flight {
                     opcode::Readv::new(fd, vectors, count).offset(offset.0).build()
                 })
             }
-            Step::Write(start, pieces) => {
+            Step::Write(start, pieces, flags) => {
                 let all = pieces.iter().map(|piece| vector(piece.as_ptr().cast_mut(), piece.len()));
                 self.parts = parts::cut(all, longest);
                 self.for_each_part(start, |vectors, count, offset| {
-                    opcode::Writev::new(fd, vectors, count).offset(offset.0).build()
+                    let write = opcode::Writev::new(fd, vectors, count).offset(offset.0);
+                    write.rw_flags(flags.bits() as _).build()
                 })
             }
             Step::Zero(extent) => {

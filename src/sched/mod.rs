@@ -11,7 +11,7 @@ mod queue;
 mod suspects;
 mod tasks;
 
-pub use dispatch::{GapsOff, Hold, Overview, Scheduler};
+pub use dispatch::{GapsOff, Hold, Overview, Probes, Scheduler};
 pub use event::{Event, Source, Ticket, WriteFailure};
 pub use idle::{IdleBehaviour, IdleOverview};
 pub use policy::{Depth, IdleMode, Order, Policy, UnknownOrder};

@@ -22,7 +22,7 @@ use crate::drive::geometry::Layout;
 use crate::units::{Size, Span};
 pub use check::{Accuracy, CLOSE};
 use positions::Tracks;
-pub use probe::{Probe, Timing};
+pub use probe::{Burst, Probe, Timing, Timings};
 use reader::{Reader, quantile};
 use spindle::Spindle;
 

@@ -17,6 +17,17 @@ impl Timing {
     }
 }
 
+/// Reads that go to the drive in order, with nothing else sent between them.
+#[derive(Clone, Debug, Default)]
+pub struct Burst {
+    pub reads: Vec<Extent>,
+    /// How many of them the drive may hold at once.
+    pub overlap: usize,
+}
+
+/// One for each read of a burst. A read that was left out, after one that failed, is `CANCELED`.
+pub type Timings = Vec<Result<Timing, Errno>>;
+
 /// A drive and a clock. One read is in flight at a time.
 pub trait Probe {
     fn shape(&self) -> DeviceShape;

@@ -53,6 +53,14 @@ impl DriveState {
         }
     }
 
+    /// Takes a profile that has been learnt further, or with none, forgets the one in use.
+    pub fn set_profile(&mut self, profile: Option<Profile>) {
+        match (&mut self.predictor, profile) {
+            (Some(predictor), Some(profile)) => predictor.model.profile = profile,
+            (predictor, profile) => *predictor = profile.map(Predictor::new),
+        }
+    }
+
     pub fn flights(&self) -> &Flights {
         &self.flights
     }

@@ -30,6 +30,11 @@ pub enum Purpose {
         step: Option<Step>,
     },
     Canary,
+    /// A read of a burst, with which the drive is learnt.
+    Probe {
+        index: usize,
+        source: Source,
+    },
 }
 
 #[derive(Debug)]

@@ -5,6 +5,7 @@ mod drive_state;
 mod flight;
 mod forcing;
 mod gaps;
+mod probes;
 mod search;
 
 use std::ops::ControlFlow;
@@ -19,6 +20,7 @@ pub use self::drive_state::GapsOff;
 use self::flight::{Filled, Flight, Purpose};
 use self::forcing::{FORCED, Forcing};
 use self::gaps::GapFiller;
+pub use self::probes::Probes;
 use self::search::{Search, Transfer};
 use super::cost::Accounts;
 use super::idle::{ClosedLoop, IdleHistory, IdleOverview, IdlePolicy, Means, Step, Turn};
@@ -59,6 +61,7 @@ pub struct Overview {
 pub struct Scheduler {
     pub policy: Policy,
     pub tasks: Tasks,
+    pub probes: Probes,
     shape: DeviceShape,
     queue: Queue,
     /// The job whose gap is being filled. It goes next.
@@ -82,6 +85,7 @@ impl Scheduler {
         Self {
             policy,
             tasks: Tasks::new(shape),
+            probes: Probes::default(),
             shape,
             queue: Queue::default(),
             pinned: None,
@@ -102,6 +106,10 @@ impl Scheduler {
     /// Replaces the closed loop, which mounts use.
     pub fn set_idle_policy(&mut self, policy: Box<dyn IdlePolicy>) {
         self.idle = policy;
+    }
+
+    pub fn set_profile(&mut self, profile: Option<Profile>) {
+        self.drive.set_profile(profile);
     }
 
     pub fn shape(&self) -> DeviceShape {
@@ -131,7 +139,10 @@ impl Scheduler {
             if has_work { self.tasks.review(now, &self.policy) } else { (None, None) };
         self.wake = wake;
         self.accounts.review(has_work, needed, &self.policy);
-        if self.accounts.outstanding() > 0 {
+        let probe = self.send_probe(now);
+        if probe.is_some() || self.probes.are_sending() {
+            probe
+        } else if self.accounts.outstanding() > 0 {
             self.poll_foreground(now)
         } else {
             self.poll_idle(now)
@@ -149,6 +160,7 @@ impl Scheduler {
         if flight.kind.changes_data() && outcome.is_ok() && self.suspects.write_succeeded(blocks) {
             self.tasks.events.push_back(Event::Rewritten(blocks));
         }
+        self.probes.complete(now, began, &flight, &outcome);
         let source = match &flight.purpose {
             Purpose::Foreground(job, filled) => {
                 if outcome.is_err() && (job.members.len() > 1 || flight.extent != job.extent) {
@@ -179,6 +191,7 @@ impl Scheduler {
                 }
                 source
             }
+            &Purpose::Probe { source, .. } => source,
             Purpose::Canary => {
                 if let Some(bad) = self.suspects.canary_returned(now, outcome.clone().map(drop)) {
                     self.tasks.give_up(now, bad);
@@ -208,7 +221,7 @@ impl Scheduler {
     }
 
     pub fn has_work(&self) -> bool {
-        !self.stopped && self.tasks.active().next().is_some()
+        !self.stopped && (self.probes.are_wanted || self.tasks.active().next().is_some())
     }
 
     /// Sends no more background commands.
@@ -401,6 +414,9 @@ impl Scheduler {
             }
             Turn::Closed => return None,
         };
+        if self.probes.have_turn(&self.search(now)) {
+            return self.begin_probes(now, Source::Idle);
+        }
         // A seek is quicker than look-ahead, so that is awaited only while the budget is tight.
         let ahead = self.search(now).ahead(size).filter(|_| self.idle.choice().budget_bound);
         let awaited = ahead.and_then(|(transfer, distance)| {
@@ -478,6 +494,9 @@ impl Scheduler {
         if self.background_hold(now).is_some() {
             return None;
         }
+        if self.probes.have_turn(&self.search(now)) {
+            return self.begin_probes(now, Source::Forced);
+        }
         let size = self.pauses.reads().bytes_in(FORCED.0).min(FORCED.1);
         let (transfer, promise, _) =
             self.search(now).nearest(size, size, self.gaps.conservatism())?;
@@ -488,6 +507,15 @@ impl Scheduler {
             self.accounts.note_reordered(self.drive.flights().count() + 1);
         }
         Some(self.send_for_task(now, transfer, Source::Forced, None))
+    }
+
+    fn begin_probes(&mut self, now: Time, source: Source) -> Option<Command> {
+        self.probes.begin(source);
+        self.send_probe(now)
+    }
+
+    fn send_probe(&mut self, now: Time) -> Option<Command> {
+        self.probes.send(now, &self.policy, &self.suspects.blocks, &mut self.drive)
     }
 
     /// The canary and promoted blocks, which go whatever the budget.

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use lullfs::host::server::Process;
+use lullfs::host::systemd::daemon_unit;
 use rustix::process::Pid;
 
 const CGROUPS: &str = "/sys/fs/cgroup";
@@ -32,7 +33,7 @@ pub fn run(pid: &str) -> Result<()> {
 
 /// Where the unit's control groups may be, going by this process's own list of them.
 fn unit_groups(own: &str, pid: &str) -> Vec<PathBuf> {
-    let unit = format!("/lullfs@{pid}.service");
+    let unit = format!("/{}", daemon_unit(pid));
     let hierarchies = own.lines().filter_map(|line| line.split_once(':')?.1.split_once(":/"));
     let places = hierarchies.filter(|(_, group)| format!("/{group}").ends_with(&unit)).flat_map(
         |(controllers, group)| {

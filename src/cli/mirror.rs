@@ -1,6 +1,8 @@
 //! `lullfs mirror`.
 
+use std::fs;
 use std::io::{self, Write};
+use std::os::unix::fs::FileTypeExt;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
@@ -11,6 +13,7 @@ use indicatif::HumanBytes;
 use super::pass::{self, Verb};
 use super::{DAMAGE, complain};
 use crate::client::{Client, MirrorPhase, Status, Task, Verdict};
+use crate::host::twins;
 use crate::text::shown;
 
 /// With more than this left, `finish` says that it will take a while.
@@ -65,10 +68,26 @@ pub fn run(arguments: Arguments) -> Result<ExitCode> {
                 let left = HumanBytes(behind);
                 complain(&format!("{left} are left, and are now copied whatever the slowdown"));
             }
-            return report(&client, client.finish_mirror()?);
+            let verdict = client.finish_mirror()?;
+            warn_of_twin(&client.status()?);
+            return report(&client, verdict);
         }
     };
     pass::run(&Client::at(dir)?, Task::Mirror.name(), verb)
+}
+
+/// An image is found only by its name, but a disk is found by its UUID too.
+fn warn_of_twin(status: &Status) {
+    let is_disk =
+        |name: &str| fs::metadata(name).is_ok_and(|own| own.file_type().is_block_device());
+    if let Some(mirror) = status.mirror.as_ref().filter(|mirror| is_disk(&mirror.target)) {
+        complain(&format!(
+            "warning: {} now has the same UUID as {}, so a mount by UUID= may get the stale copy; {}",
+            shown(&mirror.target),
+            shown(&status.device),
+            twins::WAY_OUT
+        ));
+    }
 }
 
 fn report(client: &Client, verdict: Verdict) -> Result<ExitCode> {

@@ -85,7 +85,7 @@ enum Command {
     },
     /// Print every mount's figures in Prometheus's text format
     Metrics,
-    /// Install the mount helper, the systemd unit, manual pages and shell completions
+    /// Install the mount helper, the files for systemd and udev, manual pages and shell completions
     Setup(setup::Arguments),
     /// Print a shell's completion script
     Completions { shell: clap_complete::Shell },

@@ -24,6 +24,10 @@ const FILES: &[(&str, &[u8])] = packaged![
     "sbin/fsck.lullfs" from "fsck.lullfs",
     "sbin/umount.lullfs" from "umount.lullfs",
     "etc/systemd/system/lullfs@.service" from "lullfs@.service",
+    "etc/systemd/system-generators/lullfs" from "lullfs.generator",
+    "lib/systemd/system-sleep/lullfs" from "lullfs.sleep",
+    "lib/systemd/system-shutdown/lullfs" from "lullfs.shutdown",
+    "etc/udev/rules.d/99-lullfs.rules" from "99-lullfs.rules",
     "usr/local/share/man/man8/lullfs.8" from "man/lullfs.8",
     "usr/local/share/man/man8/mount.lullfs.8" from "man/mount.lullfs.8",
     "usr/local/share/bash-completion/completions/lullfs" from "completions/lullfs.bash",
@@ -51,7 +55,8 @@ pub fn run(Arguments { remove, root }: &Arguments) -> Result<()> {
     let helper = if *remove { Ok(Vec::new()) } else { fs::read(&built) };
     let helper = helper.with_context(|| format!("cannot read {}", shown(&built)))?;
     for (name, contents) in [(HELPER, &helper[..])].iter().chain(FILES) {
-        let (path, mode) = (root.join(name), if name.starts_with("sbin") { 0o755 } else { 0o644 });
+        let is_program = *name == HELPER || contents.starts_with(b"#!");
+        let (path, mode) = (root.join(name), if is_program { 0o755 } else { 0o644 });
         let (result, verb) = match remove {
             true if !path.exists() => continue,
             true => (fs::remove_file(&path), "removed"),

@@ -11,6 +11,7 @@ use rustix::net::{RecvFlags, recv};
 use serde_json::{Value, json};
 use tracing::info;
 
+use crate::host::mount_table::Mount;
 use crate::protocol::{
     Action, Addressed, DamageReport, REQUEST_LIMIT, Refusal, Request, Response, Status, TaskState,
     Verdict, send,
@@ -19,7 +20,7 @@ use crate::service::options::{self, Changes, Options, Usage};
 use crate::service::site::Site;
 use crate::service::{self, Prepared, Service, parse};
 use crate::service::{Answer, has_hung_up};
-use crate::text::shown;
+use crate::text::{shown, unicode};
 
 const CONNECTION_LIMIT: usize = 256;
 /// For a whole request to arrive, and for each part of a response to be taken.
@@ -153,6 +154,14 @@ impl Controller {
             self.site.engine.call(|core, now| (core.engine.status(now), core.foreign_traffic));
         let options = options::describe(&self.options()).collect();
         let mut status = Status { engine, options, foreign_traffic, ..self.fixed.clone() };
+        // The first of several mount points may be gone.
+        let mut mounts = Mount::all().unwrap_or_default();
+        mounts.retain(|mount| mount.tag().as_ref() == Some(&self.site.tag));
+        if let Some(other) =
+            mounts.first().filter(|_| mounts.iter().all(|own| own.point != self.site.dir))
+        {
+            status.dir = unicode(&other.point);
+        }
         status.warnings.extend(self.site.shared.save_failure());
         self.services.iter().for_each(|service| service.describe(&mut status));
         status

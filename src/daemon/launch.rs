@@ -14,7 +14,7 @@ use crate::drive::Profile;
 use crate::host::claim::claim;
 use crate::host::device::Access;
 use crate::host::disk_file::LOOP_REQUESTS;
-use crate::host::loop_device::{HiddenMount, LoopKind, limit_requests};
+use crate::host::loop_device::{HiddenMount, LoopKind, limit_requests, resemble};
 use crate::host::mount_table::Tag;
 use crate::host::probe::Contents;
 use crate::host::server::Server;
@@ -54,6 +54,7 @@ impl Launch<'_> {
             plan.options.flags |= rustix::mount::MountFlags::RDONLY;
         }
         let (device, sector) = (plan.device.path().to_owned(), plan.device.logical_sector());
+        let disk = plan.device.disk();
         let (dir, name, options) = (plan.dir.clone(), plan.tag.to_string(), plan.options.clone());
 
         let (hidden, connection) = HiddenMount::new()?;
@@ -61,8 +62,8 @@ impl Launch<'_> {
         let mounted = hidden.attach(&name, sector, kind).and_then(|upper| {
             server.tell(&upper.name);
             limit_requests(&upper.name, LOOP_REQUESTS);
-            let options = (options.flags, &options.file_system[..]);
-            crate::host::mounting::mount(&device, &upper.path, &dir, &fstype, options)
+            disk.inspect(|disk| resemble(&upper.name, disk));
+            file_system::mount(&device, &upper.path, &dir, &fstype, &options)
         });
         if mounted.is_err() {
             // Nothing holds the loop device any more, so the whole stack is coming down.
@@ -87,14 +88,7 @@ impl Launch<'_> {
     fn plan(self, read_only: bool, is_export: bool) -> Result<(Plan, Contents)> {
         let Self { device, dir, options, profile } = self;
         let dir = mount_point(dir)?;
-        let state_root = options.state.clone().unwrap_or_else(state_root::default_root);
-        ensure!(
-            !state_root::resolve(&state_root).starts_with(&dir),
-            "the state folder {} would be on the served disk, under {}, where the daemon would wait \
-             on itself; name a folder on another disk with state=",
-            shown(&state_root),
-            shown(&dir)
-        );
+        let state_root = state_root_for(&options, &dir)?;
         if let Some(program) = &options.on_event {
             let runs =
                 program.is_file() && rustix::fs::access(program, Permission::EXEC_OK).is_ok();
@@ -147,7 +141,19 @@ impl Launch<'_> {
     }
 }
 
-fn mount_point(dir: &Path) -> Result<PathBuf> {
+pub(super) fn state_root_for(options: &Options, dir: &Path) -> Result<PathBuf> {
+    let state_root = options.state_root();
+    ensure!(
+        !state_root::resolve(&state_root).starts_with(dir),
+        "the state folder {} would be on the served disk, under {}, where the daemon would wait \
+         on itself; name a folder on another disk with state=",
+        shown(&state_root),
+        shown(dir)
+    );
+    Ok(state_root)
+}
+
+pub(super) fn mount_point(dir: &Path) -> Result<PathBuf> {
     let plain = dir.canonicalize().and_then(|plain| Ok((plain.metadata()?.is_dir(), plain)));
     match plain {
         Ok((true, plain)) => Ok(plain),

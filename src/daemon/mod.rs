@@ -8,3 +8,4 @@ pub mod launch;
 mod log;
 pub mod scratch;
 mod serve;
+pub mod sharing;

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::sync::{Arc, Once};
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, bail};
 use crossbeam_channel::{SendError, bounded};
 use fuser::{Config, MountOption, Session, SessionACL};
 use tracing::{error, info, warn};
@@ -18,13 +18,14 @@ use crate::drive::{Operation, Profile};
 use crate::engine::{Engine, Saved};
 use crate::host::clock::Clock;
 use crate::host::device::{DeviceFile, IoMethod, Queue, Waker};
-use crate::host::disk_file::DiskFile;
+use crate::host::disk_file::{DiskFile, FileSize};
+use crate::host::fstab::Fstab;
 use crate::host::mount_table::{Mount, Tag};
 use crate::host::server::Starter;
 use crate::host::signals::Termination;
 use crate::host::state_file::NewerFormat;
-use crate::host::state_folder::{Identity, VolumeFolder};
-use crate::host::{loop_device, mounting, priority};
+use crate::host::state_folder::{Identity, LOG, VolumeFolder};
+use crate::host::{loop_device, memory, mounting, priority, systemd};
 use crate::protocol::{self, Status};
 use crate::service::engine::{EngineHandle, Shared};
 use crate::service::hook::Hook;
@@ -70,6 +71,12 @@ pub fn serve(plan: Plan, connection: Option<OwnedFd>, starter: &Starter) -> Resu
     let termination = Termination::catch();
     // It comes before any thread, so that they all inherit it.
     let protection = priority::set_io_flusher(true).and(priority::avoid_oom_killer());
+    if connection.is_some() {
+        memory::lock();
+    }
+    if systemd::is_in_charge() {
+        systemd::outlive_last_kill();
+    }
     let Stored { folder, journal, saved, warnings: state_warnings } = load_state(&plan)?;
     let Plan {
         device,
@@ -86,7 +93,9 @@ pub fn serve(plan: Plan, connection: Option<OwnedFd>, starter: &Starter) -> Resu
     } = plan;
     warnings.extend(state_warnings);
     let device = Arc::new(device);
-    let log = Log::start(folder.as_ref().map(|folder| folder.file("log")))?;
+    // The first mount of a copy must still be able to tell that it is the first.
+    let logs = |folder: &&Arc<VolumeFolder>| !options.is_check || folder.was_served();
+    let log = Log::start(folder.as_ref().filter(logs).map(|folder| folder.file(LOG)))?;
     abort_on_panic(log.clone());
     let listener =
         UnixListener::bind_addr(&tag.address()?).context("cannot make the control socket")?;
@@ -100,6 +109,8 @@ pub fn serve(plan: Plan, connection: Option<OwnedFd>, starter: &Starter) -> Resu
     let hook = hook.transpose()?;
     let mut engine = Engine::new(clock.now(), device.shape(), options.settings, profile, saved);
     let (is_export, mut notices) = (fstype.is_none(), Vec::new());
+    // An export has no loop device of lullfs's, and `df` must work on it.
+    let offers_zeroing = is_export || volume.is_some() || device.frees_space();
     if let Some(volume) = volume {
         engine = engine.with_volume(clock.now(), volume);
     }
@@ -108,6 +119,7 @@ pub fn serve(plan: Plan, connection: Option<OwnedFd>, starter: &Starter) -> Resu
         folder: folder.as_ref(),
         device: &device,
         identity: &identity,
+        uuid: uuid.as_deref(),
         is_export,
         engine: &mut engine,
         clock,
@@ -124,11 +136,13 @@ pub fn serve(plan: Plan, connection: Option<OwnedFd>, starter: &Starter) -> Resu
     let ((handle, inbox), (changes, changed)) = (EngineHandle::new(waker), bounded(1));
     let name = if connection.is_some() { tag.to_string() } else { "disk".to_owned() };
     let sink = handle.clone();
-    let file = DiskFile::new(name, size, device.is_writable(), move |request, replier| {
+    let mut file = DiskFile::new(name, size, device.is_writable(), move |request, replier| {
         static PRIORITY: Once = Once::new();
         PRIORITY.call_once(priority::be_prompt);
         sink.submit(request, replier);
     });
+    file.offers_zeroing = offers_zeroing;
+    let bytes = file.bytes.clone();
     let session = match connection {
         Some(connection) => {
             Session::from_fd(file, connection, SessionACL::Owner, Config::default())?
@@ -172,6 +186,7 @@ pub fn serve(plan: Plan, connection: Option<OwnedFd>, starter: &Starter) -> Resu
         saver: saver.clone(),
         shared,
         device: device.clone(),
+        file: FileSize { bytes, notifier: session.notifier() },
         dir,
         tag: tag.clone(),
         fstype,
@@ -208,8 +223,12 @@ pub fn serve(plan: Plan, connection: Option<OwnedFd>, starter: &Starter) -> Resu
 fn load_state(plan: &Plan) -> Result<Stored> {
     let (root, identity) = (plan.state_root.clone(), plan.identity.clone());
     let disk = plan.device.shape().whole().touched_blocks();
+    let open = if plan.options.is_check { VolumeFolder::open_existing } else { VolumeFolder::open };
     let load = move || -> Result<Stored> {
-        let (folder, mut warnings) = (Arc::new(VolumeFolder::open(&root, &identity)?), Vec::new());
+        if let Some(point) = Fstab::read().unmounted_under(&root) {
+            bail!("{} is not mounted", shown(point));
+        }
+        let (folder, mut warnings) = (Arc::new(open(&root, &identity)?), Vec::new());
         // A mount that will be refused must not first change the other files.
         service::refuse_newer(&folder)?;
         let (journal, mut saved) = Journal::load(folder.clone(), disk, &mut warnings)?;

@@ -1,11 +1,12 @@
 //! Shorthands for the volumes and tasks that lullfs comes with. The rest of the engine names none
 //! of them, and a new one needs nothing here.
 
-use super::Engine;
 use super::status::DamageReport;
+use super::{CannotGrow, Engine};
+use crate::drive::DeviceShape;
 use crate::task::stream::Streams;
 use crate::task::{DamageRecord, Handle, News, ReadBack, Scrub};
-use crate::units::{Size, Time};
+use crate::units::{BlockRange, Size, Time};
 use crate::volume::checksums::{ChecksummedVolume, Opened, Order, Settings, Standing};
 
 /// How a volume is to be protected.
@@ -78,6 +79,26 @@ impl Engine {
     /// Begins to carry out `order` on all known damage. `Volume::is_repairing` tells when it is over.
     pub fn repair(&mut self, now: Time, order: Order) {
         self.with_task(now, |damage: &mut DamageRecord, cx| damage.repair(order, cx));
+    }
+
+    /// Takes up the larger `size` of the device, or changes nothing.
+    pub fn grow(&mut self, now: Time, size: Size) -> Result<(), CannotGrow> {
+        // A mirror's target has the old size.
+        if self.task::<Streams>().is_copying() {
+            return Err(CannotGrow::Until("the mirror is finished or cancelled"));
+        }
+        let (old, shape) =
+            (self.scheduler.tasks.disk(), DeviceShape { size, ..self.scheduler.shape() });
+        self.volume.grow(now, shape)?;
+        self.scheduler.grow(shape);
+        let added = BlockRange::new(old.end, self.scheduler.tasks.disk().end);
+        self.tell(now, &News::Grown(added));
+        self.change_passes(now, |passes, cx| passes.note_growth(added, cx));
+        if let Some(volume) = self.volume.downcast_mut::<ChecksummedVolume>() {
+            volume.learn_the_unknown(&mut self.scheduler.tasks);
+        }
+        self.advance_volume(now);
+        Ok(())
     }
 
     pub fn streams(&mut self) -> Handle<'_, Streams> {

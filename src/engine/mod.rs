@@ -15,8 +15,8 @@ use crate::task::{Context, Control, Handle, News, Passes, Shared, TASKS, Task};
 pub use crate::task::{Notice, Progress, Record, Save, Saved, Settings, status};
 use crate::units::{Size, Span, Time};
 use crate::volume::checksums::Lane;
+pub use crate::volume::{CannotGrow, Request, RequestId};
 use crate::volume::{Plain, Volume};
-pub use crate::volume::{Request, RequestId};
 
 /// A disk that has been quiet this long may have spun down.
 const MAY_SLEEP_AFTER: Span = Span::secs(5);

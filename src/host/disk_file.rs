@@ -2,14 +2,16 @@
 
 use std::ffi::OsStr;
 use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, SystemTime};
 
 use crossbeam_channel::{Receiver, Sender, bounded};
 use fuser::{
     BsdFileFlags, Errno, FileAttr, FileHandle, FileType, Filesystem, FopenFlags, Generation,
-    INodeNo, InitFlags, KernelConfig, LockOwner, OpenAccMode, OpenFlags, ReplyAttr, ReplyData,
-    ReplyDirectory, ReplyEmpty, ReplyEntry, ReplyOpen, ReplyStatfs, ReplyWrite, Request as Caller,
-    TimeOrNow, WriteFlags,
+    INodeNo, InitFlags, KernelConfig, LockOwner, Notifier, OpenAccMode, OpenFlags, ReplyAttr,
+    ReplyData, ReplyDirectory, ReplyEmpty, ReplyEntry, ReplyOpen, ReplyStatfs, ReplyWrite,
+    Request as Caller, TimeOrNow, WriteFlags,
 };
 
 use crate::drive::{Buffer, Outcome};
@@ -27,7 +29,7 @@ const SLOT: Size = Size::kib(256);
 const OUTSTANDING: u16 = 256;
 const LARGEST_REQUEST: u32 = 1 << 20;
 const FILE: INodeNo = INodeNo(2);
-/// Nothing about the file ever changes.
+/// The kernel is told when the file grows, and nothing else about it ever changes.
 const TIME_TO_LIVE: Duration = Duration::from_secs(86_400);
 
 /// The way to answer one request, from any thread. Dropped unused, it answers with EIO.
@@ -66,9 +68,31 @@ impl Drop for Slots {
     }
 }
 
+/// Makes a `DiskFile` larger while it is served.
+#[derive(Clone)]
+pub struct FileSize {
+    pub bytes: Arc<AtomicU64>,
+    pub notifier: Notifier,
+}
+
+impl FileSize {
+    pub fn grow_to(&self, size: Size) -> io::Result<()> {
+        self.bytes.fetch_max(size.0, Ordering::SeqCst);
+        // A loop device goes by the size that the kernel has cached, which only a store past the end
+        // raises. The byte is never read, and leaves the page cache at once.
+        let last = size.0 - 1;
+        self.notifier.store(FILE, last, &[0])?;
+        self.notifier.inval_inode(FILE, last as i64, 0)
+    }
+}
+
 pub struct DiskFile<Sink> {
     name: String,
-    size: Size,
+    /// For a `FileSize`.
+    pub bytes: Arc<AtomicU64>,
+    /// Without it, a loop device offers neither discards nor writes of zeros. If it offered them
+    /// and they failed, the kernel would log what look like errors of the disk.
+    pub offers_zeroing: bool,
     writable: bool,
     created: SystemTime,
     slots: (Sender<()>, Receiver<()>),
@@ -78,13 +102,26 @@ pub struct DiskFile<Sink> {
 impl<Sink: Fn(Request, Replier)> DiskFile<Sink> {
     /// `sink` gets requests that lie within `size`, are not empty, and move 1 MiB at most.
     pub fn new(name: String, size: Size, writable: bool, sink: Sink) -> Self {
-        Self { name, size, writable, created: SystemTime::now(), slots: bounded(WRITE_SLOTS), sink }
+        let (bytes, created) = (Arc::new(AtomicU64::new(size.0)), SystemTime::now());
+        Self {
+            name,
+            bytes,
+            offers_zeroing: true,
+            writable,
+            created,
+            slots: bounded(WRITE_SLOTS),
+            sink,
+        }
+    }
+
+    fn size(&self) -> Size {
+        Size(self.bytes.load(Ordering::SeqCst))
     }
 
     fn attributes(&self, ino: INodeNo) -> FileAttr {
         let (kind, perm, size, nlink) = match ino {
             FILE => {
-                (FileType::RegularFile, if self.writable { 0o600 } else { 0o400 }, self.size, 1)
+                (FileType::RegularFile, if self.writable { 0o600 } else { 0o400 }, self.size(), 1)
             }
             _ => (FileType::Directory, 0o500, Size::ZERO, 2),
         };
@@ -109,7 +146,7 @@ impl<Sink: Fn(Request, Replier)> DiskFile<Sink> {
 
     /// How much of `len` bytes from `offset` lies within the file.
     fn clip(&self, offset: u64, len: u64) -> Size {
-        Size(len.min(self.size.0.saturating_sub(offset)))
+        Size(len.min(self.size().0.saturating_sub(offset)))
     }
 
     fn take_slots(&self, len: Size) -> Slots {
@@ -131,7 +168,9 @@ impl<Sink: Fn(Request, Replier) + Send + Sync + 'static> Filesystem for DiskFile
 
     fn lookup(&self, _: &Caller, _: INodeNo, name: &OsStr, reply: ReplyEntry) {
         if *name == *self.name {
-            reply.entry(&TIME_TO_LIVE, &self.attributes(FILE), Generation(0));
+            // News of growth is lost on a file that the kernel is only now learning of.
+            let attributes = self.attributes(FILE);
+            reply.entry_with_ttls(&Duration::ZERO, &TIME_TO_LIVE, &attributes, Generation(0));
         } else {
             reply.error(Errno::ENOENT);
         }
@@ -163,7 +202,7 @@ impl<Sink: Fn(Request, Replier) + Send + Sync + 'static> Filesystem for DiskFile
     ) {
         if mode.or(uid).or(gid).is_some() {
             reply.error(Errno::EPERM);
-        } else if size.is_some_and(|size| size > self.size.0) {
+        } else if size.is_some_and(|size| size > self.size().0) {
             reply.error(Errno::EFBIG);
         } else {
             reply.attr(&TIME_TO_LIVE, &self.attributes(ino));
@@ -269,8 +308,11 @@ impl<Sink: Fn(Request, Replier) + Send + Sync + 'static> Filesystem for DiskFile
         }
     }
 
-    /// A loop device takes the grain of its discards from here.
+    /// A loop device takes the grain of its discards from here, and has none if this fails.
     fn statfs(&self, _: &Caller, _: INodeNo, reply: ReplyStatfs) {
-        reply.statfs(self.size.blocks(), 0, 0, 2, 0, BLOCK.0 as u32, 255, BLOCK.0 as u32);
+        if !self.offers_zeroing {
+            return reply.error(Errno::EOPNOTSUPP);
+        }
+        reply.statfs(self.size().blocks(), 0, 0, 2, 0, BLOCK.0 as u32, 255, BLOCK.0 as u32);
     }
 }

@@ -13,6 +13,8 @@ use rustix::mount::{
 };
 use rustix::process::{getegid, geteuid};
 
+use super::mount_table::Tag;
+use super::mounting::system_program;
 use super::reclaim;
 use crate::host::device::SysBlock;
 use crate::text::{cause, shown};
@@ -26,6 +28,8 @@ const PARTSCAN: u32 = 8;
 const DIRECT_IO: u32 = 16;
 /// How many requests the loop driver holds by default.
 const USUAL_REQUESTS: u32 = 128;
+/// The read-ahead, in KiB, that a disk has by default.
+const USUAL_READ_AHEAD: &str = "128";
 /// How often another program may take the free device first.
 const TRIES: u32 = 200;
 
@@ -152,12 +156,33 @@ pub fn limit_requests(name: &str, count: u32) {
     }
 }
 
-/// Undoes `limit_requests`, unless the device has a new user.
+/// Has loop device `name` show the file system what `disk` would: whether it rotates, by which btrfs
+/// chooses its allocator, and how far to read ahead.
+pub fn resemble(name: &str, disk: &SysBlock) {
+    for attribute in ["queue/rotational", "queue/read_ahead_kb"] {
+        if let Some((sys, value)) = SysBlock::named(name).zip(disk.read(attribute)) {
+            let _ = fs::write(sys.attribute(attribute), value);
+        }
+    }
+}
+
+/// Has the loop device of the daemon `tag` measure its file again, if there is one. That asks the
+/// daemon, so another process must do it.
+pub fn take_new_size(tag: &Tag) -> Result<()> {
+    let Some(device) = tag.loop_device() else { return Ok(()) };
+    let output = system_program("losetup").arg("--set-capacity").arg(device.node()).output();
+    let output = output.map_err(|error| anyhow!("cannot run losetup: {}", cause(error)))?;
+    ensure!(output.status.success(), "{}", String::from_utf8_lossy(output.stderr.trim_ascii()));
+    Ok(())
+}
+
+/// Undoes `limit_requests` and `resemble`, unless the device has a new user.
 pub fn restore_request_limit(name: &str) {
     SysBlock::named(name).filter(|sys| sys.backing_file().is_none()).inspect(lift_limits);
 }
 
 fn lift_limits(sys: &SysBlock) {
     let _ = fs::write(sys.attribute("queue/nr_requests"), USUAL_REQUESTS.to_string());
+    let _ = fs::write(sys.attribute("queue/read_ahead_kb"), USUAL_READ_AHEAD);
     reclaim::lift_bound(sys);
 }

@@ -3,6 +3,9 @@
 use std::fs;
 use std::path::Path;
 
+use rustix::mm::{MlockAllFlags, mlockall};
+use rustix::thread::{CapabilitySet, capabilities};
+
 use crate::units::Size;
 
 /// With this much, every buffer has its full size.
@@ -45,6 +48,15 @@ pub fn limit() -> Size {
 /// The share of its full size that each large buffer gets under `limit`.
 pub fn share(limit: Size) -> f64 {
     (limit / PLENTY).clamp(LEAST_SHARE, 1.0)
+}
+
+/// Keeps every page that this process has used or will use in memory. Swapped out to the disk that
+/// it serves, a daemon could never be read back.
+pub fn lock() {
+    // Under a limit on locked memory, later allocations would fail.
+    if capabilities(None).is_ok_and(|own| own.effective.contains(CapabilitySet::IPC_LOCK)) {
+        let _ = mlockall(MlockAllFlags::CURRENT | MlockAllFlags::FUTURE | MlockAllFlags::ONFAULT);
+    }
 }
 
 #[cfg(test)]

@@ -9,6 +9,7 @@ pub mod extents;
 pub mod files;
 pub mod foreign;
 pub mod freeze;
+pub mod fstab;
 pub mod gate;
 pub mod helper;
 pub mod lease;
@@ -31,6 +32,9 @@ pub mod stamp;
 pub mod state_file;
 pub mod state_folder;
 pub mod state_root;
+pub mod swap;
+pub mod systemd;
+pub mod twins;
 pub mod volume;
 pub mod walk;
 

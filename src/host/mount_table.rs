@@ -29,7 +29,8 @@ impl Tag {
         Ok(Self(format!("{}{:016x}", Self::prefix(device), u64::from_le_bytes(random))))
     }
 
-    fn prefix(device: &Metadata) -> String {
+    /// What the tags of all daemons of `device` start with.
+    pub fn prefix(device: &Metadata) -> String {
         match device.is_file() {
             true => format!("lullfs-{:x}.{:x}-", device.dev(), device.ino()),
             false => format!("lullfs-{:x}-", device.rdev()),
@@ -44,6 +45,16 @@ impl Tag {
         valid.then(|| Self(name.to_owned()))
     }
 
+    /// None unless `device` is the loop device of a mount.
+    pub fn behind(device: &SysBlock) -> Option<Self> {
+        Self::parse(device.backing_file()?.strip_prefix("/").ok()?)
+    }
+
+    /// None for an export.
+    pub fn loop_device(&self) -> Option<SysBlock> {
+        SysBlock::all().find(|device| Self::behind(device).as_ref() == Some(self))
+    }
+
     /// The device that is served, or the one that holds the image.
     pub fn device(&self) -> Option<rustix::fs::Dev> {
         u64::from_str_radix(self.0.split(['-', '.']).nth(1)?, 16).ok()
@@ -51,6 +62,12 @@ impl Tag {
 
     pub fn serves(&self, device: &Metadata) -> bool {
         self.0.starts_with(&Self::prefix(device))
+    }
+
+    /// The same, but its loop device counts too. Without lullfs's udev rule, a UUID leads there.
+    pub fn answers_for(&self, device: &Metadata) -> bool {
+        self.serves(device)
+            || SysBlock::of(device.rdev()).and_then(|sys| Self::behind(&sys)).as_ref() == Some(self)
     }
 
     /// In the abstract namespace, where a socket vanishes with its process.
@@ -144,15 +161,16 @@ impl Mount {
         if self.is_export() {
             return Tag::parse(&self.source);
         }
-        // btrfs shows a device number of its own making, so only its source tells.
+        // These show a device number of their own making, so only their source tells.
+        let is_numberless =
+            self.fstype == "btrfs" || (self.fstype.starts_with("fuse.") && self.owner == 0);
         let named = || SysBlock::named(self.source.strip_prefix("/dev").ok()?);
-        let device = if self.fstype == "btrfs" { named() } else { SysBlock::of(self.device) }?;
-        Tag::parse(device.backing_file()?.strip_prefix("/").ok()?)
+        Tag::behind(&if is_numberless { named() } else { SysBlock::of(self.device) }?)
     }
 }
 
 /// The table writes spaces, tabs, newlines and backslashes as `\ooo`.
-fn unescape(mut field: &[u8]) -> PathBuf {
+pub(super) fn unescape(mut field: &[u8]) -> PathBuf {
     let mut name = Vec::new();
     while let Some((&first, rest)) = field.split_first() {
         let octal = rest.get(..3).filter(|_| first == b'\\');

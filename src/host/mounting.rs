@@ -34,12 +34,35 @@ pub fn mount(
         Errno::ROFS if flags.contains(MountFlags::RDONLY) => {
             "its journal needs replaying; mount it writable once, or add norecovery".to_owned()
         }
+        Errno::BUSY => "it is in use, and all mounts of it must be ro, or all rw".to_owned(),
         Errno::INVAL if !given.is_empty() => {
             format!("check the options {given} and the file system; dmesg may say more")
         }
         _ => "check the file system; dmesg may say more".to_owned(),
     };
     bail!("cannot mount the {fstype} on {}: {}; {advice}", shown(device), cause(errno))
+}
+
+/// Whether mount(8) would leave `fstype` to a program of its own, as it does for ntfs-3g.
+pub fn has_helper(fstype: &str) -> bool {
+    let is_name = !fstype.contains('/') && !fstype.starts_with("lullfs");
+    is_name && Path::new(&format!("/sbin/mount.{fstype}")).exists()
+}
+
+/// As `mount`, by that program. What it has to say goes to this process's standard error.
+pub fn mount_by_helper(
+    device: &Path,
+    source: &Path,
+    dir: &Path,
+    fstype: &str,
+    options: &[OsString],
+) -> Result<()> {
+    let mut mount = system_program("mount");
+    mount.args(["--types", fstype, "--options"]).arg(options.join(OsStr::new(",")));
+    if !mount.arg(source).arg(dir).status().context("cannot run mount")?.success() {
+        bail!("mount.{} could not mount {}", shown(fstype), shown(device));
+    }
+    Ok(())
 }
 
 pub fn remount(dir: &Path, flags: MountFlags, options: &[OsString]) -> Result<()> {
@@ -67,11 +90,13 @@ pub fn while_busy<Outcome>(
     unmount()
 }
 
-/// umount(8) goes by the type on top, unless its own table of mounts names a helper.
-pub fn name_umount_helper(mount: &Mount) {
+/// umount(8) goes by the type on top, unless its own table of mounts names a helper. systemd
+/// looks there for `_netdev`, which is among the `remarks`.
+pub fn name_umount_helper(mount: &Mount, remarks: &[OsString]) {
     if Path::new(UMOUNT_HELPER).exists() {
         let mut note = system_program("mount");
         note.args(["--fake", "--internal-only", "--types=lullfs", "--options=helper=lullfs"]);
+        note.args(remarks.iter().flat_map(|remark| [OsStr::new("--options"), remark]));
         let _ = note.arg(&mount.source).arg(&mount.point).output();
     }
 }

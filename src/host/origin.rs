@@ -131,8 +131,9 @@ impl Identity {
     pub fn of_path(path: &Path, uuid: Option<&str>) -> io::Result<Self> {
         let metadata = fs::metadata(path)?;
         let sys = SysBlock::of(metadata.rdev()).filter(|_| !metadata.is_file());
-        let sectors = sys.as_ref().and_then(|sys| sys.read("size")?.parse().ok());
-        Ok(Self::new(path, sys.as_ref(), Size(sectors.unwrap_or(metadata.len() / 512) * 512), uuid))
+        let size =
+            sys.as_ref().and_then(SysBlock::size).unwrap_or(Size(metadata.len() / 512 * 512));
+        Ok(Self::new(path, sys.as_ref(), size, uuid))
     }
 
     fn new(path: &Path, sys: Option<&SysBlock>, size: Size, uuid: Option<&str>) -> Self {

@@ -87,6 +87,10 @@ impl Server {
         Ok(server)
     }
 
+    pub fn pid(&self) -> u32 {
+        self.pid.as_raw_nonzero().get() as u32
+    }
+
     /// Leaves a note for `Starter::note`.
     pub fn tell(&self, note: &str) {
         let _ = (&self.channel).write_all(note.as_bytes());

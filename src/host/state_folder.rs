@@ -7,13 +7,15 @@ use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use rustix::fs::{Mode, OFlags};
 
 pub use super::origin::Identity;
 use super::origin::{self, Origin};
 use crate::text::shown;
 
+/// The daemon's log, which nothing else writes.
+pub const LOG: &str = "log";
 /// The most copies of one file system that have a folder each.
 const COPIES: u32 = 256;
 /// This process holds the device, so a lock on its folder can only be that of a daemon that is ending.
@@ -53,14 +55,27 @@ fn size_in(stem: &str, prefix: &str) -> Option<u64> {
     stem.strip_prefix(prefix)?.strip_prefix('-')?.parse().ok()
 }
 
+fn has_uuid(stem: &str, identity: &Identity) -> bool {
+    identity.uuid().is_some_and(|uuid| size_in(stem, uuid).is_some())
+}
+
 impl VolumeFolder {
     /// Makes `root` and the folder if need be. It fails with `NewerFormat` or an I/O error.
     pub fn open(root: &Path, identity: &Identity) -> Result<Self> {
         DirBuilder::new().recursive(true).mode(0o755).create(root)?;
+        let name = identity.folder_name();
+        Self::find(root, identity, true)?
+            .with_context(|| format!("it already holds {COPIES} copies of {name}"))
+    }
+
+    /// The same, but it makes and renames nothing.
+    pub fn open_existing(root: &Path, identity: &Identity) -> Result<Self> {
+        Self::find(root, identity, false)?.context("it has no folder for this volume")
+    }
+
+    fn find(root: &Path, identity: &Identity, may_make: bool) -> Result<Option<Self>> {
         let (mut own, mut unknown, mut lookalikes) = (Vec::new(), Vec::new(), Vec::new());
-        let has_uuid =
-            |stem: &str| identity.uuid().is_some_and(|uuid| size_in(stem, uuid).is_some());
-        for found in folders(root, has_uuid) {
+        for found in folders(root, |stem| has_uuid(stem, identity)) {
             let (path, origin) = found?;
             match origin {
                 Some(origin) if origin.is(identity) => own.push((path, LOCK_TRIES)),
@@ -73,7 +88,7 @@ impl VolumeFolder {
         let name = identity.folder_name();
         let mut free = (1..=COPIES)
             .map(|copy| root.join(if copy == 1 { name.clone() } else { format!("{name}.{copy}") }))
-            .filter(|path| !path.exists())
+            .filter(|path| may_make && !path.exists())
             .peekable();
         if own.is_empty() {
             match (Self::blank(root, identity)?, free.peek()) {
@@ -91,10 +106,22 @@ impl VolumeFolder {
             let (is_new, last_size) = (!path.exists(), Self::last_size(&path));
             if let Some(folder) = Self::lock(path, tries)? {
                 let is_resized = last_size.is_some_and(|size| size != identity.size().0);
-                return Ok(Self { is_new, is_resized, lookalikes, ..folder });
+                return Ok(Some(Self { is_new, is_resized, lookalikes, ..folder }));
             }
         }
-        bail!("it already holds {COPIES} copies of {name}")
+        Ok(None)
+    }
+
+    /// Whether a daemon has served this file system from this very device.
+    pub fn has_served(root: &Path, identity: &Identity) -> bool {
+        folders(root, |stem| has_uuid(stem, identity)).flatten().any(|(path, origin)| {
+            origin.is_some_and(|own| own.is(identity)) && path.join(LOG).exists()
+        })
+    }
+
+    /// False for a new folder, and for one that a mirror has made for its copy.
+    pub fn was_served(&self) -> bool {
+        self.file(LOG).exists()
     }
 
     /// Whether any folder is known to be this very device's.

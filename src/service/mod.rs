@@ -3,6 +3,7 @@
 //! A new service is a folder with an `impl Service`, and a line in the list below.
 
 pub mod engine;
+mod growth;
 pub mod helper;
 pub mod hook;
 pub mod integrity;
@@ -16,6 +17,8 @@ pub mod saver;
 pub mod scan;
 pub mod site;
 pub mod stream;
+mod swap;
+mod twins;
 
 use std::fmt::Debug;
 use std::io;
@@ -45,6 +48,9 @@ registry::register! {
     owners: owners::OwnersService,
     integrity: integrity::IntegrityService,
     stream: stream::StreamService,
+    growth: growth::GrowthService,
+    swap: swap::SwapService,
+    twins: twins::TwinsService,
 }
 
 /// Why a request is refused, with a message for the user.
@@ -167,6 +173,8 @@ pub struct Preparation<'a> {
     pub folder: Option<&'a Arc<VolumeFolder>>,
     pub device: &'a Arc<DeviceFile>,
     pub identity: &'a Identity,
+    /// That of what the volume holds.
+    pub uuid: Option<&'a str>,
     pub is_export: bool,
     pub engine: &'a mut Engine,
     pub clock: Clock,

@@ -17,6 +17,12 @@ macro_rules! register {
             pub nofail: bool,
             /// Whether options that nobody knows are dropped, as with `mount -s`.
             pub sloppy: bool,
+            /// For fsck: the state folder is kept current, but nothing in it is made or reset.
+            pub is_check: bool,
+            /// Whether the device was named in a way that fits a copy of it too.
+            pub is_named_by_contents: bool,
+            /// `_netdev` and `x-*`, which mount(8) keeps for other programs.
+            pub remarks: Vec<std::ffi::OsString>,
             /// Those that were given and that `set` takes, for a remount to send to the daemon.
             pub changeable: Vec<String>,
             /// Every other option.
@@ -27,11 +33,13 @@ macro_rules! register {
             fn default() -> Self {
                 let (settings, profile, state, fstype, on_event, io) = Default::default();
                 let (remount, nofail, sloppy, changeable, file_system) = Default::default();
+                let (is_check, is_named_by_contents, remarks) = Default::default();
                 Self {
                     $($name: Default::default(),)*
                     flags: rustix::mount::MountFlags::empty(),
                     settings, profile, state, fstype, on_event, io,
                     remount, nofail, sloppy, changeable, file_system,
+                    is_check, is_named_by_contents, remarks,
                 }
             }
         }

@@ -8,6 +8,7 @@ use super::hook::Hook;
 use super::options::Options;
 use super::saver::Saver;
 use crate::host::device::DeviceFile;
+use crate::host::disk_file::FileSize;
 use crate::host::lease;
 use crate::host::mount_table::Tag;
 use crate::host::state_folder::VolumeFolder;
@@ -19,6 +20,8 @@ pub struct Site {
     pub saver: Saver,
     pub shared: Arc<Shared>,
     pub device: Arc<DeviceFile>,
+    /// That of the FUSE file.
+    pub file: FileSize,
     /// Where the mount was first made. It may have moved since.
     pub dir: PathBuf,
     pub tag: Tag,

@@ -215,6 +215,7 @@ impl Task for DamageRecord {
     fn observe(&mut self, news: &News, cx: &mut Context) {
         let tasks = &mut cx.scheduler.tasks;
         match *news {
+            News::Grown(_) => self.shape = cx.scheduler.shape(),
             News::Found(ref finding) => self.take_finding(finding, cx),
             // The blocks of a failed read are tried singly and at once, unless known to be bad.
             News::Event(&Event::Suspected(blocks)) => {

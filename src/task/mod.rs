@@ -115,6 +115,8 @@ pub enum News<'a> {
     Schedule(TaskId, Schedule),
     /// The volume has been replaced, before any request.
     VolumeOpened,
+    /// The device and the volume have gained these blocks.
+    Grown(BlockRange),
     /// An unmount is near.
     WindingDown,
     /// No more background commands will be sent.

@@ -323,6 +323,14 @@ impl Passes {
         }
     }
 
+    /// A pass that is under way covers what the disk has gained too.
+    pub fn note_growth(&mut self, added: BlockRange, cx: &mut Context) {
+        if self.schedule.under_way {
+            cx.scheduler.tasks.read(self.id, added);
+            cx.shared.is_unsaved = true;
+        }
+    }
+
     /// Takes up the period of new settings.
     pub fn update_period(&mut self, cx: &mut Context) {
         let period = (self.period)(&cx.shared.settings);

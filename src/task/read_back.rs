@@ -224,6 +224,7 @@ impl Task for ReadBack {
             News::Ended(end) => self.note_ended(cx.now, end.id, end.outcome.is_ok(), tasks),
             // What waits to be read back is then shared with the pass.
             News::Schedule(_, schedule) if schedule.under_way => self.hurry(tasks),
+            News::Grown(_) => self.shape = cx.scheduler.shape(),
             News::WindingDown => self.is_winding_down = true,
             _ => {}
         }

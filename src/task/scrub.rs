@@ -136,6 +136,7 @@ impl Task for Scrub {
                     .extend((end == PassEnd::Complete).then_some(Notice::DiskVerified));
             }
             News::Schedule(id, _) if self.owns(*id) => self.update_volume(cx),
+            News::Grown(_) => self.done = None,
             News::VolumeOpened => self.widen_remaining(cx),
             News::WindingDown => {
                 self.is_winding_down = true;

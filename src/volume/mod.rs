@@ -17,7 +17,7 @@ use self::checksums::{Lane, MetadataRequest, Order, Recollection};
 use self::placement::BlockMap;
 pub use self::plain::Plain;
 use self::status::{DamageReport, VolumeStatus};
-use crate::drive::Outcome;
+use crate::drive::{DeviceShape, Outcome};
 use crate::sched::{Event, Scheduler, Ticket};
 use crate::units::{Block, BlockRange, Size, Time, VolumeOffset};
 
@@ -70,6 +70,17 @@ pub enum Finding {
     PassJudged,
 }
 
+/// Why the new space of a device that has grown is not in use.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum CannotGrow {
+    #[error("it waits until {0}")]
+    Until(&'static str),
+    #[error("that takes a new mount, since the old size was no multiple of 4 KiB")]
+    WhileMounted,
+    #[error("a log volume keeps the size that it was formatted with")]
+    Ever,
+}
+
 /// The damage on record that is not repaired.
 #[derive(Clone, Debug)]
 pub struct Unrepaired {
@@ -107,6 +118,11 @@ pub trait Volume: Any + Debug + Send {
     }
 
     fn status(&self, now: Time) -> VolumeStatus;
+
+    /// Takes up the larger `shape` of its device, just before the scheduler does.
+    fn grow(&mut self, now: Time, shape: DeviceShape) -> Result<(), CannotGrow> {
+        Err(CannotGrow::Ever)
+    }
 
     // Its own upkeep.
 

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use rustix::io::Errno;
 
 use super::status::VolumeStatus;
-use super::{Request, RequestId, Volume};
+use super::{CannotGrow, Request, RequestId, Volume};
 use crate::drive::{DeviceShape, Operation, Outcome};
 use crate::sched::{Scheduler, Ticket};
 use crate::units::{DeviceOffset, Extent, Size, Time, VolumeOffset};
@@ -156,6 +156,11 @@ impl Volume for Plain {
 
     fn poll_reply(&mut self) -> Option<(RequestId, Outcome)> {
         self.replies.pop_front()
+    }
+
+    fn grow(&mut self, _: Time, shape: DeviceShape) -> Result<(), CannotGrow> {
+        self.shape = shape;
+        Ok(())
     }
 
     fn status(&self, _: Time) -> VolumeStatus {

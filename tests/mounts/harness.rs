@@ -197,6 +197,12 @@ impl Site {
         Disk { path: path.and_then(Result::ok).unwrap_or_default(), child, root: self.root.clone() }
     }
 
+    /// An attribute, such as `queue/rotational`, of the loop device that `dir` is mounted from.
+    pub fn attribute(&self, dir: &str, name: &str) -> String {
+        let tag = Mount::holding(&self.path(dir)).unwrap().0.tag().unwrap();
+        tag.loop_device().unwrap().read(name).unwrap()
+    }
+
     /// Processes that wait for a hung daemon cannot be killed, so this cuts its connection instead.
     pub fn unless_it_hangs<T>(&self, dir: &str, work: impl FnOnce() -> T) -> T {
         let (done, ended) = std::sync::mpsc::channel::<()>();
@@ -294,6 +300,21 @@ impl Drop for Site {
             .filter(|client| client.dir().starts_with(&self.root))
             .for_each(|client| drop(client.unmount()));
         unmount_all_under(&self.root);
+    }
+}
+
+/// A loop device of the test's.
+pub struct Loop(pub String);
+
+impl Loop {
+    pub fn over(site: &Site, arguments: &str) -> Self {
+        Self(site.run(&format!("losetup -f --show {arguments}")).ok().trim().to_owned())
+    }
+}
+
+impl Drop for Loop {
+    fn drop(&mut self) {
+        let _ = system_program("losetup").args(["--detach", &self.0]).output();
     }
 }
 

@@ -84,7 +84,8 @@ fn a_device_in_use() {
     refuses(&site, "a.img m", 1, &["in use", "/dev/loop"]);
     site.run("umount n").ok();
     site.mount("a.img n");
-    site.try_mount("a.img m").fails(1, &["in use", &n]);
+    site.try_mount("a.img n").fails(1, &["in use", &n]);
+    site.run("lullfs export a.img m -o state=state").fails(1, &["in use", &n]);
 }
 
 /// Each way to take `device` must find it in use. A volume is mounted on `n`, to be mirrored.

@@ -5,6 +5,7 @@ use std::io::IoSlice;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use rustix::fs::{AtFlags, FallocateFlags, FlockOperation, Mode, OFlags, SeekFrom, StatxFlags};
 use rustix::io::Errno;
@@ -79,7 +80,9 @@ pub struct DeviceFile {
     file: File,
     path: PathBuf,
     metadata: Metadata,
-    shape: DeviceShape,
+    /// What is served, in bytes. It follows the device only by `grow_to`.
+    size: AtomicU64,
+    sector: Size,
     sys: Option<SysBlock>,
     writable: bool,
     direct: bool,
@@ -130,17 +133,23 @@ impl DeviceFile {
             return Err(OpenProblem::Empty);
         }
         // A hard disk would spend hours writing zeros over space that was only to be trimmed.
-        let discards =
-            sys.as_ref().and_then(|sys| sys.whole_disk().read("queue/discard_max_bytes"));
+        // One that can only discard does not promise zeros.
+        let can = |limit| {
+            let bytes = sys.as_ref().and_then(|sys| sys.whole_disk().read(limit));
+            bytes.is_some_and(|bytes| bytes != "0")
+        };
+        let frees_space = kind.is_file()
+            || ["queue/discard_max_bytes", "queue/write_zeroes_max_bytes"].into_iter().all(can);
         Ok(Self {
             file,
             path: std::path::absolute(path)?,
             metadata,
-            shape: DeviceShape { size: Size(len - len % sector.0), sector },
+            size: AtomicU64::new(len - len % sector.0),
+            sector,
             sys,
             writable,
             direct: direct_sector.is_some(),
-            frees_space: kind.is_file() || discards.is_some_and(|bytes| bytes != "0"),
+            frees_space,
         })
     }
 
@@ -184,13 +193,23 @@ impl DeviceFile {
     }
 
     pub fn shape(&self) -> DeviceShape {
-        self.shape
+        DeviceShape { size: Size(self.size.load(Ordering::SeqCst)), sector: self.sector }
+    }
+
+    /// The size that it would be opened with now. None if it is gone.
+    pub fn present_size(&self) -> Option<Size> {
+        let len = rustix::fs::seek(&self.file, SeekFrom::End(0)).ok().filter(|len| *len > 0)?;
+        Some(Size(len - len % self.sector.0))
+    }
+
+    pub fn grow_to(&self, size: Size) {
+        self.size.fetch_max(size.0, Ordering::SeqCst);
     }
 
     /// The sector that a file system on it was made for, which for an image may be smaller than
     /// the one that direct I/O needs.
     pub fn logical_sector(&self) -> Size {
-        if self.is_image() { IMAGE_SECTOR } else { self.shape.sector }
+        if self.is_image() { IMAGE_SECTOR } else { self.sector }
     }
 
     /// None for an image.
@@ -211,7 +230,13 @@ impl DeviceFile {
         self.direct
     }
 
-    pub(super) fn frees_space(&self) -> bool {
+    /// The disk that it is, or that holds it.
+    pub fn disk(&self) -> Option<SysBlock> {
+        self.sys.clone().or_else(|| SysBlock::of(self.metadata.dev())).map(|sys| sys.whole_disk())
+    }
+
+    /// Whether `Operation::Zero` may succeed.
+    pub fn frees_space(&self) -> bool {
         self.frees_space
     }
 

@@ -4,6 +4,7 @@ mod file;
 mod parts;
 mod power;
 mod queue;
+mod resizes;
 mod ring;
 mod sysfs;
 mod transfer;
@@ -12,5 +13,6 @@ mod workers;
 
 pub use file::{Access, DeviceFile, OpenError, OpenProblem};
 pub use queue::{IoMethod, Queue};
+pub use resizes::Resizes;
 pub use sysfs::SysBlock;
 pub use waker::Waker;

@@ -7,6 +7,8 @@ use std::path::{Path, PathBuf};
 
 use rustix::fs::{Dev, major, minor};
 
+use crate::units::Size;
+
 /// A block device's folder in sysfs.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct SysBlock(PathBuf);
@@ -50,6 +52,17 @@ impl SysBlock {
     /// The RAID or device-mapper devices that are built on it.
     pub fn holders(&self) -> impl Iterator<Item = Self> {
         names_in(&self.attribute("holders")).filter_map(Self::named)
+    }
+
+    /// Those that it is built on.
+    pub fn members(&self) -> impl Iterator<Item = Self> + use<> {
+        names_in(&self.attribute("slaves")).filter_map(Self::named)
+    }
+
+    /// None once it is gone or detached.
+    pub fn size(&self) -> Option<Size> {
+        let sectors: u64 = self.read("size")?.parse().ok()?;
+        (sectors > 0).then_some(Size(sectors * 512))
     }
 
     /// The file behind a loop device.

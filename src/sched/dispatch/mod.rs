@@ -116,6 +116,12 @@ impl Scheduler {
         self.shape
     }
 
+    /// The device has become larger.
+    pub fn grow(&mut self, shape: DeviceShape) {
+        self.shape = shape;
+        self.tasks.grow(shape);
+    }
+
     /// Queues a foreground operation, aligned to sectors and within the device. As with any disk,
     /// operations that are outstanding together may be carried out in any order.
     pub fn submit(&mut self, now: Time, ticket: Ticket, operation: Operation) {

@@ -67,6 +67,16 @@ impl Tasks {
         self.shape.whole().touched_blocks()
     }
 
+    pub(super) fn grow(&mut self, shape: DeviceShape) {
+        self.shape = shape;
+        let disk = self.disk();
+        for task in self.tasks.values_mut() {
+            task.shape = shape;
+            task.reads = Wanted::new(disk, task.reads.set().clone());
+            task.writes = Wanted::new(disk, task.writes.set().clone());
+        }
+    }
+
     pub fn open(&mut self, now: Time, work: Work) -> TaskId {
         self.opened += 1;
         let task = Task {

@@ -95,6 +95,17 @@ impl IntegrityOptions {
         self.checksums == Some(false)
     }
 
+    /// The same, but leaving the volume's parity as it is and where it is.
+    pub fn with_stored_parity(&self) -> Self {
+        let checksums = self.checksums.or(self.has_parity().then_some(true));
+        Self { checksums, parity: None, parity_dir: None, ..self.clone() }
+    }
+
+    /// The same for its checksums too.
+    pub fn as_stored(&self) -> Self {
+        Self { checksums: None, ..self.with_stored_parity() }
+    }
+
     /// Runs before anything is mounted on `dir`.
     pub fn validate(&self, dir: &Path) -> anyhow::Result<()> {
         ensure!(

@@ -19,6 +19,7 @@ use super::{IntegrityOptions, time_of, wall_clock};
 use crate::drive::Operation;
 use crate::engine::Protect;
 use crate::host::device::DeviceFile;
+use crate::host::fstab::Fstab;
 use crate::host::memory;
 use crate::host::probe::Contents;
 use crate::host::state_file::NewerFormat;
@@ -91,11 +92,30 @@ pub fn prepare(mount: &mut Preparation) -> Result<Prepared> {
         (true, true) => Writing::WhenAsked,
         (true, false) => Writing::Freely,
     };
-    let (options, device) = (&mount.options.integrity, mount.device.clone());
+    let (mut options, device) = (mount.options.integrity.clone(), mount.device.clone());
+    let (is_check, fstab) = (mount.options.is_check, Fstab::read());
+    if is_check {
+        options = options.as_stored();
+    } else if let Some(point) =
+        options.parity_dir.as_ref().and_then(|dir| fstab.unmounted_under(dir))
+    {
+        let point = shown(point);
+        mount.warnings.push(format!(
+            "parity_dir= is not used, since {point} is not mounted; mount that first"
+        ));
+        options = options.with_stored_parity();
+    }
     let void = VolatileFile::named(mount.identity.place().as_ref(), "void");
     let (is_at_disk, has_moved) = Default::default();
-    let opener =
-        Arc::new(Opener { options: options.clone(), device, writing, void, is_at_disk, has_moved });
+    let opener = Arc::new(Opener {
+        options: options.clone(),
+        device,
+        writing,
+        is_check,
+        void,
+        is_at_disk,
+        has_moved,
+    });
     let is_log = mount.engine.volume.downcast::<Log>().is_some();
     let Found { mut protect, files, warnings, first_warnings, inheritance } = match mount.folder {
         _ if is_log => Found::default(),
@@ -125,6 +145,7 @@ struct Opener {
     options: IntegrityOptions,
     device: Arc<DeviceFile>,
     writing: Writing,
+    is_check: bool,
     /// Says, until the machine restarts, that a mount could not reach the state folder.
     void: VolatileFile,
     /// A disk may take many seconds over a bad sector, which is not the folder's fault.
@@ -156,7 +177,9 @@ impl Opener {
     }
 
     fn unprotected(&self, why: &str) -> Found {
-        if self.writing != Writing::Never {
+        // Most checks write nothing, and the superblock tells of one that does.
+        let will_show = self.is_check && self.at_disk(fingerprint).is_telling();
+        if self.writing != Writing::Never && !will_show {
             let _ = self.void.store(0, &[]);
         }
         let warning = format!("cannot keep checksums: {why}; this mount is unprotected");
@@ -181,7 +204,9 @@ impl Opener {
     }
 
     fn open(&self, folder: &Arc<VolumeFolder>) -> Result<Found, NewerFormat> {
-        let may_inherit = !self.options.refuses_checksums() && folder.lookalikes().next().is_some();
+        let may_inherit = !self.is_check
+            && !self.options.refuses_checksums()
+            && folder.lookalikes().next().is_some();
         let note_progress = || self.has_moved.store(true, Ordering::SeqCst);
         let inheritance = may_inherit
             .then(|| handover::inherit(folder, &self.at_disk(fingerprint), &note_progress))
@@ -193,6 +218,9 @@ impl Opener {
             Some(_) if self.options.refuses_checksums() => {
                 let warnings = Vec::from_iter(self.discard(folder));
                 Ok(Found { warnings, files: Some(found.into()), ..Found::default() })
+            }
+            Some(stored) if self.is_check && !stored.are_sound() => {
+                Ok(self.unprotected("they are damaged"))
             }
             None if !self.options.has_checksums() => {
                 self.void.remove();
@@ -248,7 +276,12 @@ impl Opener {
         let (has_parity, last_parity) = (stripes != Stripes::NONE, parity.clone());
         let (place, may_make) = self.place_parity(folder, stored.as_ref());
         *parity = if has_parity { place } else { last_parity.clone() };
-        let files = Files::create(folder.clone(), shape.size, parity, has_parity && may_make);
+        // Parity that is out of reach is left alone, where another file in its place would reset it.
+        let is_out_of_reach = Fstab::read().unmounted_under(parity).is_some()
+            || (self.is_check && !stored.as_ref().is_some_and(Headers::have_their_parity));
+        let reachable = if is_out_of_reach { Path::new("") } else { &**parity };
+        let makes_parity = has_parity && may_make && !self.is_check;
+        let files = Files::create(folder.clone(), shape.size, reachable, makes_parity);
         let perform = &mut |request| {
             let outcome = files.perform(request);
             self.has_moved.store(true, Ordering::SeqCst);

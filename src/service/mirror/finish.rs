@@ -59,6 +59,9 @@ pub struct Finish {
 
 impl Finish {
     pub fn begin(job: &mut Job, asker: Asker) -> Result<Self, String> {
+        if job.ask(|engine, _| engine.size()) != job.view.size {
+            return Err("the volume grew as the mirror began; cancel it, and start again".into());
+        }
         job.retry_unreadable();
         let start = |_| Freezer::start((job.site.tag.to_string(), Name(job.site.dir.clone())));
         let freezer = job.site.fstype.as_ref().map(start).transpose();

@@ -279,6 +279,7 @@ impl Worker {
 
     /// Nothing changes unless the target is accepted.
     fn propose(&mut self, target: Name, force: bool, asker: Asker) {
+        self.size = self.site.engine.call(|core, _| core.engine.size());
         let seal = new_seal(&self.site)
             .and_then(|(seal, kept)| Ok((seal.try_clone()?, Some(seal).filter(|_| !kept))));
         let opened = seal

@@ -5,6 +5,7 @@ mod table;
 
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
 
 use rustix::mount::MountFlags;
 
@@ -14,15 +15,15 @@ pub(crate) use self::table::table;
 use self::table::{Change, TABLE};
 pub use self::table::{Row, Value, help, manual, text};
 pub use super::Options;
+use crate::host::state_root;
 use crate::text::shown;
 
 /// What only mount(8) and fstab care about.
-const IGNORED: [&str; 15] = [
+const IGNORED: [&str; 14] = [
     "defaults",
     "loop",
     "auto",
     "noauto",
-    "_netdev",
     "user",
     "nouser",
     "users",
@@ -134,7 +135,8 @@ impl Options {
             (_, Some((set, _, flag))) => self.flags.set(*flag, name == *set),
             ("remount", _) => self.remount = true,
             ("nofail", _) => self.nofail = true,
-            _ if IGNORED.contains(&name) || name.starts_with("x-") || name.starts_with("X-") => {}
+            _ if name == "_netdev" || name.starts_with("x-") => self.remarks.push(option.into()),
+            _ if IGNORED.contains(&name) || name.starts_with("X-") => {}
             _ => self.file_system.push(option.to_owned()),
         }
     }
@@ -142,6 +144,26 @@ impl Options {
     pub fn is_read_only(&self) -> bool {
         self.flags.contains(MountFlags::RDONLY)
     }
+
+    /// The kernel's flags as mount(8) takes them.
+    pub fn flag_names(&self) -> impl Iterator<Item = &'static str> {
+        FLAGS.iter().filter(|(.., flag)| self.flags.contains(*flag)).map(|(name, ..)| *name)
+    }
+
+    pub fn state_root(&self) -> PathBuf {
+        self.state.clone().unwrap_or_else(state_root::default_root)
+    }
+
+    /// Where the daemon will keep its files.
+    pub fn folders(&self) -> Vec<PathBuf> {
+        [self.state_root()].into_iter().chain(self.integrity.parity_dir.clone()).collect()
+    }
+}
+
+/// Those in `list` that are about the daemon, and not about one mount point.
+pub fn daemon_options(list: &OsStr) -> Vec<OsString> {
+    let options = split_list(list).unwrap_or_default().into_iter();
+    options.filter(|option| Row::of(option).is_some()).map(OsString::from).collect()
 }
 
 fn split_list(list: &OsStr) -> Result<Vec<&OsStr>, Usage> {

@@ -130,6 +130,11 @@ impl Streams {
         }
     }
 
+    /// Whether one of them is copying the whole volume.
+    pub fn is_copying(&self) -> bool {
+        self.copies().next().is_some()
+    }
+
     fn copies(&self) -> impl Iterator<Item = &VolumeCopy> {
         self.open.values().filter_map(Subscription::copy)
     }
@@ -220,6 +225,7 @@ impl Task for Streams {
     fn observe(&mut self, news: &News, cx: &mut Context) {
         match *news {
             News::Request(id, request) => self.note_request(id, request),
+            News::Grown(_) => self.open.values_mut().for_each(|own| own.size = cx.volume.size()),
             News::Event(&Event::Written { blocks, .. }) | News::Repaired(blocks) => {
                 cx.volume.changed_by(blocks).into_iter().for_each(|own| self.note_changed(own))
             }

@@ -67,7 +67,7 @@ pub enum OwnRequest {
 #[derive(Debug)]
 pub struct Subscription {
     /// Of the volume.
-    size: Size,
+    pub size: Size,
     fetcher: Fetcher,
     wants: Wants,
     outbox: Outbox,

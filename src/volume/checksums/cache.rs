@@ -143,6 +143,23 @@ impl Cache {
         self.summary.as_mut()
     }
 
+    /// The last group gains `tail`, for which no checksum or parity of its page may count.
+    pub fn grow(&mut self, layout: Layout, tail: BlockRange, queue: &mut MetadataQueue) {
+        let group = Group::of(tail.start);
+        // An entry of zeros would claim the tail too, so it gives way to a page at once.
+        let was_zeros = !tail.is_empty() && self.entry(group).is_zeros();
+        if was_zeros {
+            self.fetch(group, queue);
+        }
+        self.layout = layout;
+        self.summary = self.summary.take().map(|old| old.converted(layout, |entry| entry));
+        if was_zeros {
+            self.carry_out(group, Change::Forget(tail));
+        } else if !tail.is_empty() {
+            self.apply(group, Change::Forget(tail), queue);
+        }
+    }
+
     pub fn take_news(&mut self) -> Vec<News> {
         std::mem::take(&mut self.news)
     }

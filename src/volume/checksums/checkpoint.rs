@@ -14,7 +14,7 @@ use super::shared::Shared;
 use super::summary::Summary;
 use super::transfers::Transfer;
 use super::trouble::Trouble;
-use crate::units::{BlockRange, BlockSet, Span, Time};
+use crate::units::{BlockRange, BlockSet, Size, Span, Time};
 use crate::volume::Request;
 
 /// A write leaves the log after one to two of these. A header that failed is tried again as often.
@@ -43,6 +43,8 @@ struct Running {
     /// The pages of the summary that it stores, and the summary's age after that.
     summary_pages: Vec<Range<usize>>,
     summary_age: u64,
+    /// The size of the disk that this summary describes.
+    disk: Size,
     lapses: Option<Vec<Lapse>>,
 }
 
@@ -213,6 +215,7 @@ impl Checkpointer {
             covers_writes,
             summary_pages,
             summary_age,
+            disk: shared.layout.shape.size,
             lapses,
         });
     }
@@ -250,6 +253,7 @@ impl Checkpointer {
         if is_stored {
             shared.cache.note_folder_works();
             self.header.summary_age = ended.summary_age;
+            self.header.set_disk_size(ended.disk);
         }
         if is_whole {
             let (covered, next) =

@@ -95,6 +95,15 @@ impl Headers {
         parity.unwrap_or_default().stripes
     }
 
+    pub fn are_sound(&self) -> bool {
+        self.header().is_some()
+    }
+
+    /// Whether the file of parity is the one that belongs to the checksums.
+    pub fn have_their_parity(&self) -> bool {
+        self.header().is_some_and(|header| self.parity == Ok(Some(header.parity)))
+    }
+
     /// Whether the first release wrote them last.
     pub fn are_of_first_release(&self) -> bool {
         self.header().is_some_and(|header| header.session.is_none())

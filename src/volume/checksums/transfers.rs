@@ -8,7 +8,7 @@ use crate::drive::{DeviceShape, Outcome};
 use crate::sched::{Scheduler, Ticket};
 use crate::units::{BlockRange, Extent, Time, VolumeOffset};
 use crate::volume::Volume;
-use crate::volume::{Plain, Request, RequestId};
+use crate::volume::{CannotGrow, Plain, Request, RequestId};
 
 /// Why the disk was asked for something.
 #[derive(Clone, Copy, Debug)]
@@ -52,6 +52,10 @@ impl Transfers {
             own_flushes: 0,
             unreported: failed_flush,
         }
+    }
+
+    pub fn grow(&mut self, now: Time, shape: DeviceShape) -> Result<(), CannotGrow> {
+        self.plain.grow(now, shape).map(|()| self.shape = shape)
     }
 
     pub fn begin(&mut self, why: Transfer, request: Request) {

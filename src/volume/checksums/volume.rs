@@ -22,11 +22,11 @@ use super::status;
 use super::transfers::{Transfer, Transfers};
 use super::trouble::Trouble;
 use super::verdict::{Docket, Verdicts};
-use crate::drive::Outcome;
+use crate::drive::{DeviceShape, Outcome};
 use crate::sched::{Event, Scheduler, TaskId, Tasks, Ticket};
 use crate::units::{BLOCK, Block, BlockRange, BlockSet, DeviceOffset, Extent, Size, Span, Time};
 use crate::volume::status::{DamageKind, DamageReport, VolumeStatus};
-use crate::volume::{Finding, Request, RequestId, Unrepaired, Volume};
+use crate::volume::{CannotGrow, Finding, Request, RequestId, Unrepaired, Volume};
 
 /// How often the clock is looked at while anything may time out.
 const WATCH: Span = Span::millis(250);
@@ -419,6 +419,25 @@ impl Volume for ChecksummedVolume {
 
     fn poll_reply(&mut self) -> Option<(RequestId, Outcome)> {
         self.foreground.poll_reply()
+    }
+
+    fn grow(&mut self, now: Time, shape: DeviceShape) -> Result<(), CannotGrow> {
+        self.set_time(now);
+        let shared = &mut self.shared;
+        // A short last block may be in flight, with the length that it has now.
+        if !shared.layout.shape.size.0.is_multiple_of(BLOCK.0) {
+            return Err(CannotGrow::WhileMounted);
+        } else if !self.repairer.is_idle() || self.is_closing {
+            return Err(CannotGrow::Until("a repair has ended"));
+        }
+        shared.disk.grow(now, shape)?;
+        let tail = shared.layout.changed_by_resizing(shape);
+        shared.layout.shape = shape;
+        let tail = tail.intersect(shared.layout.disk());
+        self.parity.spoil(&shared.layout, tail);
+        shared.cache.grow(shared.layout, tail, &mut shared.folder);
+        self.checkpointer.iter_mut().for_each(Checkpointer::save);
+        Ok(())
     }
 
     fn has_costly_reads(&self) -> bool {

@@ -10,10 +10,9 @@ use std::os::unix::fs::FileExt;
 use std::process::{Child, Command, Stdio};
 
 use lullfs::client::{MirrorStatus, TaskStatus};
-use lullfs::host::mounting::system_program;
 use rustix::process::{Pid, Signal, kill_process};
 
-use crate::harness::{LULLFS, Site, eventually, random_bytes};
+use crate::harness::{LULLFS, Loop, Site, eventually, random_bytes};
 
 /// A process of the test's, which does not outlast it.
 struct Running(Child);
@@ -38,21 +37,6 @@ impl Drop for Running {
     fn drop(&mut self) {
         let _ = self.0.kill();
         let _ = self.0.wait();
-    }
-}
-
-/// A loop device of the test's.
-struct Loop(String);
-
-impl Loop {
-    fn over(site: &Site, arguments: &str) -> Self {
-        Self(site.run(&format!("losetup -f --show {arguments}")).ok().trim().to_owned())
-    }
-}
-
-impl Drop for Loop {
-    fn drop(&mut self) {
-        let _ = system_program("losetup").args(["-d", &self.0]).output();
     }
 }
 

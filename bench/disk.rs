@@ -11,7 +11,7 @@ use lullfs::daemon::scratch::Image;
 use lullfs::drive::DeviceShape;
 use lullfs::host::signals::Termination;
 use lullfs::host::simulated::SimulatedDisk;
-use lullfs::sim::{DiskSpec, Noise};
+use lullfs::sim::{Defect, DiskSpec, Noise};
 use lullfs::text::{parse_size, shown};
 use lullfs::units::{DeviceOffset, Extent, Size};
 
@@ -52,6 +52,12 @@ pub struct Options {
     /// Make a sector, or LENGTH bytes, unreadable until written. May be repeated.
     #[arg(long, value_name = "OFFSET[+LENGTH]", value_parser = parse_extent)]
     bad: Vec<Extent>,
+    /// Make a sector, or LENGTH bytes, take a second to read until written. May be repeated.
+    #[arg(long, value_name = "OFFSET[+LENGTH]", value_parser = parse_extent)]
+    slow: Vec<Extent>,
+    /// How long the drive tries before it fails a read of a bad sector.
+    #[arg(long, default_value = "7s", value_parser = humantime::parse_duration)]
+    recovery: Duration,
     #[arg(long, default_value_t = 1)]
     seed: u64,
 }
@@ -119,10 +125,15 @@ impl Options {
 /// Prints the device's path, then serves it until a signal comes.
 pub fn serve(options: &Options, json: bool) -> Result<()> {
     let (termination, spec) = (Termination::catch(), options.spec()?);
-    let on_disk = options.bad.iter().all(|bad| spec.shape.whole().covers(*bad));
-    ensure!(on_disk, "--bad lies beyond the disk's {} bytes", spec.shape.size.0);
+    let bad = options
+        .bad
+        .iter()
+        .map(|own| Defect { retry: options.recovery.into(), ..Defect::bad(*own) });
+    let defects = Vec::from_iter(bad.chain(options.slow.iter().copied().map(Defect::slow)));
+    let on_disk = defects.iter().all(|defect| spec.shape.whole().covers(defect.extent));
+    ensure!(on_disk, "--bad or --slow lies beyond the disk's {} bytes", spec.shape.size.0);
     let image = options.image(&spec)?;
-    let mut disk = SimulatedDisk::start(spec, image, &options.bad, options.seed)?;
+    let mut disk = SimulatedDisk::start(spec, image, &defects, options.seed)?;
     let path = shown(disk.path());
     let line = if json {
         serde_json::json!({ "version": 1, "device": path }).to_string()

@@ -32,6 +32,14 @@ const FAMILIES: &[(&str, &str)] = &[
     ("task_stalled", "Whether a running pass is getting nowhere."),
     ("task_eta_seconds", "The time that a running pass still needs."),
     ("damaged_ranges", "Ranges that were unreadable or did not match their checksums."),
+    ("slow_ranges", "Ranges that read only after a long retry, and have not been rewritten."),
+    ("device_failed", "Whether the device fails every read, or does not answer."),
+    ("retry_ratio", "The share of the recent time in background reads that failed or crawled."),
+    ("retry_seconds_total", "The time in such reads since the mount."),
+    ("drive_healthy", "Whether the drive passes its own assessment."),
+    ("drive_temperature_celsius", "The drive's temperature."),
+    ("drive_pending_sectors", "Sectors that the drive could not read, and has yet to replace."),
+    ("drive_reallocated_sectors", "Sectors that the drive has replaced."),
     ("checksummed_bytes", "What has checksums that are known."),
     (
         "unverified_bytes",
@@ -117,7 +125,20 @@ fn describe(status: &Status, add: &mut impl FnMut(&str, &[(&str, &str)], f64)) {
         ("gaps_missed_total", gaps.missed as f64),
         ("scan_findings", status.scan.finding_count as f64),
         ("scan_incomplete_files", status.scan.unscanned_count as f64),
+        ("slow_ranges", engine.slow_count as f64),
+        ("device_failed", f64::from(engine.failure.is_some())),
+        ("retry_ratio", engine.retries.share),
+        ("retry_seconds_total", engine.retries.seconds),
     ];
+    if let Some(health) = &status.health {
+        let known = [
+            ("drive_healthy", health.passed.map(f64::from)),
+            ("drive_temperature_celsius", health.temperature_celsius.map(|own| own as f64)),
+            ("drive_pending_sectors", health.pending_sectors.map(|own| own as f64)),
+            ("drive_reallocated_sectors", health.reallocated_sectors.map(|own| own as f64)),
+        ];
+        figures.extend(known.into_iter().filter_map(|(family, value)| Some((family, value?))));
+    }
     if let Some(log) = &engine.log {
         figures.extend([
             ("log_segments", log.segments as f64),
@@ -152,7 +173,7 @@ fn describe(status: &Status, add: &mut impl FnMut(&str, &[(&str, &str)], f64)) {
         });
     }
     figures.into_iter().for_each(|(family, value)| add(family, &[], value));
-    let repaired = engine.error_count - engine.unrepaired_count;
+    let repaired = engine.error_count - engine.unrepaired_count - engine.slow_count;
     for (state, count) in [("unrepaired", engine.unrepaired_count), ("repaired", repaired)] {
         add("damaged_ranges", &[("state", state)], count as f64);
     }

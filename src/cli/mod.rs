@@ -68,7 +68,7 @@ enum Command {
     Scan(scan::Arguments),
     /// Copy the live volume to an image or a device
     Mirror(mirror::Arguments),
-    /// Rebuild damaged blocks from parity, or accept them as they are
+    /// Rebuild damaged blocks from parity or a backup, or accept them as they are
     Repair(repair::Arguments),
     /// Learn a hard disk from its timing, so that mounts can fill its rotational gaps
     Calibrate(calibrate::Arguments),

@@ -4,7 +4,10 @@ use std::time::Duration;
 
 use indicatif::{DecimalBytes, HumanBytes};
 
-use crate::client::{BytesFrom, DamageKind, DamageReport, PassEnd, Status, TaskState, TaskStatus};
+use crate::client::{
+    BytesFrom, DamageKind, DamageReport, HealthStatus, PassEnd, RetryStatus, Status, TaskState,
+    TaskStatus,
+};
 use crate::text::shown;
 
 const MAP_WIDTH: usize = 64;
@@ -79,10 +82,35 @@ fn schedule(task: &TaskStatus) -> String {
     parts.into_iter().flatten().collect::<Vec<_>>().join("; ")
 }
 
+fn retries(retries: &RetryStatus) -> String {
+    let (reads, share) = (retries.reads, percent(retries.share));
+    let text =
+        format!("{share} of the time, in background reads that fail or crawl ({reads} so far)");
+    match retries.skipped_bytes {
+        0 => text,
+        bytes => format!("{text}; {} left for later", HumanBytes(bytes)),
+    }
+}
+
+fn health(health: &HealthStatus) -> String {
+    let age = health.age_seconds.filter(|_| health.unavailable.is_some());
+    let parts = [
+        health.passed.map(|passed| if passed { "passed" } else { "FAILING" }.into()),
+        health.temperature_celsius.map(|degrees| format!("{degrees} °C")),
+        health.pending_sectors.map(|count| format!("{count} sectors pending")),
+        health.reallocated_sectors.map(|count| format!("{count} reallocated")),
+        age.map(|age| format!("as of {} ago", duration(age))),
+        health.unavailable.as_ref().map(|why| format!("not known now: {}", shown(why))),
+    ];
+    Vec::from_iter(parts.into_iter().flatten()).join(", ")
+}
+
 fn damage(report: &DamageReport) -> String {
     let kind = match report.kind {
+        DamageKind::Unreadable if report.unconfirmed => "unreadable in part",
         DamageKind::Unreadable => "unreadable",
         DamageKind::Mismatch => "checksum mismatch",
+        DamageKind::Slow => "slow",
         DamageKind::Unknown => "damaged",
     };
     range(kind, report)
@@ -97,7 +125,12 @@ fn range(kind: &str, report: &DamageReport) -> String {
         (Some(path), Some(offset), _) => format!(": in {} at byte {offset}", shown(path)),
         (_, _, why) => why.as_ref().map(|why| format!(": {}", shown(why))).unwrap_or_default(),
     };
-    let repaired = if report.repaired { ", repaired" } else { "" };
+    let repaired = match report {
+        DamageReport { accepted: true, .. } => ", accepted",
+        DamageReport { repaired: true, .. } => ", repaired",
+        DamageReport { unconfirmed: true, .. } => ", not narrowed down yet",
+        _ => "",
+    };
     format!("{kind} at offset {}, length {}{repaired}{holder}", report.offset, report.length)
 }
 
@@ -109,11 +142,15 @@ pub fn status(status: &Status) -> String {
     let mut lines =
         vec![format!("{device} on {dir} ({kind}, {volume} volume{access}, pid {})", status.pid)];
     let mut line = |label: &str, text: String| lines.push(format!("{label:<10}{text}"));
+    engine.failure.iter().for_each(|why| line("failure", shown(why)));
     let mut target = percent(foreground.target);
     if foreground.allowed > foreground.target {
         target += &format!(", raised to {} for a deadline", percent(foreground.allowed));
     }
     line("slowdown", format!("{} (target {target})", percent(foreground.slowdown)));
+    if engine.retries.reads > 0 {
+        line("retries", retries(&engine.retries));
+    }
     let (requests, mean) = (foreground.requests, foreground.mean_response_ms);
     line("requests", format!("{requests}, in {mean:.2} ms on average"));
     let gaps = &engine.gaps;
@@ -155,10 +192,15 @@ pub fn status(status: &Status) -> String {
     super::scan::describe(status, &mut line);
     super::mirror::describe(status, &mut line);
     super::repair::describe(status, &mut line);
+    status.health.iter().for_each(|own| line("health", health(own)));
     line(
         "errors",
         match engine.error_count {
             0 => "none".into(),
+            count if engine.slow_count > 0 => format!(
+                "{count}, of which {} unrepaired and {} slow",
+                engine.unrepaired_count, engine.slow_count
+            ),
             count => format!("{count}, of which {} unrepaired", engine.unrepaired_count),
         },
     );
@@ -185,7 +227,7 @@ pub fn shade(done: u8) -> char {
 pub fn map(status: &Status) -> String {
     let parts = status.engine.tasks.get("scrub").map_or(&[][..], |task| &task.map);
     let mut cells: Vec<char> = parts.iter().copied().map(shade).collect();
-    for report in status.engine.errors.iter().filter(|report| !report.repaired) {
+    for report in status.engine.errors.iter().filter(|report| report.is_unrepaired()) {
         let place = report.offset as f64 / status.engine.size_bytes as f64 * parts.len() as f64;
         if let Some(cell) = cells.get_mut(place as usize) {
             *cell = 'X';
@@ -202,11 +244,13 @@ pub fn list(statuses: &[Status]) -> String {
             .tasks
             .iter()
             .map(|(name, task)| format!("{} {}; ", shown(name), headline(task)));
+        let health = status.health.as_ref().and_then(HealthStatus::failure);
+        let failure = status.engine.failure.as_deref().or(health).map(|why| shown(why) + "; ");
         format!(
             "{} on {}: {}slowdown {}; {} unrepaired",
             shown(&status.device),
             shown(&status.dir),
-            tasks.collect::<String>(),
+            failure.into_iter().chain(tasks).collect::<String>(),
             percent(status.engine.foreground.slowdown),
             status.engine.unrepaired_count
         )

@@ -20,7 +20,10 @@ const UNDECIDED_SHOWN: usize = 5;
 #[derive(Args)]
 pub struct Arguments {
     dir: PathBuf,
-    /// Take the present contents of mismatched and undecided blocks as right, instead of rebuilding them
+    /// Take what parity cannot rebuild from a mirror, an image, or a folder with the same tree
+    #[arg(long, value_name = "PATH", conflicts_with_all = ["accept", "undecided"])]
+    from: Option<PathBuf>,
+    /// Take mismatched and undecided blocks as they are, and let unreadable ones fail no more passes
     #[arg(long)]
     accept: bool,
     /// Rebuild undecided blocks too, which undoes any edit among them
@@ -33,7 +36,8 @@ pub struct Arguments {
 
 pub fn run(arguments: Arguments) -> Result<ExitCode> {
     let client = Client::at(&arguments.dir)?;
-    let report = match arguments {
+    let report = match &arguments {
+        Arguments { from: Some(backup), .. } => client.repair_from(backup),
         Arguments { accept: true, .. } => client.accept(),
         Arguments { undecided: true, .. } => client.repair_undecided(),
         _ => client.repair(),
@@ -50,19 +54,23 @@ pub fn run(arguments: Arguments) -> Result<ExitCode> {
         return Ok(ExitCode::SUCCESS);
     }
     let status = client.status()?.engine;
-    let has_parity = status.integrity.is_some_and(|integrity| integrity.parity.is_some());
+    let has_parity = status.integrity.as_ref().is_some_and(|integrity| integrity.parity.is_some());
     let why = match (arguments.accept, has_parity) {
         (true, _) => "cannot be read",
+        _ if arguments.from.is_some() => "has no match in the backup, or could not be rewritten",
         (false, true) => "could not be rebuilt from parity, or rewritten",
         (false, false) => "cannot be rebuilt without the option parity",
     };
+    let has_checksums = status.integrity.is_some_and(|integrity| integrity.checksums);
+    let backup =
+        if has_checksums && arguments.from.is_none() { "name a backup with --from, " } else { "" };
     let accepting = if report.mismatched_bytes > 0 && status.log.is_none() {
-        ", or keep a mismatch as it is with --accept"
+        "keep a mismatch as it is with --accept"
     } else {
-        ""
+        "acknowledge the loss with --accept"
     };
     complain(&format!(
-        "{} of {} {why}; restore the files that `lullfs errors` lists{accepting}",
+        "{} of {} {why}; {backup}restore the files that `lullfs errors` lists and repair again, or {accepting}",
         HumanBytes(left),
         shown(client.dir())
     ));
@@ -98,6 +106,12 @@ fn doubt(doubt: &DoubtStatus) -> String {
 fn outcome(report: &RepairReport, accepts: bool) -> String {
     let (verb, done) =
         (if accepts { "accepted" } else { "repaired" }, HumanBytes(report.repaired_bytes));
+    let parts =
+        [(report.restored_bytes, "from the backup"), (report.cleared_bytes, "in free space")];
+    let parts = parts.iter().filter(|part| part.0 > 0);
+    let done = parts.fold(done.to_string(), |text, (bytes, how)| {
+        format!("{text}, {} {how}", HumanBytes(*bytes))
+    });
     match &report.kept {
         _ if report.repaired_bytes == 0 => format!("nothing was {verb}"),
         Some(kept) => format!("{verb} {done}; the replaced bytes are in {}", shown(kept)),
@@ -145,7 +159,12 @@ fn read_back(counts: &ReadBackStatus) -> String {
 /// Adds its lines to a status for people, each a label and a text.
 pub fn describe(status: &Status, line: &mut impl FnMut(&str, String)) {
     let Some(integrity) = &status.engine.integrity else { return };
-    if integrity.checksums {
+    if status.engine.failure.is_some() {
+        return line(
+            "checksums",
+            "nothing can be verified or repaired while the device fails".into(),
+        );
+    } else if integrity.checksums {
         line("checksums", checksums(integrity));
     }
     if let Some(status) = &integrity.doubt {

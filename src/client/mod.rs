@@ -25,6 +25,7 @@
 //! # Ok::<(), lullfs::client::Error>(())
 //! ```
 
+mod backup;
 mod file;
 mod mirror;
 mod reading;
@@ -46,10 +47,11 @@ use crate::host::server::Process;
 use crate::protocol::Request;
 use crate::protocol::connection::Daemon;
 pub use crate::protocol::connection::Error;
+pub use crate::protocol::health::HealthStatus;
 pub use crate::protocol::{
     Action, BytesFrom, CleanerReads, DamageKind, DamageReport, DoubtStatus, EngineStatus,
     ForegroundStatus, GapStatus, IdleStatus, IntegrityStatus, LogStatus, ParityStatus, PassEnd,
-    ReadBackStatus, Refusal, Status, Task, TaskState, TaskStatus, Verdict,
+    ReadBackStatus, Refusal, RetryStatus, Status, Task, TaskState, TaskStatus, Verdict,
 };
 use crate::text::cause;
 
@@ -100,7 +102,9 @@ impl Client {
     pub fn control_named(&self, task: &str, action: Action) -> Result<(), Error> {
         // A mirror waits for its target.
         let is_prompt = task != Task::Mirror.name();
-        self.0.exchange(Request::Control { task: task.into(), action }, is_prompt).map(|((), _)| ())
+        self.0
+            .exchange(Request::Control { task: task.into(), action }, &[], is_prompt)
+            .map(|((), _)| ())
     }
 
     /// Returns when the pass under way ends or is paused. With none, it tells of the latest.

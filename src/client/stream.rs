@@ -346,7 +346,7 @@ impl Stream {
         self.make_lot(false);
         if self.ready.is_empty() && !self.makers[1].is_empty() && Instant::now() >= self.ask_at {
             // The lease lasts for as long as the connection.
-            match self.daemon.exchange(StreamRequest::Lease, true)? {
+            match self.daemon.exchange(StreamRequest::Lease, &[], true)? {
                 (true, _connection) => self.make_lot(true),
                 (false, _) => self.ask_at = Instant::now() + ASK_AGAIN,
             }

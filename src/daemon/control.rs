@@ -16,6 +16,7 @@ use crate::protocol::{
     Action, Addressed, DamageReport, REQUEST_LIMIT, Refusal, Request, Response, Status, TaskState,
     Verdict, send,
 };
+use crate::service::alarms::Alarms;
 use crate::service::options::{self, Changes, Options, Usage};
 use crate::service::site::Site;
 use crate::service::{self, Prepared, Service, parse};
@@ -27,6 +28,8 @@ const CONNECTION_LIMIT: usize = 256;
 const TIMEOUT: Duration = Duration::from_secs(5);
 /// A command is saved before it is confirmed, unless the state folder is slower than this.
 const SAVE_TIMEOUT: Duration = Duration::from_secs(1);
+/// Notices come in floods, which the alarms look at no more often than this.
+const ALARM_PAUSE: Duration = Duration::from_millis(200);
 
 pub struct Controller {
     site: Site,
@@ -37,6 +40,7 @@ pub struct Controller {
     setting: Mutex<()>,
     /// The parts of the status that never change.
     fixed: Status,
+    alarms: Mutex<Alarms>,
 }
 
 impl Controller {
@@ -47,7 +51,10 @@ impl Controller {
         listener: UnixListener,
     ) -> io::Result<Arc<Self>> {
         let (services, options) = (service::start(&site, prepared)?, site.options.clone().into());
-        let started = Arc::new(Self { site, services, options, setting: Mutex::new(()), fixed });
+        let (setting, alarms) = Default::default();
+        let started = Arc::new(Self { site, services, options, setting, fixed, alarms });
+        let controller = started.clone();
+        std::thread::Builder::new().name("alarms".into()).spawn(move || controller.keep_watch())?;
         let controller = started.clone();
         let accept = move || {
             for stream in listener.incoming() {
@@ -69,6 +76,21 @@ impl Controller {
     /// Runs once nothing more will be written to the device.
     pub fn close(&self) {
         self.services.iter().for_each(|service| service.close());
+        self.sound_alarms(true);
+    }
+
+    fn keep_watch(&self) {
+        let (bell, rung) = bounded(1);
+        self.site.engine.call(|core, _| core.bell = Some(bell));
+        loop {
+            let _ = rung.recv_timeout(self.sound_alarms(false).unwrap_or(Duration::MAX));
+            std::thread::sleep(ALARM_PAUSE);
+        }
+    }
+
+    fn sound_alarms(&self, is_last: bool) -> Option<Duration> {
+        let mut alarms = self.alarms.lock().unwrap_or_else(PoisonError::into_inner);
+        alarms.look(&self.site, &self.status(false), is_last, || self.damage())
     }
 
     fn admit(self: &Arc<Self>, stream: UnixStream) {
@@ -128,7 +150,7 @@ impl Controller {
 
     fn answer(&self, request: Request, stream: &UnixStream) -> Answer {
         match request {
-            Request::Status => Ok(json!(self.status())),
+            Request::Status => Ok(json!(self.status(true))),
             Request::Errors => Ok(json!(self.damage())),
             Request::Set { options } => self.set(&options).map(|()| Value::Null).map_err(|error| {
                 let kind = if error.is::<Usage>() { Refusal::Usage } else { Refusal::Failed };
@@ -149,9 +171,18 @@ impl Controller {
         self.options.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn status(&self) -> Status {
-        let (engine, foreign_traffic) =
+    /// Without `lists_damage` it leaves the file system alone, since there is nothing to name.
+    fn status(&self, lists_damage: bool) -> Status {
+        let (mut engine, foreign_traffic) =
             self.site.engine.call(|core, now| (core.engine.status(now), core.foreign_traffic));
+        if !lists_damage {
+            engine.errors.clear();
+            engine
+                .integrity
+                .iter_mut()
+                .flat_map(|own| &mut own.doubt)
+                .for_each(|own| own.undecided.clear());
+        }
         let options = options::describe(&self.options()).collect();
         let mut status = Status { engine, options, foreign_traffic, ..self.fixed.clone() };
         // The first of several mount points may be gone.
@@ -164,6 +195,13 @@ impl Controller {
         }
         status.warnings.extend(self.site.shared.save_failure());
         self.services.iter().for_each(|service| service.describe(&mut status));
+        if let Some(failure) = &status.engine.failure {
+            let tasks = status.engine.tasks.values_mut();
+            for task in tasks.filter(|task| task.state == TaskState::Running) {
+                (task.stalled, task.eta_seconds, task.bytes_per_second) =
+                    (Some(failure.clone()), None, 0);
+            }
+        }
         status
     }
 
@@ -228,6 +266,7 @@ impl Controller {
                 }
                 return Ok(json!(verdict));
             }
+            self.site.refuse_if_failing()?;
         }
         Err((Refusal::Failed, "the client has gone".into()))
     }

@@ -212,6 +212,7 @@ impl EventLoop {
 
     fn announce(&mut self, notice: Notice) {
         let mut event = None;
+        self.core.ring();
         match notice {
             Notice::PassStarted(task) => info!("a {task} pass has started"),
             Notice::PassEnded(task, end) => {
@@ -228,6 +229,12 @@ impl EventLoop {
             Notice::Mismatch(extent) => {
                 error!(offset = extent.start.0, length = extent.len.0, "a checksum mismatches");
                 event = Some(Event::Damage(extent));
+            }
+            Notice::Suspected(extent) => {
+                warn!(offset = extent.start.0, length = extent.len.0, "a read has failed");
+            }
+            Notice::Slow(extent) => {
+                warn!(offset = extent.start.0, length = extent.len.0, "the disk is slow to read");
             }
             Notice::Repaired(extent) => {
                 info!(offset = extent.start.0, length = extent.len.0, "damage is gone");

@@ -92,10 +92,15 @@ impl Engine {
     }
 
     /// Runs `work` on a task, and then does all that follows from it.
-    pub fn with_task<T: Task>(&mut self, now: Time, work: impl FnOnce(&mut T, &mut Context)) {
+    pub fn with_task<T: Task, Result>(
+        &mut self,
+        now: Time,
+        work: impl FnOnce(&mut T, &mut Context) -> Result,
+    ) -> Result {
         let (tasks, mut cx) = self.parts(now);
-        work(find(tasks), &mut cx);
+        let result = work(find(tasks), &mut cx);
         self.take_findings(now);
+        result
     }
 
     /// The passes of the task that is called `name`.
@@ -144,6 +149,7 @@ impl Engine {
         let command = self.scheduler.poll_command(now);
         command.iter().for_each(|command| self.tell(now, &News::Sent(command)));
         self.route_events(now);
+        self.announce_changes();
         command
     }
 
@@ -332,7 +338,7 @@ impl Engine {
             notices
                 .push_back(gaps_off.map_or(Notice::GapsOn, |why| Notice::GapsOff(why.to_string())));
         }
-        let failure = self.scheduler.device_failure();
+        let failure = self.scheduler.suspects.device_failure();
         if !std::mem::replace(&mut self.device_failing, failure.is_some()) {
             notices.extend(failure.map(Notice::DeviceFailing));
         }

@@ -2,14 +2,17 @@
 
 use super::Engine;
 use super::status::{
-    EngineStatus, ForegroundStatus, GapStatus, IdleStatus, TaskStatus, VolumeStatus,
+    EngineStatus, ForegroundStatus, GapStatus, IdleStatus, RetryStatus, TaskStatus, VolumeStatus,
 };
+use crate::sched::Hold;
 use crate::task::Passes;
 use crate::units::{Span, Time};
 
 impl Engine {
     pub fn status(&self, now: Time) -> EngineStatus {
         let (overview, gaps_off) = (self.scheduler.overview(), self.scheduler.gaps_off());
+        let suspects = &self.scheduler.suspects;
+        let retries = suspects.retries(now);
         let window = overview.idle.window;
         let VolumeStatus { kind, log, integrity } = self.volume.status(now);
         let named = |passes: &Passes| (passes.name().into(), passes.status(now, &self.scheduler));
@@ -44,6 +47,13 @@ impl Engine {
                 share: overview.idle.share,
                 variability: overview.idle.variability,
             },
+            retries: RetryStatus {
+                reads: retries.reads,
+                seconds: retries.time.as_secs_f64(),
+                share: retries.share,
+                skipped_bytes: retries.skipped.0,
+            },
+            failure: suspects.device_failure().map(|errno| Hold::DeviceFailing(errno).to_string()),
             tasks: self.all_passes().map(named).collect(),
             ..EngineStatus::default()
         };

@@ -18,7 +18,7 @@ use super::server::Server;
 use super::signals::Termination;
 use crate::drive::{Command, CommandId, Operation};
 use crate::engine::Request;
-use crate::sim::{DiskSpec, Media, SimDisk};
+use crate::sim::{Defect, DiskSpec, Media, SimDisk};
 use crate::units::{DeviceOffset, Extent, Span, Time};
 
 const NAME: &str = "simulated-disk";
@@ -33,8 +33,8 @@ pub struct SimulatedDisk {
 }
 
 impl SimulatedDisk {
-    /// `image` holds the disk's bytes. Reads of `bad` fail until it is written.
-    pub fn start(spec: DiskSpec, image: File, bad: &[Extent], seed: u64) -> Result<Self> {
+    /// `image` holds the disk's bytes. Each of `defects` lasts until it is written.
+    pub fn start(spec: DiskSpec, image: File, defects: &[Defect], seed: u64) -> Result<Self> {
         let (mount, connection) = HiddenMount::new()?;
         let shape = spec.shape;
         let server = Server::start(&[connection.as_raw_fd(), image.as_raw_fd()], |starter| {
@@ -42,7 +42,7 @@ impl SimulatedDisk {
             Termination::catch();
             let _ = priority::set_io_flusher(true);
             let mut disk = SimDisk::new(spec, Media::Image(image), seed);
-            bad.iter().for_each(|extent| disk.spoil(*extent));
+            defects.iter().for_each(|defect| disk.defects.add(*defect));
             let (clock, (sender, arrivals)) = (Clock::starting_at(Time(0)), bounded(1024));
             let file = DiskFile::new(NAME.into(), shape.size, true, move |request, replier| {
                 static PRIORITY: std::sync::Once = std::sync::Once::new();

@@ -128,7 +128,7 @@ impl Daemon {
     }
 
     pub fn ask<Answer: DeserializeOwned>(&self, request: impl Serialize) -> Result<Answer, Error> {
-        Ok(self.exchange(request, true)?.0)
+        Ok(self.exchange(request, &[], true)?.0)
     }
 
     /// For an answer that may take any time.
@@ -136,13 +136,14 @@ impl Daemon {
         &self,
         request: impl Serialize,
     ) -> Result<Answer, Error> {
-        Ok(self.exchange(request, false)?.0)
+        Ok(self.exchange(request, &[], false)?.0)
     }
 
-    /// Also returns the connection. An answer that is not prompt may take any time.
+    /// `bytes` follow the request's line. Also returns the connection. An answer that is not prompt may take any time.
     pub fn exchange<Answer: DeserializeOwned>(
         &self,
         request: impl Serialize,
+        bytes: &[u8],
         is_prompt: bool,
     ) -> Result<(Answer, BufReader<UnixStream>), Error> {
         let mut reader = BufReader::with_capacity(64 << 10, self.connect()?.0);
@@ -150,7 +151,8 @@ impl Daemon {
             reader.get_ref().set_write_timeout(Some(TIMEOUT))?;
             reader.get_ref().set_read_timeout(is_prompt.then_some(TIMEOUT))?;
             // A daemon that refuses the connection says why without reading.
-            let _ = send(reader.get_ref(), request);
+            let _ =
+                send(reader.get_ref(), request).and_then(|()| reader.get_ref().write_all(bytes));
             lines::read_text(&mut reader, RESPONSE_LIMIT)
         };
         let line = exchange().map_err(|error| self.io_failure(error))?;
@@ -166,7 +168,7 @@ impl Daemon {
     /// Touches no path.
     pub fn open_stream(&self, watch_writes: bool) -> Result<(Orders, Deliveries), Error> {
         let (opened, reader): (Opened, _) =
-            self.exchange(StreamRequest::Stream { watch_writes }, true)?;
+            self.exchange(StreamRequest::Stream { watch_writes }, &[], true)?;
         let prepare = |socket: &UnixStream| {
             socket.set_read_timeout(None)?;
             socket.try_clone()

@@ -3,6 +3,8 @@
 use serde::{Deserialize, Serialize};
 
 pub const COMMAND: &str = "integrity";
+/// The most blocks in one `RepairWith`.
+pub const MOST_OFFERED: usize = 1024;
 
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(tag = "action", rename_all = "snake_case")]
@@ -11,6 +13,11 @@ pub enum IntegrityRequest {
     Accept,
     /// A repair that also takes what is undecided for damage.
     RepairUndecided,
+    /// A repair with what a backup has for the blocks at these offsets of the device. 4 KiB for each
+    /// follow the request's line.
+    RepairWith {
+        offsets: Vec<u64>,
+    },
     /// Lists what is undecided.
     Undecided,
 }
@@ -21,6 +28,11 @@ pub enum IntegrityRequest {
 pub struct RepairReport {
     /// The damage that is gone: rebuilt, or accepted.
     pub repaired_bytes: u64,
+    /// The part of that which was taken from a backup, and the part which lay in free space.
+    #[serde(default)]
+    pub restored_bytes: u64,
+    #[serde(default)]
+    pub cleared_bytes: u64,
     /// The damage that is left.
     pub mismatched_bytes: u64,
     pub unreadable_bytes: u64,

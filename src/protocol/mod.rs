@@ -1,6 +1,7 @@
 //! The messages of the control socket: one line of JSON each way. See docs/protocol.md.
 
 pub mod connection;
+pub mod health;
 pub mod integrity;
 pub mod mirror;
 pub mod scan;
@@ -11,13 +12,14 @@ use std::io::{self, Write};
 
 use serde::{Deserialize, Serialize};
 
+use self::health::HealthStatus;
 use self::mirror::MirrorStatus;
 use self::scan::ScanStatus;
 
 pub use crate::engine::status::{
     BytesFrom, CleanerReads, DamageKind, DamageReport, DoubtStatus, EngineStatus, ForegroundStatus,
     GapStatus, IdleStatus, IntegrityStatus, LogStatus, ParityStatus, PassEnd, ReadBackStatus,
-    TaskState, TaskStatus,
+    RetryStatus, TaskState, TaskStatus,
 };
 use crate::host::lines;
 
@@ -177,6 +179,9 @@ pub struct Status {
     /// None if the volume has never had one.
     #[serde(default)]
     pub mirror: Option<MirrorStatus>,
+    /// None unless `smartctl` is asked about the drive.
+    #[serde(default)]
+    pub health: Option<HealthStatus>,
     pub warnings: Vec<String>,
 }
 

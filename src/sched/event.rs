@@ -57,11 +57,17 @@ pub enum Event {
     Finished {
         task: TaskId,
     },
-    /// A foreground read of these blocks failed.
+    /// A read of these blocks failed, though the device works.
     Suspected(BlockRange),
-    /// Blocks that had failed to read were written, which often cures them.
+    /// A block has failed by itself, and not for the first time.
+    Condemned(BlockRange),
+    /// A read of these blocks took long.
+    Crawled(BlockRange),
+    /// A block has taken long by itself, and not for the first time.
+    Slow(BlockRange),
+    /// Blocks that had failed or crawled were written, which often cures them.
     Rewritten(BlockRange),
-    /// Blocks that had failed to read were read.
+    /// Blocks that had failed or crawled were read.
     Recovered(BlockRange),
 }
 

@@ -15,4 +15,5 @@ pub use dispatch::{GapsOff, Hold, Overview, Probes, Scheduler};
 pub use event::{Event, Source, Ticket, WriteFailure};
 pub use idle::{IdleBehaviour, IdleOverview};
 pub use policy::{Depth, IdleMode, Order, Policy, UnknownOrder};
+pub use suspects::{Caution, Retries, Suspects};
 pub use tasks::{Outlook, TaskId, Tasks, Work};

@@ -109,7 +109,9 @@ impl Queue {
             waiting.operation.kind() == kind
                 && matches!(kind, Kind::Read | Kind::Write)
                 && !waiting.alone
-                && !suspects.overlaps(waiting.operation.extent().touched_blocks())
+                // A drive cannot write part of a bad physical sector.
+                && (kind == Kind::Write
+                    || !suspects.overlaps(waiting.operation.extent().touched_blocks()))
                 && may_go(&waiting.operation)
         };
         let mut job = Job { kind, extent, members: smallvec![first] };

@@ -54,6 +54,8 @@ pub struct Core {
     /// Takes the volume's metadata requests. They wait until a service has set it.
     pub metadata: Option<Box<dyn Fn(MetadataRequest) + Send>>,
     pub foreign_traffic: u64,
+    /// Wakes the alarms.
+    pub bell: Option<Sender<()>>,
     /// Each is told once how its task's pass ended, for as long as its `Arc` is shared.
     waiters: Vec<(String, Arc<Sender<Verdict>>)>,
 }
@@ -65,8 +67,14 @@ impl Core {
             outlets: Outlets::default(),
             metadata: None,
             foreign_traffic: 0,
+            bell: None,
             waiters: Vec::new(),
         }
+    }
+
+    /// Something has happened that may be worth an alarm.
+    pub fn ring(&self) {
+        self.bell.iter().for_each(|bell| _ = bell.try_send(()));
     }
 
     pub fn add_waiter(&mut self, task: String, waiter: Arc<Sender<Verdict>>) {
@@ -81,7 +89,7 @@ impl Core {
     }
 
     pub fn unrepaired(&self) -> u64 {
-        self.engine.damage().iter().filter(|damage| !damage.repaired).count() as u64
+        self.engine.damage().iter().filter(|damage| damage.is_unrepaired()).count() as u64
     }
 
     pub fn verdict(&self, end: PassEnd) -> Verdict {

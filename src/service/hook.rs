@@ -17,8 +17,10 @@ use crate::text::shown;
 use crate::units::Extent;
 
 /// How much of each kind may wait, so that none crowds out another: events of damage, ends of
-/// passes, and bytes of findings, which is as much as their list holds.
-const LIMITS: [usize; 3] = [200, 56, 16 << 20];
+/// passes, bytes of findings, which is as much as their list holds, and alarms.
+const LIMITS: [usize; 4] = [200, 56, 16 << 20, 100];
+/// Of the paths of an incident, well within what the kernel takes for one variable.
+const PATHS_LIMIT: usize = 32 << 10;
 const TIME_LIMIT: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Debug)]
@@ -27,6 +29,22 @@ pub enum Event {
     PassComplete { unrepaired: u64 },
     Finding(Box<Found>),
     ScanComplete { infected: u64, unscanned: u64 },
+    Failure(String),
+    Warning(String),
+    Incident(Box<Incident>),
+}
+
+/// A summary of a burst of damage.
+#[derive(Clone, Debug)]
+pub struct Incident {
+    pub message: String,
+    /// Separated by commas.
+    pub kinds: String,
+    /// As they are shown, so that each is one line.
+    pub paths: Vec<String>,
+    pub damaged_bytes: u64,
+    pub repaired_bytes: u64,
+    pub unrepaired_bytes: u64,
 }
 
 #[derive(Clone, Debug)]
@@ -40,7 +58,7 @@ pub struct Found {
 #[derive(Clone)]
 pub struct Hook {
     queue: Sender<Event>,
-    waiting: Arc<[AtomicUsize; 3]>,
+    waiting: Arc<[AtomicUsize; 4]>,
 }
 
 impl Event {
@@ -49,6 +67,7 @@ impl Event {
         match self {
             Self::Damage(_) => (0, 1),
             Self::PassComplete { .. } | Self::ScanComplete { .. } => (1, 1),
+            Self::Failure(_) | Self::Warning(_) | Self::Incident(_) => (3, 1),
             Self::Finding(found) => {
                 let texts = found.path.as_os_str().len() + found.rule.len();
                 (2, size_of::<Self>() + size_of::<Found>() + texts)
@@ -104,6 +123,18 @@ fn command(program: &Path, device: &Path, dir: &Path, event: Event) -> Command {
             ("pass", "scrub", vec![("LULLFS_UNREPAIRED", unrepaired)])
         }
         Event::Finding(_) => ("finding", "scan", Vec::new()),
+        Event::Failure(_) => ("failure", "", Vec::new()),
+        Event::Warning(_) => ("warning", "", Vec::new()),
+        Event::Incident(ref incident) => (
+            "incident",
+            "scrub",
+            vec![
+                ("LULLFS_FILES", incident.paths.len() as u64),
+                ("LULLFS_DAMAGED_BYTES", incident.damaged_bytes),
+                ("LULLFS_REPAIRED_BYTES", incident.repaired_bytes),
+                ("LULLFS_UNREPAIRED_BYTES", incident.unrepaired_bytes),
+            ],
+        ),
         Event::ScanComplete { infected, unscanned } => {
             ("pass", "scan", vec![("LULLFS_INFECTED", infected), ("LULLFS_UNSCANNED", unscanned)])
         }
@@ -111,10 +142,25 @@ fn command(program: &Path, device: &Path, dir: &Path, event: Event) -> Command {
     command.arg(name).arg(dir).env("LULLFS_EVENT", name).env("LULLFS_TASK", task);
     command.env("LULLFS_DEVICE", device).env("LULLFS_DIR", dir);
     command.envs(numbers.into_iter().map(|(variable, number)| (variable, number.to_string())));
-    if let Event::Finding(found) = event {
-        let Found { path, rule, held_at } = *found;
-        command.arg(&path).arg(&rule).env("LULLFS_PATH", path).env("LULLFS_RULE", rule);
-        command.envs(held_at.map(|place| ("LULLFS_QUARANTINED", place)));
+    match event {
+        Event::Finding(found) => {
+            let Found { path, rule, held_at } = *found;
+            command.arg(&path).arg(&rule).env("LULLFS_PATH", path).env("LULLFS_RULE", rule);
+            command.envs(held_at.map(|place| ("LULLFS_QUARANTINED", place)));
+        }
+        Event::Failure(message) | Event::Warning(message) => {
+            command.env("LULLFS_MESSAGE", shown(message));
+        }
+        Event::Incident(incident) => {
+            let (Incident { mut message, kinds, mut paths, .. }, mut len) = (*incident, 0);
+            paths.retain(|path| (len += path.len() + 1, len <= PATHS_LIMIT).1);
+            while message.len() > PATHS_LIMIT {
+                message.pop();
+            }
+            command.env("LULLFS_MESSAGE", message).env("LULLFS_KIND", kinds);
+            command.env("LULLFS_PATHS", paths.join("\n"));
+        }
+        Event::Damage(_) | Event::PassComplete { .. } | Event::ScanComplete { .. } => {}
     }
     command
 }

@@ -2,8 +2,10 @@
 //!
 //! A new service is a folder with an `impl Service`, and a line in the list below.
 
+pub mod alarms;
 pub mod engine;
 mod growth;
+pub mod health;
 pub mod helper;
 pub mod hook;
 pub mod integrity;
@@ -47,6 +49,7 @@ registry::register! {
     scan: scan::ScanService,
     owners: owners::OwnersService,
     integrity: integrity::IntegrityService,
+    health: health::HealthService,
     stream: stream::StreamService,
     growth: growth::GrowthService,
     swap: swap::SwapService,

@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use super::Refused;
 use super::engine::{EngineHandle, Shared};
 use super::hook::Hook;
 use super::options::Options;
@@ -12,7 +13,11 @@ use crate::host::disk_file::FileSize;
 use crate::host::lease;
 use crate::host::mount_table::Tag;
 use crate::host::state_folder::VolumeFolder;
+use crate::protocol::Refusal;
+use crate::sched::Hold;
 use crate::units::{Span, Time};
+
+const ADVICE: &str = "check its cable and its power, and see `dmesg`";
 
 #[derive(Clone)]
 pub struct Site {
@@ -35,6 +40,16 @@ pub struct Site {
 }
 
 impl Site {
+    /// For a request that would wait for ever on a device that has failed.
+    pub fn refuse_if_failing(&self) -> Result<(), Refused> {
+        match self.engine.call(|core, _| core.engine.scheduler.suspects.device_failure()) {
+            Some(errno) => {
+                Err((Refusal::Failed, format!("{}; {ADVICE}", Hold::DeviceFailing(errno))))
+            }
+            None => Ok(()),
+        }
+    }
+
     /// The daemon's half of an I/O lease. Only `Ask` has an answer.
     pub fn lease(&self, message: lease::Message) -> Option<lease::Answer> {
         self.engine.call(move |core, now| {

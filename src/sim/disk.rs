@@ -6,6 +6,7 @@ use std::f64::consts::TAU;
 use rustix::io::Errno;
 
 use super::cache::ReadCache;
+use super::defects::{Defect, Defects};
 use super::firmware::{Destage, Firmware};
 use super::mechanics::Mechanics;
 use super::media::Media;
@@ -16,8 +17,6 @@ use crate::drive::geometry::Track;
 use crate::drive::{Command, Completion, Kind, Operation, Outcome};
 use crate::units::{DeviceOffset, Extent, Size, Span, Time, Turns};
 
-/// The turns that the drive spends rereading a bad sector before it gives up.
-const RETRY_TURNS: f64 = 8.0;
 /// How many commands the drive chooses among, as with SATA's native queue.
 const QUEUE_DEPTH: usize = 32;
 /// A command that has waited this long goes next.
@@ -52,6 +51,7 @@ pub struct SimDisk {
     pub spec: DiskSpec,
     pub media: Media,
     pub tally: Tally,
+    pub defects: Defects,
     mechanics: Mechanics,
     cache: ReadCache,
     look_ahead: Option<LookAhead>,
@@ -68,7 +68,6 @@ pub struct SimDisk {
     idle_since: Time,
     /// A flush is not a queued command, so nothing is taken while it lasts.
     flushed_at: Time,
-    bad: Vec<Extent>,
     failure: Option<Errno>,
     random: fastrand::Rng,
 }
@@ -91,7 +90,7 @@ impl SimDisk {
             free_at: Time(0),
             idle_since: Time(0),
             flushed_at: Time(0),
-            bad: Vec::new(),
+            defects: Defects::default(),
             failure: None,
             random,
         }
@@ -99,7 +98,7 @@ impl SimDisk {
 
     /// Makes reads of `extent` fail, until it is written.
     pub fn spoil(&mut self, extent: Extent) {
-        self.bad.push(extent);
+        self.defects.add(Defect::bad(extent));
     }
 
     /// Makes every command fail with `failure`, as when the cable is pulled, or work again.
@@ -291,12 +290,17 @@ impl SimDisk {
         } else if !aligned || empty || !shape.whole().covers(extent) {
             return (start, Err(Errno::INVAL));
         }
+        let defect = match operation.kind() {
+            Kind::Read => self.defects.met_by_read(extent),
+            Kind::Write => self.defects.met_by_write(extent),
+            Kind::Zero | Kind::Flush => None,
+        };
+        if let Some(Defect { retry, is_readable, .. }) = defect {
+            self.tally.failed_reads += u64::from(!is_readable);
+            let end = self.access(Kind::Read, extent, start) + retry;
+            return (end, if is_readable { self.media.apply(operation) } else { Err(Errno::IO) });
+        }
         let end = match operation.kind() {
-            Kind::Read if self.bad.iter().any(|bad| bad.overlaps(extent)) => {
-                self.tally.failed_reads += 1;
-                let end = self.access(Kind::Read, extent, start);
-                return (end + self.spec.period * RETRY_TURNS, Err(Errno::IO));
-            }
             Kind::Read => self.read(extent, start),
             Kind::Write => self.write(operation, start),
             Kind::Zero => {
@@ -313,7 +317,7 @@ impl SimDisk {
         if operation.kind().changes_data() {
             self.look_ahead = None;
             self.cache.forget(extent);
-            self.remap(extent);
+            self.defects.remap(extent);
         }
         (end, self.media.apply(operation))
     }
@@ -416,15 +420,6 @@ impl SimDisk {
             seek += self.spec.noise.seek * (normal * (TAU * self.random.f64()).cos());
         }
         self.mechanics.transfer(&self.spec, extent, start + seek.max(Span::ZERO))
-    }
-
-    /// A write makes the drive remap the bad sectors under it.
-    fn remap(&mut self, written: Extent) {
-        let outside = self.bad.iter().flat_map(|bad| {
-            let before = Extent::between(bad.start, bad.end().min(written.start));
-            [before, Extent::between(bad.start.max(written.end()), bad.end())]
-        });
-        self.bad = outside.filter(|part| part.len > Size::ZERO).collect();
     }
 
     fn bus_time(&self, len: Size) -> Span {

@@ -5,6 +5,7 @@
 //! the predictor guesses at, and shares no timing code with it.
 
 mod cache;
+mod defects;
 mod disk;
 mod firmware;
 mod folder;
@@ -22,6 +23,7 @@ mod tests;
 mod unknown;
 mod write_cache;
 
+pub use defects::Defect;
 pub use disk::{SimDisk, Tally};
 pub use firmware::{Destage, Firmware, MediaCacheSpec};
 pub use folder::SimFolder;

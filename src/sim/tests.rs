@@ -281,10 +281,10 @@ fn completions_are_reported_late_and_never_early() {
 }
 
 #[test]
-fn a_bad_sector_fails_after_eight_more_turns_until_it_is_written() {
+fn a_bad_sector_fails_after_seven_seconds_until_it_is_written() {
     let mut disk = Clocked::new(bare());
     disk.disk.spoil(extent(100, 10));
-    assert_eq!(disk.call(read(95, 10)), (Err(Errno::IO), 1050 + 80_000));
+    assert_eq!(disk.call(read(95, 10)), (Err(Errno::IO), 1050 + 7_000_000));
     disk.ends(write(103, 4));
     let readable = (99..=110).filter(|first| disk.call(read(*first, 1)).0.is_ok());
     assert_eq!(readable.collect::<Vec<_>>(), [99, 103, 104, 105, 106, 110]);

@@ -18,7 +18,7 @@ pub use self::damage::{Damage, DamageRecord};
 pub use self::notice::Notice;
 pub use self::pass::{Control, Pass, PassEnd, PassRecord, Passes, Schedule, Tally};
 pub use self::read_back::ReadBack;
-pub use self::saved::{Progress, Record, Save, Saved};
+pub use self::saved::{DamageMarks, Progress, Record, Save, Saved};
 pub use self::scrub::Scrub;
 use self::status::EngineStatus;
 use self::stream::Streams;
@@ -113,6 +113,8 @@ pub enum News<'a> {
     Repaired(BlockRange),
     /// A pass has begun or ended, or its task was given a control or a new period.
     Schedule(TaskId, Schedule),
+    /// Known damage gets another try.
+    ScrubBegun,
     /// The volume has been replaced, before any request.
     VolumeOpened,
     /// The device and the volume have gained these blocks.

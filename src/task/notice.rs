@@ -16,6 +16,10 @@ pub enum Notice {
     Damage(Extent),
     /// Newly found not to match its checksum.
     Mismatch(Extent),
+    /// A read of it has failed, and it has yet to be narrowed down.
+    Suspected(Extent),
+    /// Newly found to read only after a long retry.
+    Slow(Extent),
     /// Damage that was on record is gone.
     Repaired(Extent),
     /// Something has cost protection.

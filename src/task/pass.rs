@@ -358,23 +358,21 @@ impl Passes {
         let (schedule, tasks, size) = (&self.schedule, &scheduler.tasks, scheduler.shape().size);
         let running =
             tasks.outlook(now, self.id, &scheduler.policy).filter(|_| schedule.is_running());
-        let stalled = running.and_then(|outlook| match scheduler.hold(now) {
-            Some(hold) => Some(hold.to_string()),
-            None => (outlook.since_progress > STALLED_AFTER)
-                .then(|| "the foreground leaves no room within the slowdown".to_owned()),
-        });
+        let stalled = running
+            .and_then(|outlook| scheduler.stall(now, outlook.since_progress > STALLED_AFTER));
+        let advancing = running.filter(|_| stalled.is_none());
         let is_mapped = schedule.under_way
             || matches!(schedule.last_end, Some(PassEnd::Complete | PassEnd::Unverified));
         let (Tally { gap, idle, shared, forced, .. }, status) = (self.tally, schedule.status(now));
         TaskStatus {
             done_bytes: self.tally.total().min(size).0,
             total_bytes: size.0,
-            eta_seconds: running
+            eta_seconds: advancing
                 .and_then(|outlook| outlook.time_left)
                 .map(|left| left.as_secs_f64().ceil() as u64),
-            bytes_per_second: running.map_or(0, |outlook| outlook.bytes_per_second as u64),
+            bytes_per_second: advancing.map_or(0, |outlook| outlook.bytes_per_second as u64),
             bytes_from: BytesFrom { gap: gap.0, idle: idle.0, shared: shared.0, forced: forced.0 },
-            stalled,
+            stalled: stalled.map(|hold| hold.to_string()),
             late: status.late || running.is_some_and(|outlook| outlook.late),
             map: tasks.map(self.id).iter().map(|done| if is_mapped { *done } else { 0 }).collect(),
             ..status

@@ -14,10 +14,27 @@ pub struct Record {
     pub scrub: PassRecord,
     pub damage: Vec<Damage>,
     #[serde(flatten)]
+    pub marks: DamageMarks,
+    #[serde(flatten)]
     pub recollection: Recollection,
     /// The passes of any other task, by its name, and the blocks that it has yet to read.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub tasks: BTreeMap<String, (PassRecord, Vec<BlockRange>)>,
+}
+
+/// What is on record beside the list of damage.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct DamageMarks {
+    /// Failed reads that have yet to be narrowed down.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub unconfirmed: Vec<BlockRange>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub accepted: Vec<BlockRange>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub slow: Vec<BlockRange>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub refreshed: Vec<BlockRange>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]

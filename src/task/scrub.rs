@@ -4,11 +4,13 @@ use std::mem::take;
 
 use super::{Context, News, Notice, PassEnd, Passes, Progress, Save, Task};
 use crate::sched::{Event, Scheduler, Source};
-use crate::units::{Block, BlockRange};
+use crate::units::{Block, BlockRange, Span};
 use crate::volume::{Finding, Volume};
 
 /// With more separate ranges than this since the last save, the whole set is saved instead.
 const DONE_LIMIT: usize = 1 << 17;
+/// A cancel also stops the repairs and the narrowing that nobody waits for, but not until the next pass.
+const HELD_AFTER_CANCEL: Span = Span::secs(3600);
 
 #[derive(Debug)]
 pub struct Scrub {
@@ -27,6 +29,9 @@ impl Scrub {
         let (record, remaining) =
             (cx.shared.saved.record.scrub, take(&mut cx.shared.saved.remaining));
         let passes = Passes::resume(Self::NAME, |settings| settings.scrub, record, remaining, cx);
+        if passes.schedule().paused {
+            cx.scheduler.suspects.hold(cx.now, cx.now + Span::FOREVER);
+        }
         Self {
             is_under_way: passes.schedule().under_way,
             passes,
@@ -81,6 +86,17 @@ impl Scrub {
 
     fn update_volume(&mut self, cx: &mut Context) {
         let schedule = self.passes.schedule();
+        let is_cancelled = !schedule.under_way && schedule.last_end == Some(PassEnd::Cancelled);
+        match (schedule.paused || self.is_winding_down, is_cancelled) {
+            (true, _) => cx.scheduler.suspects.hold(cx.now, cx.now + Span::FOREVER),
+            (false, true) if self.is_under_way => {
+                cx.scheduler.suspects.hold(cx.now, cx.now + HELD_AFTER_CANCEL)
+            }
+            (false, _) => cx.scheduler.suspects.hold(cx.now, cx.now),
+        }
+        if schedule.under_way && !self.is_under_way {
+            cx.shared.news.push_back(News::ScrubBegun);
+        }
         if std::mem::replace(&mut self.is_under_way, schedule.under_way) != schedule.under_way {
             self.done = None;
             if !schedule.under_way {
@@ -105,7 +121,10 @@ impl Task for Scrub {
     fn take_event(&mut self, event: Event, cx: &mut Context) {
         match event {
             Event::Delivered { task, blocks, data, source } => {
-                match cx.volume.scrubbed(cx.now, blocks, Some(&data), cx.scheduler) {
+                // What has crawled is read again block by block, to find the slow ones in this pass.
+                match !cx.scheduler.suspects.has_crawled(blocks)
+                    && cx.volume.scrubbed(cx.now, blocks, Some(&data), cx.scheduler)
+                {
                     true => self.count(blocks, Some(source), cx),
                     false => _ = cx.scheduler.tasks.read(task, blocks),
                 }

@@ -22,12 +22,29 @@ pub struct EngineStatus {
     pub error_count: u64,
     /// How many of them are not repaired.
     pub unrepaired_count: u64,
+    /// How many are slow, and have not been rewritten. They are not among the unrepaired.
+    #[serde(default)]
+    pub slow_count: u64,
+    #[serde(default)]
+    pub retries: RetryStatus,
+    /// Why the device cannot be used, if it fails every read or hangs.
+    #[serde(default)]
+    pub failure: Option<String>,
     /// Only on a log volume.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub log: Option<LogStatus>,
     /// On a plain volume, only with `checksums` or `verify_writes`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub integrity: Option<IntegrityStatus>,
+}
+
+impl EngineStatus {
+    /// How many of `reports` there are: in all, unrepaired, and slow.
+    pub(crate) fn counts_of(reports: &[DamageReport]) -> [u64; 3] {
+        let open = reports.iter().filter(|report| !report.repaired);
+        let unrepaired = open.clone().filter(|report| report.is_unrepaired()).count();
+        [reports.len(), unrepaired, open.count() - unrepaired].map(|count| count as u64)
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -47,6 +64,19 @@ pub struct ForegroundStatus {
     pub order: String,
     /// The limit on requests in flight that is in force.
     pub depth: u32,
+}
+
+/// Background reads that failed or crawled. Their time is not part of the slowdown.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct RetryStatus {
+    /// Since the mount.
+    pub reads: u64,
+    pub seconds: f64,
+    /// Of the last half hour or so.
+    pub share: f64,
+    /// What lies around failures, and is left for later.
+    pub skipped_bytes: u64,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

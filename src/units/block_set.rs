@@ -47,6 +47,14 @@ impl From<BlockRange> for BlockSet {
     }
 }
 
+impl FromIterator<BlockRange> for BlockSet {
+    fn from_iter<Ranges: IntoIterator<Item = BlockRange>>(ranges: Ranges) -> Self {
+        let mut set = Self::default();
+        ranges.into_iter().for_each(|range| _ = set.insert(range));
+        set
+    }
+}
+
 impl BlockSet {
     const EVERYTHING: BlockRange = BlockRange { start: Block(0), end: Block(u64::MAX) };
 
@@ -89,6 +97,18 @@ impl BlockSet {
         }
         self.count -= removed;
         removed
+    }
+
+    /// Its members that are not in `other`.
+    pub fn without(mut self, other: &Self) -> Self {
+        for (shard, bitmap) in &mut self.shards {
+            if let Some(taken) = other.shards.get(shard) {
+                self.count -= bitmap.intersection_len(taken);
+                *Arc::make_mut(bitmap) -= &**taken;
+            }
+        }
+        self.shards.retain(|_, bitmap| !bitmap.is_empty());
+        self
     }
 
     pub fn contains(&self, block: Block) -> bool {

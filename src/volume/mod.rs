@@ -8,6 +8,7 @@ pub mod status;
 mod xor;
 
 use std::any::Any;
+use std::collections::BTreeMap;
 use std::fmt::Debug;
 
 use bytes::Bytes;
@@ -88,6 +89,9 @@ pub struct Unrepaired {
     pub mismatched: Vec<BlockRange>,
 }
 
+/// Bytes that may be the right contents of blocks of the device.
+pub type Offered = BTreeMap<Block, Bytes>;
+
 /// Block ranges count the device's blocks. The defaults are those of a volume that keeps nothing
 /// of its own.
 #[expect(unused_variables, reason = "the defaults do nothing")]
@@ -97,6 +101,18 @@ pub trait Volume: Any + Debug + Send {
     fn size(&self) -> Size;
 
     fn submit(&mut self, now: Time, id: RequestId, request: Request, to: &mut Scheduler);
+
+    /// As a write, except that a later one to the same bytes is sure to be carried out after it.
+    fn write_first(
+        &mut self,
+        now: Time,
+        id: RequestId,
+        offset: VolumeOffset,
+        data: Bytes,
+        to: &mut Scheduler,
+    ) {
+        self.submit(now, id, Request::Write { offset, data }, to);
+    }
 
     fn done(&mut self, now: Time, ticket: Ticket, outcome: Outcome, to: &mut Scheduler);
 
@@ -250,6 +266,13 @@ pub trait Volume: Any + Debug + Send {
         to: &mut Scheduler,
     ) {
     }
+
+    /// From the next `advance` on, it rewrites those of these slow blocks that match their checksums.
+    fn refresh(&mut self, blocks: BlockRange) {}
+
+    /// Gives the next `repair` what a backup has for some blocks, in place of any earlier offer. It is
+    /// used only where it matches the checksum.
+    fn offer(&mut self, contents: Offered) {}
 
     /// Whether nobody else ever writes to the device, so that a mismatch cannot be an edit.
     fn is_sole_writer(&self) -> bool {

@@ -31,6 +31,8 @@ struct Change {
     id: RequestId,
     extent: Extent,
     data: Option<Bytes>,
+    /// Whether it keeps its place in the order, as a patch does.
+    is_ordered: bool,
 }
 
 #[derive(Debug)]
@@ -65,13 +67,14 @@ impl Plain {
     fn change(&mut self, now: Time, change: Change, scheduler: &mut Scheduler) {
         let sectors = self.around(change.extent);
         let is_patch = sectors != change.extent;
+        let is_ordered = is_patch || change.is_ordered;
         let conflicts = |stage: &Stage| match stage {
             Stage::Patching(extent, _) => self.around(*extent).overlaps(sectors),
-            Stage::Changing(other, patch) => (is_patch || *patch) && other.overlaps(sectors),
+            Stage::Changing(other, patch) => (is_ordered || *patch) && other.overlaps(sectors),
             Stage::Reading(_) | Stage::Flushing => false,
         };
         if self.blocked.iter().any(|earlier| self.around(earlier.extent).overlaps(sectors))
-            || ((is_patch || self.patches > 0) && self.stages.values().any(conflicts))
+            || ((is_ordered || self.patches > 0) && self.stages.values().any(conflicts))
         {
             return self.blocked.push_back(change);
         }
@@ -79,10 +82,12 @@ impl Plain {
             Some(data) if is_patch => {
                 (Stage::Patching(change.extent, data), Operation::Read(sectors))
             }
-            Some(data) => (Stage::Changing(sectors, false), Operation::write(sectors.start, data)),
+            Some(data) => {
+                (Stage::Changing(sectors, is_ordered), Operation::write(sectors.start, data))
+            }
             None => (Stage::Changing(sectors, false), Operation::Zero(sectors)),
         };
-        self.patches += usize::from(is_patch);
+        self.patches += usize::from(is_ordered);
         self.start(now, change.id, stage, operation, scheduler);
     }
 
@@ -128,7 +133,19 @@ impl Volume for Plain {
                 return self.start(now, id, Stage::Reading(extent), read, scheduler);
             }
         };
-        self.change(now, Change { id, extent, data }, scheduler);
+        self.change(now, Change { id, extent, data, is_ordered: false }, scheduler);
+    }
+
+    fn write_first(
+        &mut self,
+        now: Time,
+        id: RequestId,
+        offset: VolumeOffset,
+        data: Bytes,
+        to: &mut Scheduler,
+    ) {
+        let extent = Extent::new(DeviceOffset(offset.0), Size::of(&data));
+        self.change(now, Change { id, extent, data: Some(data), is_ordered: true }, to);
     }
 
     fn done(&mut self, now: Time, ticket: Ticket, outcome: Outcome, scheduler: &mut Scheduler) {

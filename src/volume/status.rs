@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::units::Extent;
+use crate::units::{DeviceOffset, Extent, Size};
 
 /// The volume's part of an engine's status.
 pub struct VolumeStatus {
@@ -62,6 +62,8 @@ pub enum DamageKind {
     Unreadable,
     /// It reads, but not as it was written.
     Mismatch,
+    /// It reads, but only after the drive's own retries. Nothing is lost so far.
+    Slow,
     /// One that a later release has added. It is damage all the same.
     #[serde(other)]
     Unknown,
@@ -87,14 +89,69 @@ pub struct DamageReport {
     pub no_path: Option<String>,
     /// Whether the range has since been rebuilt, written, accepted, or read without error.
     pub repaired: bool,
+    /// Whether it counts as repaired only because it has been accepted: it still cannot be read.
+    #[serde(default)]
+    pub accepted: bool,
+    /// Whether a read of it has failed, and it has yet to be narrowed down to the bad blocks.
+    #[serde(default)]
+    pub unconfirmed: bool,
+}
+
+impl DamageKind {
+    /// As in JSON.
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Unreadable => "unreadable",
+            Self::Mismatch => "mismatch",
+            Self::Slow => "slow",
+            Self::Unknown => "unknown",
+        }
+    }
 }
 
 impl DamageReport {
+    pub(crate) const LOOKING: &str = "not known yet: the file system is being searched";
+    pub(crate) const FREE: &str = "in no file: free space";
+    pub(crate) const RETIRED: &str = "in no file: retired by the file system as a bad block";
+    pub(crate) const DEAD: &str = "it is in no use";
+
     /// For `Volume::locate` to complete.
     pub fn new(extent: Extent, kind: DamageKind, repaired: bool) -> Self {
         let (offset, length) = (extent.start.0, extent.len.0);
         let (volume_offset, path, file_offset, no_path) = Default::default();
-        Self { offset, length, kind, volume_offset, path, file_offset, no_path, repaired }
+        let (accepted, unconfirmed) = (false, false);
+        Self {
+            offset,
+            length,
+            kind,
+            volume_offset,
+            path,
+            file_offset,
+            no_path,
+            repaired,
+            accepted,
+            unconfirmed,
+        }
+    }
+
+    /// Whether it fails a pass.
+    pub fn is_unrepaired(&self) -> bool {
+        !self.repaired && self.kind != DamageKind::Slow
+    }
+
+    /// Whether its file is still being looked for.
+    pub(crate) fn awaits_name(&self) -> bool {
+        self.no_path.as_deref() == Some(Self::LOOKING)
+    }
+
+    /// Whether it is known to hold nothing.
+    pub(crate) fn is_unused(&self) -> bool {
+        matches!(self.no_path.as_deref(), Some(Self::FREE | Self::RETIRED | Self::DEAD))
+    }
+
+    /// Its bytes on the device.
+    pub(crate) fn extent(&self) -> Extent {
+        Extent::new(DeviceOffset(self.offset), Size(self.length))
     }
 }
 

@@ -3,7 +3,6 @@
 use lullfs::sched::{Depth, IdleMode};
 use lullfs::sim::load::{self, Closed};
 use lullfs::task::Control;
-use lullfs::units::{DeviceOffset, Extent};
 use rustix::io::Errno;
 
 use super::*;
@@ -30,7 +29,7 @@ fn survive(seed: u64) {
     let engine = Engine::new(Time(0), spec.shape, Settings::default(), profile, Saved::default());
     let mut rig = Rig::of(engine, SimDisk::new(spec, Media::Blank, seed));
     let mut bad: Vec<u64> = (0..8).map(|_| random.u64(0..size.blocks()) / 2 * 8192).collect();
-    bad.iter().for_each(|offset| rig.disk.spoil(Extent::new(DeviceOffset(*offset), Size(512))));
+    bad.iter().for_each(|offset| fail_quickly(&mut rig, *offset));
 
     for round in 0..40 {
         // Each request is followed by its neighbour, so that they merge.

@@ -147,7 +147,7 @@ fn a_bad_sector_fails_only_its_own_part_of_a_merged_read() {
     let mut rig = rig_with_data(desktop(Size::mib(8)), no_scrub(policy), false, 1);
     rig.disk.spoil(Extent::new(DeviceOffset(4096), Size(512)));
     let ids = [0, 4096, 8192].map(|offset| rig.submit(read(offset, 4096)));
-    rig.rest(Span::secs(2));
+    rig.rest(Span::secs(20));
     let outcomes: HashMap<_, _> = std::iter::from_fn(|| rig.poll_reply()).collect();
     assert_eq!(ids.map(|id| outcomes[&id].is_ok()), [true, false, true]);
 }
@@ -158,7 +158,7 @@ fn bad_sectors_in_a_gap_never_fail_the_foreground_read_behind_them() {
     let mut rig = Rig::new(desktop(size), scrubbing(Policy::default()), true, 1);
     // The load reads the last block of each 256 KiB, and the block before it is bad in one of 16.
     let bad = (0..size.0).step_by(4 << 20).map(|base| base + (248 << 10));
-    bad.clone().for_each(|offset| rig.disk.spoil(Extent::new(DeviceOffset(offset), Size(512))));
+    bad.clone().for_each(|offset| fail_quickly(&mut rig, offset));
     let accesses = lullfs::sim::load::uniform(size, Size(4096), 0.0, 1).map(|access| {
         lullfs::sim::load::Access { offset: VolumeOffset(access.offset.0 | (252 << 10)), ..access }
     });

@@ -3,6 +3,7 @@
 mod calibration;
 mod chaos;
 mod data;
+mod failing;
 mod integrity;
 mod monitor;
 mod new_task;
@@ -17,8 +18,8 @@ use lullfs::drive::{DeviceShape, Profile};
 use lullfs::engine::status::TaskStatus;
 use lullfs::engine::{Engine, Request, Saved, Settings};
 use lullfs::sched::Policy;
-use lullfs::sim::{DiskSpec, Media, Rig, SimDisk};
-use lullfs::units::{Size, Span, Time, VolumeOffset};
+use lullfs::sim::{Defect, DiskSpec, Media, Rig, SimDisk};
+use lullfs::units::{DeviceOffset, Extent, Size, Span, Time, VolumeOffset};
 
 const HOUR: Span = Span::secs(3600);
 
@@ -39,6 +40,12 @@ fn rig_with_data(spec: DiskSpec, settings: Settings, calibrated: bool, seed: u64
     let profile = calibrated.then(|| Profile::of_simulated(&spec));
     let engine = Engine::new(Time(0), spec.shape, settings, profile, Saved::default());
     Rig::of(engine, SimDisk::new(spec, Media::memory(), seed))
+}
+
+/// Spoils a sector, so that it fails in far less than a real drive's seconds.
+fn fail_quickly(rig: &mut Rig, offset: u64) {
+    let sector = Extent::new(DeviceOffset(offset), Size(512));
+    rig.disk.defects.add(Defect { retry: Span::millis(60), ..Defect::bad(sector) });
 }
 
 fn scrub(rig: &Rig) -> TaskStatus {

@@ -115,10 +115,10 @@ fn damage_that_the_foreground_meets_is_recorded_and_a_rewrite_repairs_it() {
     let mut rig = idle_rig(Size::mib(64), None);
     rig.disk.spoil(Extent::new(DeviceOffset(40_960), Size(512)));
     assert_eq!(rig.call(read(0, 1 << 17)), Err(Errno::IO));
-    rig.rest(Span::secs(10));
+    rig.rest(Span::secs(30));
     assert_eq!(damage(&rig), [(40_960, 4096, false)]);
     rig.call(write(40_960, vec![0; 4096])).unwrap();
-    rig.rest(Span::secs(10));
+    rig.rest(Span::secs(15));
     assert_eq!(damage(&rig), [(40_960, 4096, true)]);
 }
 
@@ -187,6 +187,6 @@ fn a_block_written_after_its_last_failure_is_not_condemned() {
     rig.rest(Span::secs(1));
     rig.call(write(40_960, vec![0; 4096])).unwrap();
     rig.control_scrub(Control::Resume);
-    rig.rest(Span::secs(10));
+    rig.rest(Span::secs(30));
     assert_eq!((rig.passes(), damage(&rig)), (1, vec![]));
 }

@@ -282,6 +282,8 @@ fn long_scratch_is_not_read_over_and_over() {
     assert!(bed.disk.failed_reads < 4 * 40, "{} failures", bed.disk.failed_reads);
     // A repair tries them all the same, in case the fault has passed.
     bed.disk.unreadable.clear();
+    bed.engine.with_task(bed.now, lullfs::task::DamageRecord::retry);
+    bed.rest();
     bed.engine.repair(bed.now, Order::Rebuild);
     bed.rest();
     assert!(bed.engine.damage().iter().all(|own| own.repaired), "{:?}", bed.engine.damage());

@@ -191,7 +191,9 @@ impl Site {
     /// A simulated disk, with the options of `lullfs-bench disk`.
     pub fn disk(&self, options: &str) -> Disk {
         let mut command = Command::new(env!("CARGO_BIN_EXE_lullfs-bench"));
-        command.arg("disk").args(options.split(' ')).current_dir(&self.root);
+        // A real drive's seven seconds for each failed read would only make the tests wait.
+        let recovery = (!options.contains("--recovery")).then_some("--recovery=60ms");
+        command.arg("disk").args(recovery).args(options.split(' ')).current_dir(&self.root);
         let mut child = command.stdout(Stdio::piped()).spawn().unwrap();
         let path = BufReader::new(child.stdout.take().unwrap()).lines().next();
         Disk { path: path.and_then(Result::ok).unwrap_or_default(), child, root: self.root.clone() }

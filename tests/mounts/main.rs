@@ -4,6 +4,7 @@ mod calibrate;
 mod control;
 mod demo;
 mod export;
+mod failing;
 mod file_systems;
 mod fixtures;
 mod growth;

@@ -45,8 +45,9 @@ fn metrics_pass_promtool_and_show_damage_and_a_dead_daemon() {
     let alerts = include_str!("../../packaging/alerts.yml");
     fs::write(site.path("alerts.yml"), alerts).unwrap();
     site.run("promtool check rules alerts.yml").ok();
+    // The figures of a drive take smartctl, and are in the test of that.
     let words = alerts.split(|letter: char| !letter.is_ascii_alphanumeric() && letter != '_');
-    for name in words.filter(|word| word.starts_with("lullfs_")) {
+    for name in words.filter(|word| word.starts_with("lullfs_") && !word.contains("_drive_")) {
         assert!(page.contains(&format!("\n{name}{{")), "an alert uses {name}");
     }
 }

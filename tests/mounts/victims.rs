@@ -86,7 +86,7 @@ fn where_no_file_can_be_named_the_reason_is_given() {
     site.blank("a.img", 128 << 20);
     site.run("mkfs.btrfs -q a.img").ok();
     let disk = site.disk(&format!("--image a.img --bad {}+512", 127 << 20));
-    for (command, reason) in [("mount", "only ext4 and XFS"), ("export", "on an export")] {
+    for (command, reason) in [("mount", "free space"), ("export", "on an export")] {
         site.run(&format!("lullfs {command} {} m -o state=state", disk.path)).ok();
         site.run("lullfs scrub wait m").fails(3, &["damage"]);
         assert!(site.run("lullfs errors m").ok().contains(reason), "{command}");

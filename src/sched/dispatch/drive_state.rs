@@ -83,6 +83,11 @@ impl DriveState {
         self.last_completion
     }
 
+    /// Since when the device has had commands, and has completed none.
+    pub fn silent_since(&self) -> Option<Time> {
+        self.flights.first_sent().map(|sent| sent.max(self.last_completion))
+    }
+
     pub fn predictor(&self) -> Option<&Predictor> {
         self.predictor.as_ref()
     }

@@ -1,10 +1,12 @@
 //! The commands that the device holds.
 
+use rustix::io::Errno;
 use smallvec::SmallVec;
 
 use crate::drive::{CommandId, DeviceShape, Kind, Operation};
 use crate::sched::idle::Step;
 use crate::sched::queue::{Job, is_write_back, timeout};
+use crate::sched::suspects::Ended;
 use crate::sched::{Source, TaskId};
 use crate::units::{BlockRange, Extent, Size, Span, Time};
 
@@ -65,6 +67,14 @@ impl Flight {
             .map(|part| part.intersect(whole))
     }
 
+    pub fn ended(&self, result: Result<(), Errno>, took: Span) -> Ended {
+        let (kind, blocks) = (self.kind, self.extent.touched_blocks());
+        let is_merged = matches!(&self.purpose, Purpose::Foreground(job, _)
+            if job.members.len() > 1 || job.extent != self.extent);
+        let is_evidence = self.stale.is_none() && !is_merged;
+        Ended { kind, blocks, result, took, is_background: self.is_background(), is_evidence }
+    }
+
     fn is_background(&self) -> bool {
         !matches!(self.purpose, Purpose::Foreground(..))
     }
@@ -80,6 +90,10 @@ pub struct Flights {
 impl Flights {
     pub fn count(&self) -> usize {
         self.flights.len()
+    }
+
+    pub fn first_sent(&self) -> Option<Time> {
+        self.flights.first().map(|flight| flight.sent)
     }
 
     pub fn has_background(&self) -> bool {

@@ -62,6 +62,7 @@ pub struct Scheduler {
     pub policy: Policy,
     pub tasks: Tasks,
     pub probes: Probes,
+    pub suspects: Suspects,
     shape: DeviceShape,
     queue: Queue,
     /// The job whose gap is being filled. It goes next.
@@ -74,7 +75,6 @@ pub struct Scheduler {
     forcing: Forcing,
     /// Whether a forced read waits for the device's queue to run down.
     draining: bool,
-    suspects: Suspects,
     back_off: BackOff,
     stopped: bool,
     wake: Option<Time>,
@@ -96,7 +96,7 @@ impl Scheduler {
             idle: Box::new(ClosedLoop::default()),
             forcing: Forcing::default(),
             draining: false,
-            suspects: Suspects::new(shape.whole().touched_blocks()),
+            suspects: Suspects::new(now, shape.whole().touched_blocks()),
             back_off: BackOff::default(),
             stopped: false,
             wake: None,
@@ -120,11 +120,15 @@ impl Scheduler {
     pub fn grow(&mut self, shape: DeviceShape) {
         self.shape = shape;
         self.tasks.grow(shape);
+        self.suspects.grow(self.tasks.disk());
     }
 
     /// Queues a foreground operation, aligned to sectors and within the device. As with any disk,
     /// operations that are outstanding together may be carried out in any order.
     pub fn submit(&mut self, now: Time, ticket: Ticket, operation: Operation) {
+        if self.suspects.refuses(now, &operation) {
+            return self.tasks.events.push_back(Event::Done { ticket, outcome: Err(Errno::IO) });
+        }
         self.accounts.arrive(now);
         if operation.kind() != Kind::Flush {
             self.back_off.note_awake();
@@ -136,14 +140,16 @@ impl Scheduler {
     /// as a repair or a page of its map, and neither end an idle period nor count in the budget.
     pub fn note_load(&mut self) {
         self.accounts.note_load();
+        self.suspects.note_load();
     }
 
     /// The next command to send. Call until None after any event, and at `next_wake`.
     pub fn poll_command(&mut self, now: Time) -> Option<Command> {
+        let suspects_wake = self.suspects.review(now, self.drive.silent_since(), &mut self.tasks);
         let has_work = self.has_work();
         let (needed, wake) =
             if has_work { self.tasks.review(now, &self.policy) } else { (None, None) };
-        self.wake = wake;
+        self.wake = wake.into_iter().chain(suspects_wake).min();
         self.accounts.review(has_work, needed, &self.policy);
         let probe = self.send_probe(now);
         if probe.is_some() || self.probes.are_sending() {
@@ -163,8 +169,11 @@ impl Scheduler {
             self.accounts.note_round_trip(now - began);
         }
         let blocks = flight.extent.touched_blocks();
-        if flight.kind.changes_data() && outcome.is_ok() && self.suspects.write_succeeded(blocks) {
-            self.tasks.events.push_back(Event::Rewritten(blocks));
+        let result = outcome.as_ref().map(drop).map_err(|errno| *errno);
+        let ended = flight.ended(result, now - began);
+        match flight.purpose {
+            Purpose::Canary => self.suspects.canary_returned(now, result, &mut self.tasks),
+            _ => self.suspects.note_ended(now, &ended, &mut self.tasks.events),
         }
         self.probes.complete(now, began, &flight, &outcome);
         let source = match &flight.purpose {
@@ -184,13 +193,9 @@ impl Scheduler {
                     (Kind::Read, Ok(_), Some(step)) => {
                         self.pauses.note_read(step, flight.extent.len, now - began)
                     }
-                    (Kind::Read, Ok(_), None) => {}
-                    (Kind::Read, Err(errno), _) if flight.stale.is_none() => {
-                        self.suspects.background_read_failed(now, blocks, *errno);
-                    }
-                    (Kind::Read, Err(_), _) => {}
+                    (Kind::Read, ..) => {}
                     _ => {
-                        let result = outcome.clone().map(drop).map_err(WriteFailure::Device);
+                        let result = result.map_err(WriteFailure::Device);
                         let is_last = !self.drive.flights().has_background_write();
                         self.tasks.written(now, task, blocks, result, is_last);
                     }
@@ -198,22 +203,17 @@ impl Scheduler {
                 source
             }
             &Purpose::Probe { source, .. } => source,
-            Purpose::Canary => {
-                if let Some(bad) = self.suspects.canary_returned(now, outcome.clone().map(drop)) {
-                    self.tasks.give_up(now, bad);
-                }
-                Source::Idle
-            }
+            Purpose::Canary => Source::Idle,
         };
         if source != Source::Gap {
             self.gaps.note_opened(now);
         }
-        if matches!(source, Source::Idle | Source::Forced) {
+        if matches!(source, Source::Idle | Source::Forced) && !ended.is_wasted() {
             self.accounts.background_done(began, now, flight.extent.end());
             self.back_off.note_command(now, now - began);
         }
         if let (Kind::Read, Ok(data)) = (flight.kind, &outcome) {
-            self.deliver(now, &flight, data, source);
+            self.deliver(now, &flight, data, source, ended.is_wasted());
         }
     }
 
@@ -227,7 +227,8 @@ impl Scheduler {
     }
 
     pub fn has_work(&self) -> bool {
-        !self.stopped && (self.probes.are_wanted || self.tasks.active().next().is_some())
+        let is_wanted = self.probes.are_wanted || self.suspects.canary().is_some();
+        !self.stopped && (is_wanted || self.tasks.active().next().is_some())
     }
 
     /// Sends no more background commands.
@@ -239,11 +240,6 @@ impl Scheduler {
         self.accounts.outstanding() == 0 && self.drive.flights().count() == 0
     }
 
-    /// Has `blocks`, which failed in the past, read singly and never merged.
-    pub fn suspect(&mut self, blocks: BlockRange) {
-        self.suspects.blocks.insert(blocks.intersect(self.tasks.disk()));
-    }
-
     pub fn note_foreign_traffic(&mut self, now: Time) {
         self.back_off.note_foreign(now);
     }
@@ -253,19 +249,21 @@ impl Scheduler {
         self.back_off.let_sleep(until);
     }
 
+    /// Holds background work until `until`, for the disk to cool.
+    pub fn let_cool(&mut self, until: Time) {
+        self.back_off.let_cool(until);
+    }
+
     /// How long the device has had nothing to do.
     pub fn quiet_for(&self, now: Time) -> Span {
         if self.is_drained() { now - self.drive.last_completion() } else { Span::ZERO }
     }
 
-    /// The error with which the device fails every read, if it does.
-    pub fn device_failure(&self) -> Option<Errno> {
-        self.suspects.device_failure()
-    }
-
-    pub fn hold(&self, now: Time) -> Option<Hold> {
-        let failing = self.device_failure().map(Hold::DeviceFailing);
-        failing.or(self.back_off.hold(now, self.accounts.raised()).map(|(hold, _)| hold))
+    /// What holds background work up, or else what is to blame if it `is_stuck`.
+    pub fn stall(&self, now: Time, is_stuck: bool) -> Option<Hold> {
+        let back_off = self.back_off.hold(now, self.accounts.raised()).map(|(hold, _)| hold);
+        let blame = self.suspects.blame(now, &self.policy, &self.tasks).filter(|_| is_stuck);
+        self.suspects.stall(now, self.drive.silent_since()).or(back_off).or(blame)
     }
 
     /// Asks for an I/O lease: leave to send ordinary requests for a few tens of milliseconds. A
@@ -358,7 +356,7 @@ impl Scheduler {
         let job = self.queue.take(
             order,
             origin,
-            &self.suspects.blocks,
+            self.suspects.singles(),
             self.drive.flights().admission(),
         )?;
         self.forcing.note_foreground();
@@ -456,12 +454,12 @@ impl Scheduler {
             return Some(now + Span::FOREVER);
         }
         let back_off = self.back_off.hold(now, self.accounts.raised()).map(|(_, until)| until);
-        back_off.max(Some(self.suspects.resume_at()).filter(|resume| now < *resume))
+        back_off.max(Some(self.suspects.hold_until()).filter(|resume| now < *resume))
     }
 
     fn search(&self, now: Time) -> Search<'_> {
         let Self { policy, drive, tasks, suspects, .. } = self;
-        Search { now, policy, disk: self.shape.size, drive, tasks, suspects: &suspects.blocks }
+        Search { now, policy, disk: self.shape.size, drive, tasks, suspects: suspects.avoided() }
     }
 
     fn wake_at(&mut self, time: Time) {
@@ -521,7 +519,7 @@ impl Scheduler {
     }
 
     fn send_probe(&mut self, now: Time) -> Option<Command> {
-        self.probes.send(now, &self.policy, &self.suspects.blocks, &mut self.drive)
+        self.probes.send(now, &self.policy, self.suspects.avoided(), &mut self.drive)
     }
 
     /// The canary and promoted blocks, which go whatever the budget.
@@ -554,7 +552,7 @@ impl Scheduler {
     }
 
     /// Offers every whole block of a read that no write has touched meanwhile.
-    fn deliver(&mut self, now: Time, flight: &Flight, data: &Bytes, source: Source) {
+    fn deliver(&mut self, now: Time, flight: &Flight, data: &Bytes, source: Source, crawled: bool) {
         let whole = self.shape.blocks_within(flight.extent);
         // What a foreground read has before its job's own start was read in the gap.
         let own_start = match &flight.purpose {
@@ -562,9 +560,7 @@ impl Scheduler {
             _ => whole.start,
         };
         for blocks in flight.fresh_blocks(self.shape) {
-            if self.suspects.read_succeeded(blocks) {
-                self.tasks.events.push_back(Event::Recovered(blocks));
-            }
+            self.suspects.note_read(blocks, crawled, &mut self.tasks.events);
             let early = blocks.intersect(BlockRange::new(whole.start, own_start));
             let rest = blocks.intersect(BlockRange::new(own_start, whole.end));
             for (part, source) in [(early, Source::Gap), (rest, source)] {
@@ -578,9 +574,7 @@ impl Scheduler {
 
     /// The fault may lie in another part of the command, so each request gets its own try.
     fn retry_singly(&mut self, flight: &Flight, job: &Job) {
-        self.suspects
-            .blocks
-            .insert(Extent::between(flight.extent.start, job.extent.start).whole_blocks());
+        self.suspects.doubt(Extent::between(flight.extent.start, job.extent.start).whole_blocks());
         for member in &job.members {
             self.queue.push(Waiting { alone: true, ..member.clone() });
         }
@@ -603,10 +597,6 @@ impl Scheduler {
                 other => other.clone(),
             };
             self.tasks.events.push_back(Event::Done { ticket: member.ticket, outcome });
-        }
-        if outcome.is_err() && job.kind == Kind::Read {
-            self.suspects.blocks.insert(job.extent.touched_blocks());
-            self.tasks.events.push_back(Event::Suspected(job.extent.touched_blocks()));
         }
         let lost = filled.zip(self.drive.predictor()).map_or(
             Span::ZERO,

@@ -28,7 +28,7 @@ impl Search<'_> {
         let tasks = self.tasks.by_claim().into_iter();
         tasks
             .flat_map(|task| [(task, Kind::Write), (task, Kind::Read)])
-            .filter(|(task, kind)| task.leads() && !task.wanted(*kind).set().is_empty())
+            .filter(|(task, kind)| task.leads() && !task.wanted(*kind).open().is_empty())
     }
 
     pub fn offer<'a>(&'a self, task: &'a Task, kind: Kind, busy: &'a [BlockRange]) -> Offer<'a> {
@@ -53,8 +53,8 @@ impl Search<'_> {
         })?;
         let kind = if task.writes.set().contains(run.start) { Kind::Write } else { Kind::Read };
         let busy = self.drive.flights().blocks();
-        let blocks =
-            self.offer(task, kind, &busy).from(run.start, run.extent().len.min(PROMOTED))?;
+        let offer = self.offer(task, kind, &busy).whole(task.wanted(kind));
+        let blocks = offer.from(run.start, run.extent().len.min(PROMOTED))?;
         Some((task.id, kind, blocks))
     }
 

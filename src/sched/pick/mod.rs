@@ -40,7 +40,12 @@ impl<'a> Offer<'a> {
         suspects: &'a BlockSet,
         busy: &'a [BlockRange],
     ) -> Self {
-        Self { kind, wanted: wanted.set(), lag: wanted.lag(), suspects, busy }
+        Self { kind, wanted: wanted.open(), lag: wanted.lag(), suspects, busy }
+    }
+
+    /// With the blocks that are deferred.
+    pub fn whole(self, wanted: &'a Wanted) -> Self {
+        Self { wanted: wanted.set(), ..self }
     }
 
     /// Seeks seldom reach the edges of the disk, so a pass that took every block as equal would

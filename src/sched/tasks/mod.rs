@@ -48,6 +48,10 @@ pub struct Tasks {
     most_served: Span,
     /// What finite work has registered since this was last taken.
     inflow: Size,
+    /// The blocks that are read for nobody just now, and those of them that were newly asked for.
+    deferred: BlockSet,
+    newly_deferred: BlockSet,
+    holdable: Vec<TaskId>,
     pub(super) events: VecDeque<Event>,
 }
 
@@ -59,6 +63,9 @@ impl Tasks {
             opened: 0,
             most_served: Span::ZERO,
             inflow: Size::ZERO,
+            deferred: BlockSet::default(),
+            newly_deferred: BlockSet::default(),
+            holdable: Vec::new(),
             events: VecDeque::new(),
         }
     }
@@ -106,6 +113,7 @@ impl Tasks {
         let range = range.intersect(self.disk());
         let Some(task) = self.admit(task, range) else { return false };
         task.reads.insert(range);
+        self.defer_anew(range);
         true
     }
 
@@ -115,6 +123,7 @@ impl Tasks {
         if let Some(task) = self.tasks.get_mut(&task) {
             (task.reads, task.promoted) = (Wanted::new(disk, blocks), BlockSet::default());
         }
+        self.defer_anew(disk);
     }
 
     /// Asks for whole blocks to be written from `start`, in any order. A foreground write to
@@ -162,6 +171,9 @@ impl Tasks {
         if let Some(task) = self.tasks.get_mut(&task) {
             (task.paused, task.pace) = (paused, Pace::new(now, task.pace.due()));
         }
+        if !paused {
+            self.defer_anew(self.disk());
+        }
     }
 
     /// Until `until`, nothing is read for the task's own sake, unless its deadline needs that.
@@ -191,6 +203,62 @@ impl Tasks {
 
     pub fn outlook(&self, now: Time, task: TaskId, policy: &Policy) -> Option<Outlook> {
         self.tasks.get(&task).map(|task| task.pace.outlook(now, task.left(), policy))
+    }
+
+    /// Keeps a task that nobody has asked for away from suspect blocks while `Suspects` is held.
+    pub fn make_holdable(&mut self, task: TaskId) {
+        self.holdable.push(task);
+    }
+
+    /// Whether any task, even a paused one, has yet to read some of `range`.
+    pub fn is_wanted(&self, range: BlockRange) -> bool {
+        self.tasks.values().any(|task| task.reads.set().overlaps(range))
+    }
+
+    /// Keeps `range` from every search but that for promoted blocks, until it is reopened.
+    pub(super) fn defer(&mut self, range: BlockRange) {
+        self.deferred.insert(range);
+        self.newly_deferred.insert(range);
+        self.tasks.values_mut().for_each(|task| task.reads.defer(range));
+    }
+
+    fn defer_anew(&mut self, range: BlockRange) {
+        Vec::from_iter(self.deferred.runs_in(range)).into_iter().for_each(|run| self.defer(run));
+    }
+
+    pub(super) fn reopen(&mut self, range: BlockRange) {
+        self.deferred.remove(range);
+        self.tasks.values_mut().for_each(|task| task.reads.reopen(range));
+    }
+
+    /// Those of `blocks` that active tasks have come to want since the last call.
+    pub(super) fn take_deferred_in(&mut self, blocks: &BlockSet) -> Vec<BlockRange> {
+        let new = std::mem::take(&mut self.newly_deferred);
+        let runs = new.runs().flat_map(|run| blocks.runs_in(run));
+        runs.flat_map(|run| self.active().flat_map(move |task| task.reads.deferred().runs_in(run)))
+            .collect()
+    }
+
+    /// The wanted blocks of each task that has only deferred ones.
+    pub(super) fn starved(&self, is_held: bool) -> impl Iterator<Item = &BlockSet> {
+        let starved = self.unheld(is_held).filter(|task| task.reads.open().is_empty());
+        starved.map(|task| task.reads.deferred()).filter(|set| !set.is_empty())
+    }
+
+    /// Whether an active task would read some of `range`.
+    pub(super) fn would_read(&self, range: BlockRange, is_held: bool) -> bool {
+        self.unheld(is_held).any(|task| task.reads.open().overlaps(range))
+    }
+
+    fn unheld(&self, is_held: bool) -> impl Iterator<Item = &Task> {
+        let is_free = move |task: &&Task| !(is_held && self.holdable.contains(&task.id));
+        self.active().filter(|task| task.leads()).filter(is_free)
+    }
+
+    /// Whether an active task has anything to read outside `range`.
+    pub(super) fn has_open_reads(&self, range: Option<BlockRange>) -> bool {
+        let mut open = self.active().map(|task| task.reads.open());
+        open.any(|open| open.count() > open.count_in(range.unwrap_or_default()))
     }
 
     pub(super) fn active(&self) -> impl Iterator<Item = &Task> {

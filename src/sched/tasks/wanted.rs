@@ -11,6 +11,9 @@ const BYTES_PER_SHARD: Size = Size::kib(24);
 #[derive(Clone, Debug)]
 pub struct Wanted {
     set: BlockSet,
+    /// Those of them that are left for later, and the rest if there are any such.
+    deferred: BlockSet,
+    open: Option<BlockSet>,
     disk: BlockRange,
     /// The members in each of the equal parts of the disk.
     regions: Vec<u64>,
@@ -19,7 +22,8 @@ pub struct Wanted {
 impl Wanted {
     pub fn new(disk: BlockRange, set: BlockSet) -> Self {
         let count = REGIONS.min(disk.count()).max(1);
-        let mut wanted = Self { set, disk, regions: vec![0; count as usize] };
+        let (deferred, regions) = (BlockSet::default(), vec![0; count as usize]);
+        let mut wanted = Self { set, deferred, open: None, disk, regions };
         wanted.regions =
             (0..count).map(|region| wanted.set.count_in(wanted.bounds(region))).collect();
         wanted
@@ -27,6 +31,31 @@ impl Wanted {
 
     pub fn set(&self) -> &BlockSet {
         &self.set
+    }
+
+    /// Those that a search may choose.
+    pub fn open(&self) -> &BlockSet {
+        self.open.as_ref().unwrap_or(&self.set)
+    }
+
+    pub fn deferred(&self) -> &BlockSet {
+        &self.deferred
+    }
+
+    pub fn defer(&mut self, range: BlockRange) {
+        for run in self.set.runs_in(range) {
+            self.open.get_or_insert_with(|| self.set.clone()).remove(run);
+            self.deferred.insert(run);
+        }
+    }
+
+    pub fn reopen(&mut self, range: BlockRange) {
+        if let Some(open) = &mut self.open {
+            self.deferred.remove(range);
+            open.remove(range);
+            self.set.runs_in(range).for_each(|run| _ = open.insert(run));
+            self.open.take_if(|_| self.deferred.is_empty());
+        }
     }
 
     fn region_of(&self, block: Block) -> u64 {
@@ -44,12 +73,14 @@ impl Wanted {
         for region in self.region_of(range.start)..=self.region_of(range.end) {
             self.regions[region as usize] += self.set.insert(range.intersect(self.bounds(region)));
         }
+        self.reopen(range);
     }
 
     pub fn remove(&mut self, range: BlockRange) {
         for region in self.region_of(range.start)..=self.region_of(range.end) {
             self.regions[region as usize] -= self.set.remove(range.intersect(self.bounds(region)));
         }
+        self.reopen(range);
     }
 
     /// Whether taking `range` out would split a run where memory is already short.

@@ -5,11 +5,12 @@ mod files;
 mod handover;
 mod judge;
 mod options;
+mod repair;
 mod start;
 mod volatile;
 mod workers;
 
-use std::io;
+use std::io::{self, Read};
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::sync::{Arc, Mutex, PoisonError};
@@ -17,25 +18,27 @@ use std::time::{Duration, Instant, SystemTime};
 
 use indicatif::HumanBytes;
 use serde_json::json;
-use tracing::info;
 
 pub use self::handover::{begin_handover, drop_handover, hand_over};
 use self::judge::Judge;
 pub use self::options::IntegrityOptions;
+use self::repair::{Job, Repair};
 use self::start::Prepared;
 pub use self::start::fingerprint;
 use self::workers::Workers;
+use super::engine::Core;
 use super::helper::Role;
 use super::options::{Options, Row};
 use super::site::Site;
-use super::{Answer, Preparation, Service, parse};
+use super::{Answer, Preparation, Refused, Service, parse};
 use crate::engine::Engine;
 use crate::host::state_file::NewerFormat;
 use crate::host::state_folder::VolumeFolder;
-use crate::protocol::integrity::{COMMAND, IntegrityRequest, RepairReport};
-use crate::protocol::{DamageKind, DamageReport, Refusal, Status};
-use crate::text::unicode;
-use crate::units::{Span, Time};
+use crate::protocol::integrity::{COMMAND, IntegrityRequest, MOST_OFFERED};
+use crate::protocol::{DamageReport, Refusal, Status};
+use crate::text::cause;
+use crate::units::{BLOCK, BlockRange, DeviceOffset, Span, Time};
+use crate::volume::Offered;
 use crate::volume::checksums::{ChecksummedVolume, Order};
 
 /// How long an unmount spends on the parity and the read-back of the latest writes.
@@ -128,21 +131,29 @@ impl Service for IntegrityService {
         &[COMMAND]
     }
 
-    fn answer(&self, request: &[u8], _: &UnixStream) -> Option<Answer> {
-        let refuse = |why: &str| Err((Refusal::Failed, why.to_owned()));
-        Some(parse(request).and_then(|request| match request {
-            IntegrityRequest::Undecided => {
-                Ok(json!(self.site.engine.call(|core, _| Vec::from_iter(undecided(&core.engine)))))
+    fn answer(&self, request: &[u8], client: &UnixStream) -> Option<Answer> {
+        Some(parse(request).and_then(|request| {
+            let job = match request {
+                IntegrityRequest::Undecided => {
+                    let list = |core: &mut Core, _| Vec::from_iter(undecided(&core.engine));
+                    return Ok(json!(self.site.engine.call(list)));
+                }
+                IntegrityRequest::Accept => Job::Order(Order::Accept),
+                _ if !self.site.device.is_writable() => {
+                    let why = "it is read-only; mount it for writing to repair it";
+                    return Err((Refusal::Failed, why.into()));
+                }
+                IntegrityRequest::Repair => Job::Order(Order::Rebuild),
+                IntegrityRequest::RepairUndecided => Job::Order(Order::RebuildUndecided),
+                IntegrityRequest::RepairWith { offsets } => {
+                    Job::Offer(self.receive(&offsets, client)?)
+                }
+            };
+            let _turn = self.turn.lock().unwrap_or_else(PoisonError::into_inner);
+            if self.judge.as_ref().is_some_and(|judge| judge.judge_now()) {
+                wait_until(&self.site, WINDING_DOWN, Engine::has_wound_down);
             }
-            IntegrityRequest::Accept if self.is_log => refuse(
-                "only lullfs writes to a log volume, so a mismatch there is damage; restore the file instead",
-            ),
-            IntegrityRequest::Accept => Ok(json!(self.repair(Order::Accept))),
-            _ if !self.site.device.is_writable() => {
-                refuse("it is read-only; mount it for writing to repair it")
-            }
-            IntegrityRequest::Repair => Ok(json!(self.repair(Order::Rebuild))),
-            IntegrityRequest::RepairUndecided => Ok(json!(self.repair(Order::RebuildUndecided))),
+            Ok(json!(Repair::begin(&self.site, client).run(job, self.is_log)?))
         }))
     }
 
@@ -180,43 +191,28 @@ impl Service for IntegrityService {
 }
 
 impl IntegrityService {
-    fn repair(&self, order: Order) -> RepairReport {
-        let (_turn, site) = (self.turn.lock().unwrap_or_else(PoisonError::into_inner), &self.site);
-        if self.judge.as_ref().is_some_and(|judge| judge.judge_now()) {
-            wait_until(site, WINDING_DOWN, Engine::has_wound_down);
+    /// Reads what a backup has for the blocks at `offsets`.
+    fn receive(&self, offsets: &[u64], mut client: &UnixStream) -> Result<Offered, Refused> {
+        let integrity = self.site.engine.call(|core, now| core.engine.volume.status(now).integrity);
+        let shape = self.site.device.shape();
+        let is_block = |offset: &u64| offset.is_multiple_of(BLOCK.0) && *offset < shape.size.0;
+        if !integrity.is_some_and(|own| own.checksums) {
+            let why = "it has no checksums, so nothing can tell whether a backup has the right bytes, and \
+                nothing was changed; copy back the files that `lullfs errors` lists, then run `lullfs repair`";
+            return Err((Refusal::Failed, why.into()));
+        } else if offsets.len() > MOST_OFFERED || !offsets.iter().all(is_block) {
+            let why = format!("offer at most {MOST_OFFERED} whole blocks of the device");
+            return Err((Refusal::Usage, why));
         }
-        let before = self.unrepaired();
-        site.engine.call(move |core, now| core.engine.repair(now, order));
-        wait_until(site, Duration::MAX, |engine| !engine.volume.is_repairing());
-        save_checksums(site);
-        site.saver.save_now(Duration::from_secs(1));
-
-        let after @ [mismatched_bytes, unreadable_bytes, undecided_bytes] = self.unrepaired();
-        let has_replaced =
-            order != Order::Accept && !self.is_log && after[0] + after[2] < before[0] + before[2];
-        let kept = site.folder.as_ref().filter(|_| has_replaced);
-        let report = RepairReport {
-            repaired_bytes: before.iter().sum::<u64>().saturating_sub(after.iter().sum()),
-            mismatched_bytes,
-            unreadable_bytes,
-            undecided_bytes,
-            kept: kept.map(|folder| unicode(folder.path().join(files::KEPT))),
+        let receive = |offset: &u64| {
+            let (block, mut bytes) = (DeviceOffset(*offset).block(), vec![0; BLOCK.as_usize()]);
+            client.read_exact(&mut bytes)?;
+            bytes.truncate(shape.extent_of(BlockRange::at(block, 1)).len.as_usize());
+            Ok((block, bytes.into()))
         };
-        info!("{order:?}: {report:?}");
-        report
-    }
-
-    /// The bytes that mismatch, those that are unreadable, and those that are undecided.
-    fn unrepaired(&self) -> [u64; 3] {
-        self.site.engine.call(|core, _| {
-            let (damage, undecided) = (core.engine.damage(), undecided(&core.engine));
-            let [mismatched, unreadable] =
-                [DamageKind::Mismatch, DamageKind::Unreadable].map(|kind| {
-                    let reports =
-                        damage.iter().filter(|report| report.kind == kind && !report.repaired);
-                    reports.map(|report| report.length).sum()
-                });
-            [mismatched, unreadable, undecided.map(|report| report.length).sum()]
+        let offered = offsets.iter().map(receive).collect::<io::Result<_>>();
+        offered.map_err(|error| {
+            (Refusal::Usage, format!("the blocks did not arrive: {}", cause(error)))
         })
     }
 }

@@ -149,6 +149,7 @@ impl Service for MirrorService {
                 Some(verdict) => return verdict.map(|verdict| json!(verdict)).map_err(failed),
                 None => std::thread::sleep(LOOK_EVERY),
             }
+            self.site.refuse_if_failing()?;
         }
         Err(failed("the client has gone"))
     }
@@ -161,9 +162,10 @@ impl Service for MirrorService {
             status.engine.tasks.insert("mirror".into(), idle);
             return;
         };
+        let is_stuck = view.is_stuck();
         let look = |stream| {
             self.site.engine.call(move |core, now| {
-                let hold = core.engine.scheduler.hold(now).map(|hold| hold.to_string());
+                let hold = core.engine.scheduler.stall(now, is_stuck).map(|hold| hold.to_string());
                 (
                     core.engine.streams().report(stream),
                     core.engine.streams().backlog(stream).this_round,

@@ -68,6 +68,12 @@ impl View {
         }
     }
 
+    /// Whether the copy has gained nothing lately.
+    pub fn is_stuck(&self) -> bool {
+        let ends = self.samples.front().zip(self.samples.back());
+        ends.is_some_and(|(first, last)| first.0.elapsed() >= RECENT && last.1 >= first.1)
+    }
+
     /// None while there is something to wait for.
     pub fn verdict(&self) -> Option<Result<Verdict, String>> {
         Some(Ok(match self.record.phase {
@@ -117,14 +123,12 @@ impl View {
         let rate = oldest.map_or(0.0, |(at, then)| {
             then.0.saturating_sub(left.0) as f64 / at.elapsed().as_secs_f64().max(0.1)
         });
-        let is_starved = rate == 0.0 && oldest.is_some_and(|(at, _)| at.elapsed() >= RECENT);
         let stalled = if self.waiting_since.is_some_and(|since| since.elapsed() > TARGET_STALL) {
             Some("the target is slow, or does not answer".to_owned())
         } else {
-            let starved =
-                is_starved.then(|| "the foreground leaves no room within the slowdown".into());
-            self.failure.clone().or(hold.filter(|_| phase == MirrorPhase::Copying)).or(starved)
+            self.failure.clone().or(hold.filter(|_| phase == MirrorPhase::Copying))
         };
+        let rate = if stalled.is_some() { 0.0 } else { rate };
         let Tally { gap, idle, shared, forced, .. } = sum(self.record.tally, report.tally);
         TaskStatus {
             state: match phase {

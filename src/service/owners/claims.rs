@@ -5,10 +5,11 @@ use std::ffi::OsString;
 
 use serde::{Deserialize, Serialize};
 
+use crate::protocol::DamageReport;
 use crate::units::{Size, VolumeOffset};
 
-pub const LOOKING: &str = "not known yet: the file system is being searched";
 pub const NO_FILE: &str = "in no file that has a name: the file system's own structures, or a deleted file that is still open";
+pub const DUPLICATED: &str = "in no file: one of two copies of the file system's own structures, which `btrfs scrub start` rewrites from the other";
 /// How many pieces of one stretch are told apart.
 const PIECE_LIMIT: usize = 1000;
 
@@ -42,7 +43,11 @@ pub enum Owner {
         offset: u64,
     },
     Free,
+    /// On the file system's list of bad blocks.
+    Retired,
     Metadata,
+    /// One of two copies that btrfs keeps.
+    DuplicatedMetadata,
     /// Every file has been looked at.
     NoFile,
     Unknown(String),
@@ -50,7 +55,7 @@ pub enum Owner {
 
 impl Owner {
     pub fn looking() -> Self {
-        Self::Unknown(LOOKING.into())
+        Self::Unknown(DamageReport::LOOKING.into())
     }
 
     pub fn path(&self) -> Option<&OsString> {

@@ -2,6 +2,8 @@
 //! helper process searches it, whenever someone asks about damage that has no fresh answer.
 
 mod claims;
+mod free;
+mod retired;
 mod search;
 mod space_map;
 
@@ -14,12 +16,13 @@ use std::time::{Duration, Instant};
 use tracing::warn;
 
 use self::claims::{Owner, Piece, Stretch};
+pub use self::free::free_among;
 use self::search::{Brief, Report};
 use super::Service;
 use super::helper::Role;
 use super::site::Site;
 use crate::host::helper::{self, Line};
-use crate::protocol::{DamageReport, Status};
+use crate::protocol::{DamageReport, EngineStatus, Status};
 use crate::text::{cause, unicode};
 use crate::units::{Size, VolumeOffset};
 
@@ -57,7 +60,10 @@ impl Service for OwnersService {
     type Prepared = ();
 
     fn helpers() -> Vec<Role> {
-        vec![Role { name: search::ROLE, is_expendable: true, run: || search::run().is_ok() }]
+        vec![
+            Role { name: search::ROLE, is_expendable: true, run: || search::run().is_ok() },
+            Role { name: free::ROLE, is_expendable: true, run: || free::run().is_ok() },
+        ]
     }
 
     fn start(site: Site, (): ()) -> io::Result<Self> {
@@ -66,14 +72,13 @@ impl Service for OwnersService {
 
     /// Names the damage, and counts the parts that it is split into.
     fn describe(&self, Status { engine: status, .. }: &mut Status) {
-        let counts = |reports: &[DamageReport]| {
-            (reports.len() as u64, reports.iter().filter(|report| !report.repaired).count() as u64)
-        };
+        let counts = EngineStatus::counts_of;
         let before = counts(&status.errors);
         self.name_within(&mut status.errors, FRESH_FOR_STATUS, TIMEOUT.0);
         let after = counts(&status.errors);
-        status.error_count += after.0 - before.0;
-        status.unrepaired_count += after.1 - before.1;
+        status.error_count += after[0] - before[0];
+        status.unrepaired_count += after[1] - before[1];
+        status.slow_count += after[2] - before[2];
         if let Some(doubt) = status.integrity.as_mut().and_then(|own| own.doubt.as_mut()) {
             let before = doubt.undecided.len();
             self.name_within(&mut doubt.undecided, FRESH_FOR_STATUS, TIMEOUT.0);
@@ -114,7 +119,8 @@ impl OwnersService {
             let is_due = |report: &&DamageReport| match stretch_of(report) {
                 Some(stretch) => known.answers.get(&stretch).is_none_or(|answer| {
                     let walked = answer.pieces.iter().any(|piece| piece.owner == Owner::NoFile);
-                    !report.repaired && answer.at + if walked { FRESH.1 } else { fresh } < asked
+                    (!report.repaired || report.accepted)
+                        && answer.at + if walked { FRESH.1 } else { fresh } < asked
                 }),
                 None => false,
             };
@@ -140,7 +146,7 @@ impl OwnersService {
                         .map(|piece| Self::part(report, stretch, piece))
                         .collect();
                 }
-                Some(_) if index < RANGE_LIMIT => claims::LOOKING.into(),
+                Some(_) if index < RANGE_LIMIT => DamageReport::LOOKING.into(),
                 Some(_) => format!("cannot tell: only {RANGE_LIMIT} ranges are named"),
                 None => report.no_path.clone().unwrap_or("cannot tell what it held".into()),
             };
@@ -155,7 +161,9 @@ impl OwnersService {
                 let whole_path = std::path::Path::new(point).join(path);
                 (Some(unicode(whole_path)), Some(*offset), None)
             }
-            Owner::Free => (None, None, Some("in no file: free space")),
+            Owner::Free => (None, None, Some(DamageReport::FREE)),
+            Owner::Retired => (None, None, Some(DamageReport::RETIRED)),
+            Owner::DuplicatedMetadata => (None, None, Some(claims::DUPLICATED)),
             Owner::Metadata => (None, None, Some("in no file: the file system's own structures")),
             Owner::NoFile => (None, None, Some(claims::NO_FILE)),
             Owner::Unknown(why) => (None, None, Some(why.as_str())),

@@ -11,7 +11,8 @@ use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
 use super::claims::{Owner, Owners, Piece, Stretch};
-use super::space_map;
+use super::space_map::SpaceMap;
+use crate::host::btrfs;
 use crate::host::extents::{self, Holds};
 use crate::host::gate::{Gate, Root, is_gone};
 use crate::host::helper;
@@ -23,6 +24,7 @@ use crate::text::{cause, shown};
 pub const ROLE: &str = "owners";
 /// Of a brief: 10,000 ranges, each of which may have had a file with a long name.
 const BRIEF_LIMIT: u64 = 256 << 20;
+const UNUSED_BY_BTRFS: &str = "in no file that has a name: contents that were overwritten or deleted, and that btrfs has not freed yet";
 
 /// What the daemon asks for, as one line of JSON.
 #[derive(Serialize, Deserialize)]
@@ -45,7 +47,7 @@ pub enum Report {
 /// The quick ways first.
 enum Stage {
     Likely(Vec<OsString>),
-    SpaceMap(Vec<Stretch>),
+    SpaceMap(SpaceMap, Vec<Stretch>),
     Walk(Walk),
 }
 
@@ -95,23 +97,32 @@ impl Search {
             return Ok(Some(unknown("the file system is not mounted where lullfs can reach it")));
         };
         let top = root.open("".as_ref(), OFlags::DIRECTORY)?;
-        if !extents::has_volume_addresses(&top) {
-            return Ok(Some(unknown("only ext4 and XFS say where on the disk their files lie")));
+        if !extents::has_volume_addresses(&top) && !btrfs::holds(&top) {
+            return Ok(Some(unknown(
+                "only ext4, XFS and btrfs say where on the disk their files lie",
+            )));
         }
         let (point, mut ended) = (gate.point().to_owned(), false);
         while !ended && !lease.is_over() && gate.is_current() {
             match &mut self.stage {
                 Stage::Likely(paths) => match paths.pop() {
                     Some(path) => self.examine(&root, &point, path.as_ref()),
-                    None => self.stage = Stage::SpaceMap(self.owners.unclaimed()),
+                    None => {
+                        let map = SpaceMap::of(top.as_fd(), root.device())?;
+                        self.stage = Stage::SpaceMap(map, self.owners.unclaimed());
+                    }
                 },
-                Stage::SpaceMap(stretches) => match stretches.pop() {
+                Stage::SpaceMap(map, stretches) => match stretches.pop() {
                     Some(stretch) => {
-                        for (held, owner) in
-                            space_map::outside_files(top.as_fd(), root.device(), stretch)
-                        {
+                        for (held, mut owner) in map.owners_of(top.as_fd(), stretch)? {
+                            if let Owner::File { point: own, .. } = &mut owner {
+                                *own = point.clone().into();
+                            }
                             self.owners.claim(held, || owner.clone(), false);
                         }
+                    }
+                    None if matches!(map, SpaceMap::Btrfs(_)) => {
+                        return Ok(Some(Owner::Unknown(UNUSED_BY_BTRFS.into())));
                     }
                     None => {
                         self.examine(&root, &point, "".as_ref());

@@ -1,9 +1,18 @@
-//! Asks a file system which of its space is free or its own, which takes no walk of its files.
+//! What a file system can say of its space with no walk of its files: on btrfs all, and otherwise
+//! which of it is free or its own.
 
+use std::fs::File;
 use std::os::fd::{AsRawFd, BorrowedFd};
+use std::path::Path;
+
+use rustix::io::Errno;
 
 use super::claims::{Owner, Stretch};
-use crate::units::{Size, VolumeOffset};
+use super::retired::retired;
+use crate::host::btrfs::{ChunkMap, Holder, Holders};
+use crate::host::device::SysBlock;
+use crate::text::shown;
+use crate::units::{DeviceOffset, Extent, Size, VolumeOffset};
 
 const FS_IOC_GETFSMAP: libc::Ioctl = 0xc0c0_583b_u32 as libc::Ioctl;
 const SPECIAL_OWNER: u32 = 0x10;
@@ -35,9 +44,63 @@ struct Query {
     records: [Record; RECORDS],
 }
 
+pub enum SpaceMap {
+    Btrfs(ChunkMap),
+    Other { device: u64, retired: Vec<Stretch> },
+}
+
+impl SpaceMap {
+    /// `top` is the top folder of the mount, on `device`.
+    pub fn of(top: BorrowedFd, device: u64) -> Result<Self, Errno> {
+        let other = || {
+            let volume = SysBlock::of(device).and_then(|own| File::open(own.node()).ok());
+            Self::Other {
+                device,
+                retired: volume.and_then(|own| retired(&own)).unwrap_or_default(),
+            }
+        };
+        Ok(ChunkMap::of(top)?.map_or_else(other, Self::Btrfs))
+    }
+
+    /// Parts that lie on `stretch`, and may reach beyond it. A file's mount point is left empty.
+    pub fn owners_of(
+        &self,
+        top: BorrowedFd,
+        stretch: Stretch,
+    ) -> Result<Vec<(Stretch, Owner)>, Errno> {
+        let chunks = match self {
+            Self::Btrfs(chunks) => chunks,
+            Self::Other { device, retired } => {
+                let retired = retired
+                    .iter()
+                    .filter_map(|own| Some((own.intersect(stretch)?, Owner::Retired)));
+                return Ok(retired.chain(outside_files(top, *device, stretch)).collect());
+            }
+        };
+        let holders = Holders::new(top, chunks)?;
+        let mounted = holders.folder_path()?;
+        let owner = |holder| match holder {
+            Holder::File { path, offset } => match path.strip_prefix(&mounted) {
+                Ok(path) => Owner::File { point: "".into(), path: path.into(), offset },
+                Err(_) => Owner::Unknown(format!(
+                    "in {} of the top subvolume, outside this mount",
+                    shown(Path::new("/").join(path))
+                )),
+            },
+            Holder::Metadata { has_twin: true } => Owner::DuplicatedMetadata,
+            Holder::Metadata { has_twin: false } => Owner::Metadata,
+            Holder::Free => Owner::Free,
+        };
+        let found =
+            holders.of(Extent::new(DeviceOffset(stretch.start.0), stretch.len()))?.into_iter();
+        let held = |place: Extent| Stretch::at(VolumeOffset(place.start.0), place.len);
+        Ok(found.map(|(place, holder)| (held(place), owner(holder))).collect())
+    }
+}
+
 /// The first few parts of `stretch` of `device` that are in no file. A file system that cannot
 /// tell gives none.
-pub fn outside_files(folder: BorrowedFd, device: u64, stretch: Stretch) -> Vec<(Stretch, Owner)> {
+fn outside_files(folder: BorrowedFd, device: u64, stretch: Stretch) -> Vec<(Stretch, Owner)> {
     let low = Record { device: device as u32, physical: stretch.start.0, ..Record::default() };
     let (flags, owner, offset) = (u32::MAX, u64::MAX, u64::MAX);
     let mut query = Query {

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::layout::Sum;
 use super::trouble::Trouble;
 use crate::units::{Block, BlockRange, BlockSet, Extent, Size};
+use crate::volume::Offered;
 
 /// For how many blocks each of the things below is kept. The spares take 16 MiB.
 const LIMIT: usize = 4096;
@@ -62,6 +63,10 @@ pub struct Flaws {
     /// The sectors of mismatched blocks that have since been written, as bits.
     patched: BTreeMap<Block, u8>,
     pub unreadable: BlockSet,
+    /// Those that are slow to read, and wait to be rewritten.
+    pub slow: BlockSet,
+    /// What a backup has for damaged blocks. Nothing has vouched for it yet.
+    pub offered: Offered,
     findings: VecDeque<Finding>,
     troubles: Vec<Trouble>,
 }

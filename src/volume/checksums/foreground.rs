@@ -133,9 +133,7 @@ impl Foreground {
                 continue;
             }
             if access.stage == Stage::Ready {
-                waits = repairer
-                    .group()
-                    .is_some_and(|own| Group::span(access.blocks()).contains(&own.0));
+                waits = repairer.locked().is_some_and(|own| own.overlaps(access.blocks()));
                 if !waits {
                     log.iter_mut()
                         .for_each(|log| log.note_write(access.blocks(), &access.prints(), shared));

@@ -66,9 +66,11 @@ impl ParityUpdater {
             let groups = summary.groups().filter(|group| summary.has_stale_parity(*group));
             groups.for_each(|group| stale.add_backlog(group, since));
         }
+        let [after_writes, backlog] = [(); 2].map(|()| tasks.open(shared.now, Work::Finite));
+        [after_writes, backlog].into_iter().for_each(|task| tasks.make_holdable(task));
         Self {
-            after_writes: tasks.open(shared.now, Work::Finite),
-            backlog: tasks.open(shared.now, Work::Finite),
+            after_writes,
+            backlog,
             stale,
             updates: BTreeMap::new(),
             open: [0; 3],

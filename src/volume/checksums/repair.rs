@@ -12,7 +12,7 @@ use super::access::Contents;
 use super::cache::Change;
 use super::doubt::Standing;
 use super::flaws::Finding;
-use super::layout::{Group, PAGE, Sum};
+use super::layout::{GROUP_BLOCKS, Group, PAGE, Sum};
 use super::metadata::{Kept, Lane, MetadataRequest, Reason};
 use super::page::Page;
 use super::parity::ParityUpdater;
@@ -31,10 +31,12 @@ pub enum Order {
     /// Also what differs and is undecided.
     RebuildUndecided,
     Accept,
+    /// As `Accept`, but for nothing that is undecided.
+    Dismiss,
 }
 
 /// The steps of a repair. Each begins when the one before has all its answers.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum Step {
     Look,
     Gather,
@@ -61,6 +63,9 @@ pub struct Repair {
     /// Those of them that the user asked about, and what was asked.
     ordered: BlockSet,
     order: Option<Order>,
+    /// Whether a request or the user waits for it. If not, it gives way at the first read that fails.
+    pub is_awaited: bool,
+    has_failed: bool,
     settings: Settings,
     next: Step,
     page: Page,
@@ -72,8 +77,8 @@ pub struct Repair {
     found: BTreeMap<Block, Contents>,
     /// None unless it has been read.
     parity: Option<Bytes>,
-    /// The blocks of failed reads, which are tried one at a time, and the stripes of the failures.
-    singles: VecDeque<Block>,
+    /// The reads that may fail, and so go one at a time, and the stripes of the failures.
+    queued: VecDeque<BlockRange>,
     failed: Vec<usize>,
     /// The right contents of the blocks to be rewritten.
     rebuilt: BTreeMap<Block, Bytes>,
@@ -84,9 +89,7 @@ pub struct Repair {
 }
 
 fn set_of(blocks: impl IntoIterator<Item = Block>) -> BlockSet {
-    let mut set = BlockSet::default();
-    blocks.into_iter().for_each(|block| _ = set.insert(BlockRange::at(block, 1)));
-    set
+    blocks.into_iter().map(|block| BlockRange::at(block, 1)).collect()
 }
 
 impl Repair {
@@ -96,6 +99,7 @@ impl Repair {
         group: Group,
         [suspects, ordered]: [BlockSet; 2],
         order: Option<Order>,
+        is_awaited: bool,
         settings: Settings,
     ) -> Self {
         Self {
@@ -105,6 +109,8 @@ impl Repair {
             suspects,
             order: order.filter(|_| !ordered.is_empty()),
             ordered,
+            is_awaited,
+            has_failed: false,
             settings,
             next: Step::Look,
             page: Page::EMPTY,
@@ -113,7 +119,7 @@ impl Repair {
             unjudged: BTreeMap::new(),
             found: BTreeMap::new(),
             parity: None,
-            singles: VecDeque::new(),
+            queued: VecDeque::new(),
             failed: Vec::new(),
             rebuilt: BTreeMap::new(),
             keeping_failed: false,
@@ -123,6 +129,11 @@ impl Repair {
 
     pub fn is_ordered(&self) -> bool {
         self.order.is_some()
+    }
+
+    /// Its group, and the block on each side, which may share a physical sector with it.
+    pub fn locked(&self) -> BlockRange {
+        BlockRange::new(self.group.start().minus(1), self.group.start().plus(GROUP_BLOCKS + 1))
     }
 
     fn order_for(&self, block: Block) -> Option<Order> {
@@ -148,7 +159,13 @@ impl Repair {
         if self.requests > 0 && is_late {
             (self.requests, self.keeping_failed) = (0, self.next == Step::Rewrite);
         }
-        self.read_single(later, shared);
+        if self.has_failed && self.transfers == 0 && self.next <= Step::Rebuild {
+            // The scheduler narrows the failure down at its own pace, and then this begins again.
+            self.suspects.runs().for_each(|run| _ = later.insert(run));
+            self.found.clear();
+            return Progress::Ended;
+        }
+        self.read_queued(later, shared);
         if self.transfers + self.requests > 0
             || (self.next == Step::Look && (is_written || !self.has_page(shared)))
         {
@@ -195,37 +212,45 @@ impl Repair {
         shared.disk.read(Transfer::RepairRead(run), run);
     }
 
-    /// A drive takes seconds to fail a read, so known failures are repeated only on an order.
+    /// A drive takes seconds to fail a read, so known failures are not repeated. An order tries those
+    /// in doubt, which may have been written without lullfs.
     fn read_all(&mut self, mut blocks: BlockSet, shared: &mut Shared) {
-        let known = shared.flaws.unreadable.runs_in(shared.layout.blocks_of(self.group));
-        for block in
-            known.flat_map(BlockRange::blocks).filter(|block| !self.ordered.contains(*block))
-        {
+        let all = shared.layout.blocks_of(self.group);
+        let known = shared.flaws.unreadable.runs_in(all).flat_map(BlockRange::blocks);
+        let ordered = &self.ordered;
+        let is_retried = |block| ordered.contains(block) && shared.doubt.standing(block).is_some();
+        let bad = shared.caution.bad.runs_in(all).flat_map(BlockRange::blocks);
+        for block in known.filter(|block| !is_retried(*block)).chain(bad) {
             if blocks.remove(BlockRange::at(block, 1)) > 0 {
                 self.unjudged.insert(block, Err(Errno::IO));
             }
         }
-        blocks.runs().for_each(|run| self.read(run, shared));
+        if !self.is_awaited && shared.caution.is_troubled(all) {
+            self.queued.extend(blocks.runs());
+        } else {
+            blocks.runs().for_each(|run| self.read(run, shared));
+        }
     }
 
     /// Once a stripe has failed twice, its other blocks are left to a later repair, so that a long
     /// burst does not keep the group's writes waiting.
-    fn read_single(&mut self, later: &mut BlockSet, shared: &mut Shared) {
+    fn read_queued(&mut self, later: &mut BlockSet, shared: &mut Shared) {
         while self.transfers == 0
-            && let Some(block) = self.singles.pop_front()
+            && let Some(run) = self.queued.pop_front()
         {
-            let stripe = shared.layout.stripes.of(block).unwrap_or(0);
+            let stripe = shared.layout.stripes.of(run.start).unwrap_or(0);
             let failures = self.failed.iter().filter(|failed| **failed == stripe).count();
             if failures < 2 || self.is_ordered() || self.next == Step::Finish {
-                self.read(BlockRange::at(block, 1), shared);
-            } else if self.suspects.contains(block) {
-                later.insert(BlockRange::at(block, 1));
+                self.read(run, shared);
+            } else {
+                self.suspects.runs_in(run).for_each(|suspects| _ = later.insert(suspects));
             }
         }
     }
 
     pub fn was_read(&mut self, blocks: BlockRange, outcome: Outcome, shared: &Shared) {
         self.transfers -= 1;
+        self.has_failed |= outcome.is_err() && !self.is_awaited;
         match outcome {
             Ok(data) => {
                 let pieces = data.chunks(PAGE).map(|piece| Ok(Bytes::copy_from_slice(piece)));
@@ -235,7 +260,7 @@ impl Repair {
                 self.failed.push(shared.layout.stripes.of(blocks.start).unwrap_or(0));
                 self.unjudged.insert(blocks.start, Err(errno));
             }
-            Err(_) => self.singles.extend(blocks.blocks()),
+            Err(_) => self.queued.extend(blocks.blocks().map(|block| BlockRange::at(block, 1))),
         }
     }
 
@@ -351,8 +376,22 @@ impl Repair {
             .collect()
     }
 
+    /// What a backup has for a damaged block is its right contents if it has the block's checksum.
+    fn take_offers(&mut self, shared: &mut Shared) {
+        for (&block, contents) in &self.found {
+            let Some(bytes) = shared.flaws.offered.remove(&block) else { continue };
+            if !matches!(contents, Contents::Good(_))
+                && self.has_true_checksum(block, shared)
+                && self.page.sum(block) == Some(Sum::of(&bytes))
+            {
+                self.gained |= shared.flaws.keep_spare(block, bytes);
+            }
+        }
+    }
+
     fn gather(&mut self, shared: &mut Shared, parity: &mut ParityUpdater) -> Step {
         self.judge(shared, parity);
+        self.take_offers(shared);
         let (stripes, layout) = (self.stripes_to_solve(shared), shared.layout);
         if !stripes.is_empty() && !shared.folder.is_hung(Lane::ParityLoads) {
             let members =
@@ -425,6 +464,16 @@ impl Repair {
                 self.rebuilt.remove(&block);
             }
         }
+        for run in Vec::from_iter(shared.flaws.slow.runs_in(shared.layout.blocks_of(self.group))) {
+            for (&block, contents) in self.found.range(run.start..run.end) {
+                shared.flaws.slow.remove(BlockRange::at(block, 1));
+                if let Contents::Good(bytes) = contents
+                    && self.page.sum(block) == Some(Sum::of(bytes))
+                {
+                    self.rebuilt.insert(block, bytes.clone());
+                }
+            }
+        }
         if shared.folder.is_hung(Lane::Stores) {
             self.keeping_failed = true;
         } else if self.may_write(shared) {
@@ -453,15 +502,31 @@ impl Repair {
     }
 
     fn rewrite(&mut self, shared: &mut Shared) -> Step {
-        let is_writable = self.may_write(shared);
-        for (block, bytes) in self.rebuilt.iter().filter(|_| is_writable) {
-            if self.keeping_failed && matches!(self.found[block], Contents::Mismatched(_)) {
-                shared.flaws.warn(Trouble::NotKept);
-                continue;
+        let mut writes =
+            if self.may_write(shared) { self.rebuilt.clone() } else { BTreeMap::new() };
+        let count = writes.len();
+        let is_replaced = |block: &Block| matches!(self.found[block], Contents::Mismatched(_));
+        writes.retain(|block, _| !(self.keeping_failed && is_replaced(block)));
+        if writes.len() < count {
+            shared.flaws.warn(Trouble::NotKept);
+        }
+        // A drive cannot write part of a bad physical sector, and on a partition that is not aligned
+        // two blocks share one. So each run goes as one write, with a lost block beyond the group.
+        let own = shared.layout.blocks_of(self.group);
+        for (edge, beyond) in [(own.start, own.start.minus(1)), (own.end.minus(1), own.end)] {
+            let is_lost = shared.flaws.unreadable.contains(beyond)
+                && !shared.flaws.is_mismatched(beyond)
+                && shared.doubt.standing(beyond).is_none();
+            if let Some(spare) = shared.flaws.spare(beyond).filter(|_| is_lost)
+                && writes.contains_key(&edge)
+            {
+                writes.entry(beyond).or_insert_with(|| spare.clone());
             }
-            let write =
-                Request::Write { offset: VolumeOffset(block.offset().0), data: bytes.clone() };
-            shared.disk.begin(Transfer::RepairWrite, write);
+        }
+        for run in set_of(writes.keys().copied()).runs() {
+            let pieces = Vec::from_iter(run.blocks().map(|block| &writes[&block][..]));
+            let (offset, data) = (VolumeOffset(run.start.offset().0), pieces.concat().into());
+            shared.disk.begin(Transfer::RepairWrite, Request::Write { offset, data });
             self.transfers += 1;
         }
         if self.transfers > 0 { Step::Flush } else { Step::Finish }

@@ -36,9 +36,22 @@ impl Repairer {
         Self { settings, ..Self::default() }
     }
 
-    /// The group that no write may enter.
-    pub fn group(&self) -> Option<Group> {
-        self.present.as_ref().map(|repair| repair.group)
+    /// The blocks that no write may enter.
+    pub fn locked(&self) -> Option<BlockRange> {
+        self.present.as_ref().map(|repair| repair.locked())
+    }
+
+    /// Whether all that is left must wait for the disk to be given a rest, or for the user.
+    pub fn is_held_back(&self, shared: &Shared) -> bool {
+        self.present.is_none()
+            && self.urgent.is_empty()
+            && self.ordered.is_empty()
+            && self.first_allowed(shared).is_none()
+    }
+
+    fn first_allowed(&self, shared: &Shared) -> Option<Group> {
+        let mut groups = self.others.runs().flat_map(Group::span).map(Group);
+        groups.find(|group| shared.caution.allows(shared.layout.blocks_of(*group)))
     }
 
     pub fn ask(&mut self, blocks: BlockRange) {
@@ -74,13 +87,14 @@ impl Repairer {
     }
 
     fn next(&mut self, has_paused: bool, shared: &Shared) -> Option<Box<Repair>> {
-        let Self { urgent, ordered, others, .. } = self;
         let others_wait = self.is_closing || (!has_paused && shared.now < self.others_wait_until);
-        if urgent.is_empty() && ordered.is_empty() && others_wait {
-            return None;
-        }
-        let first = [&*urgent, ordered, others].iter().find_map(|set| set.runs().next())?;
-        let group = Group::of(first.start);
+        let awaited = [&self.urgent, &self.ordered].iter().find_map(|set| set.runs().next());
+        let group = match awaited {
+            Some(first) => Group::of(first.start),
+            None if others_wait => return None,
+            None => self.first_allowed(shared)?,
+        };
+        let Self { urgent, ordered, others, .. } = self;
         let (blocks, [mut suspects, mut orders]) =
             (shared.layout.blocks_of(group), <[BlockSet; 2]>::default());
         ordered.runs_in(blocks).for_each(|run| _ = orders.insert(run));
@@ -95,6 +109,7 @@ impl Repairer {
             group,
             [suspects, orders],
             self.order,
+            awaited.is_some(),
             self.settings,
         )))
     }
@@ -111,7 +126,7 @@ impl Repairer {
         let Some(mut repair) = self.present.take().or_else(|| self.next(has_paused, shared)) else {
             return false;
         };
-        let is_written = writing.any(|blocks| Group::span(blocks).contains(&repair.group.0));
+        let is_written = writing.any(|blocks| blocks.overlaps(repair.locked()));
         let progress = repair.poll(is_written, &mut self.others, shared, parity);
         if let Progress::Ended = progress {
             self.others_wait_until =

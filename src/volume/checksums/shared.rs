@@ -7,6 +7,7 @@ use super::layout::{Group, Layout, PAGE, Sum};
 use super::metadata::MetadataQueue;
 use super::page::Page;
 use super::transfers::Transfers;
+use crate::sched::Caution;
 use crate::units::{BlockRange, BlockSet, Time};
 
 #[derive(Debug)]
@@ -18,6 +19,8 @@ pub struct Shared {
     pub cache: Cache,
     pub flaws: Flaws,
     pub doubt: Doubt,
+    /// As of the latest `advance`.
+    pub caution: Caution,
 }
 
 impl Shared {

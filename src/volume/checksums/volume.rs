@@ -26,7 +26,7 @@ use crate::drive::{DeviceShape, Outcome};
 use crate::sched::{Event, Scheduler, TaskId, Tasks, Ticket};
 use crate::units::{BLOCK, Block, BlockRange, BlockSet, DeviceOffset, Extent, Size, Span, Time};
 use crate::volume::status::{DamageKind, DamageReport, VolumeStatus};
-use crate::volume::{CannotGrow, Finding, Request, RequestId, Unrepaired, Volume};
+use crate::volume::{CannotGrow, Finding, Offered, Request, RequestId, Unrepaired, Volume};
 
 /// How often the clock is looked at while anything may time out.
 const WATCH: Span = Span::millis(250);
@@ -100,6 +100,7 @@ impl ChecksummedVolume {
             cache: Cache::new(layout, summary),
             flaws: Flaws::default(),
             doubt,
+            caution: to.suspects.caution(),
         };
         Self {
             settings,
@@ -145,7 +146,11 @@ impl ChecksummedVolume {
                 }
                 Transfer::Flush(id) => self.foreground.flushed(shared.now, id, outcome),
                 Transfer::RepairRead(blocks) => {
-                    self.repairer.present().was_read(blocks, outcome, shared)
+                    let repair = self.repairer.present();
+                    if !repair.is_awaited {
+                        to.suspects.charge_latest(shared.now);
+                    }
+                    repair.was_read(blocks, outcome, shared)
                 }
                 Transfer::RepairWrite => self.repairer.present().was_written(),
                 Transfer::Checkpoint => {
@@ -326,10 +331,11 @@ impl ChecksummedVolume {
     pub fn order(&mut self, order: Order, damage: impl Iterator<Item = BlockRange>) {
         let (disk, doubt) = (self.shared.layout.disk(), &mut self.shared.doubt);
         match order {
-            Order::Rebuild => {}
+            Order::Rebuild | Order::Dismiss => {}
             Order::RebuildUndecided => doubt.condemn_undecided(disk),
             Order::Accept => self.shared.cache.outdate(&doubt.accept_undecided()),
         }
+        let order = if order == Order::Dismiss { Order::Accept } else { order };
         let judged = doubt.set(Standing::Damaged).runs().filter(|_| order != Order::Accept);
         self.repairer.order(order, damage.chain(judged));
     }
@@ -469,6 +475,7 @@ impl Volume for ChecksummedVolume {
         loop {
             self.take_news(&mut to.tasks);
             let shared = &mut self.shared;
+            shared.caution = to.suspects.caution();
             self.foreground.poll(shared, &mut self.repairer, self.checkpointer.as_mut());
             let has_paused = self.foreground.has_paused(now);
             let has_repaired =
@@ -582,7 +589,7 @@ impl Volume for ChecksummedVolume {
 
     fn has_caught_up(&self) -> bool {
         self.parity.has_followed_writes()
-            && self.repairer.is_idle()
+            && self.repairer.is_held_back(&self.shared)
             && !self.shared.cache.has_waiting_checks()
     }
 
@@ -695,6 +702,17 @@ impl Volume for ChecksummedVolume {
             self.parity.want(Group::of(block), &self.shared);
             self.repairer.ask(BlockRange::at(block, 1));
         }
+    }
+
+    fn refresh(&mut self, blocks: BlockRange) {
+        if self.shared.has_checksums() {
+            self.shared.flaws.slow.insert(blocks);
+            self.repairer.ask(blocks);
+        }
+    }
+
+    fn offer(&mut self, contents: Offered) {
+        self.shared.flaws.offered = contents;
     }
 
     fn repair(&mut self, order: Order, damage: &Unrepaired) {

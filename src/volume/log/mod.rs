@@ -323,6 +323,10 @@ impl Log {
         store.pager.merge_if_ripe(page, &mut store.map);
     }
 
+    fn heed(&mut self, now: Time, to: &crate::sched::Scheduler) {
+        self.repairer.heed(now, to.suspects.caution(), self.changes.wait() == Some(Wait::Segment));
+    }
+
     fn advance_repairs(&mut self) {
         self.repairer.advance(&mut self.store);
         while let Some(ended) = self.repairer.poll(&mut self.store) {

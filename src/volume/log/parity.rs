@@ -67,7 +67,7 @@ impl Image {
         Self { layout, segment, bytes, unreadable: BTreeSet::new(), flaws: Vec::new() }
     }
 
-    fn place(&self, block: Block) -> u64 {
+    pub fn place(&self, block: Block) -> u64 {
         block.0 - self.layout.start_of(self.segment).0
     }
 

@@ -55,7 +55,7 @@ pub fn split_by_holder(log: &Log, report: &DamageReport) -> Vec<DamageReport> {
         let (volume_offset, no_path) = match log.holds(Block(offset / BLOCK.0)) {
             Some(Holds::Data(at)) => (Some(at.0), None),
             Some(Holds::Metadata) => (None, Some("it holds the log volume's own metadata")),
-            Some(Holds::Nothing) => (None, Some("it is in no use")),
+            Some(Holds::Nothing) => (None, Some(DamageReport::DEAD)),
             None if report.repaired => (None, Some("what it held was not recorded")),
             None => (None, Some("the log volume cannot tell what it holds")),
         };

@@ -14,7 +14,7 @@ use crate::units::{Block, BlockRange, Size, Time};
 use crate::volume::checksums::{Order, Recollection};
 use crate::volume::placement::BlockMap;
 use crate::volume::status::{DamageReport, VolumeStatus};
-use crate::volume::{Finding, Request, RequestId, Unrepaired, Volume};
+use crate::volume::{Finding, Offered, Request, RequestId, Unrepaired, Volume};
 
 /// A longer read is refused, since its buffer is made at once.
 const LONGEST_READ: Size = Size::mib(64);
@@ -53,6 +53,7 @@ impl Volume for Log {
     }
 
     fn done(&mut self, now: Time, ticket: Ticket, outcome: Outcome, to: &mut Scheduler) {
+        self.heed(now, to);
         let Self { store, repairer, .. } = self;
         match (store.commands.end(ticket), outcome) {
             (Purpose::Data(fetch), outcome) => self.reader.fetched(fetch, outcome, store, repairer),
@@ -63,6 +64,9 @@ impl Volume for Log {
                 }
             }
             (Purpose::Repair(id, blocks), outcome) => {
+                if repairer.is_upkeep(id, store) {
+                    to.suspects.charge_latest(now);
+                }
                 if let Some(ended) = repairer.read_done(id, blocks, outcome, store) {
                     self.end_repair(ended);
                 }
@@ -141,6 +145,7 @@ impl Volume for Log {
             Event::Unreadable { task, blocks } if task == auditing => {
                 verifier.take_for_audit(blocks, None, store, repairer)
             }
+            Event::Slow(_) => {}
             Event::Recovered(blocks) => {
                 store.commands.note_readable(blocks);
                 return None;
@@ -152,6 +157,7 @@ impl Volume for Log {
     }
 
     fn advance(&mut self, now: Time, to: &mut Scheduler) {
+        self.heed(now, to);
         if let Some(errno) = self.failure() {
             let refused = self.changes.drain().chain(self.flusher.drain());
             self.store.replies.extend(refused.map(|id| (id, Err(errno))));
@@ -167,14 +173,15 @@ impl Volume for Log {
 
     fn next_wake(&self) -> Option<Time> {
         let writes = [self.store.writer.next_wake(), self.flusher.next_wake()];
-        writes.into_iter().flatten().min().filter(|_| self.store.commands.may_write())
+        let writes = writes.into_iter().filter(|_| self.store.commands.may_write());
+        writes.chain([self.repairer.next_wake()]).flatten().min()
     }
 
     fn poll_finding(&mut self, to: &mut Scheduler) -> Option<Finding> {
         let one = |block| BlockRange::at(block, 1);
         Some(match self.store.findings.poll() {
             Some(findings::Finding::Unreadable(block)) => {
-                to.suspect(one(block));
+                to.suspects.note_unreadable(one(block));
                 Finding::Unreadable(one(block))
             }
             Some(findings::Finding::Mismatch(block)) => Finding::Mismatch(one(block)),
@@ -263,10 +270,18 @@ impl Volume for Log {
         true
     }
 
+    fn refresh(&mut self, blocks: BlockRange) {
+        self.repairer.refresh(blocks);
+    }
+
+    fn offer(&mut self, contents: Offered) {
+        self.repairer.offer(contents);
+    }
+
     /// Whatever the order, it looks into the damage again.
     fn repair(&mut self, _: Order, damage: &Unrepaired) {
+        self.repairer.obey();
         for &blocks in damage.unreadable.iter().chain(&damage.mismatched) {
-            self.store.commands.note_readable(blocks);
             self.examine(blocks, true);
         }
     }

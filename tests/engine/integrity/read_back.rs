@@ -36,7 +36,7 @@ fn a_block_that_was_written_and_cannot_be_read_is_rewritten_unasked() {
     let mut rig = verifying(blank());
     rig.call(write(MIB, noise(2, BLOCK))).unwrap();
     kill(&mut rig, MIB, 512);
-    rig.rest(Span::secs(10));
+    rig.rest(Span::secs(30));
     assert_eq!(errors(&rig), [(MIB, BLOCK, DamageKind::Unreadable, true)]);
     assert!(peek(&mut rig, MIB, BLOCK) == noise(2, BLOCK));
 }

@@ -1,5 +1,6 @@
 //! What is repaired, and what is left alone.
 
+use lullfs::task::DamageRecord;
 use lullfs::units::{Block, BlockRange};
 
 use super::*;
@@ -26,9 +27,74 @@ fn a_scrub_heals_many_dead_sectors_without_slowing_down() {
     rig.rest(HOUR);
     let start = rig.now;
     run_scrub(&mut rig);
-    assert!(rig.now - start < Span::secs(40), "{:?}", rig.now - start);
+    // Each fails in its range, and then by itself.
+    assert_eq!(rig.disk.tally.failed_reads, 40);
+    assert!(rig.now - start < Span::secs(40 * 7 + 40), "{:?}", rig.now - start);
     assert!(peek(&mut rig, 0, 20 * GROUP) == bytes);
     assert_eq!(errors(&rig).iter().filter(|error| error.3).count(), 20);
+}
+
+#[test]
+fn a_slow_sector_is_rewritten_once_its_checksum_vouches_for_it() {
+    let (mut rig, bytes) = learnt(2, protect(false, false));
+    [MIB, 4 * MIB].into_iter().for_each(|at| rig.disk.defects.add(Defect::slow(extent(at, 512))));
+    poke(&mut rig, 4 * MIB, &[7; 512]);
+    run_scrub(&mut rig);
+    rig.rest(Span::secs(60));
+    let (slow, mismatch) = (DamageKind::Slow, DamageKind::Mismatch);
+    let expected = [
+        (4 * MIB, BLOCK, mismatch, false),
+        (4 * MIB, BLOCK, slow, false),
+        (MIB, BLOCK, slow, true),
+    ];
+    assert_eq!((errors(&rig), rig.disk.tally.written), (expected.into(), Size(BLOCK)));
+    assert!(peek(&mut rig, 0, GROUP) == bytes[..GROUP as usize]);
+}
+
+#[test]
+fn a_physical_sector_that_two_blocks_share_is_rewritten_whole_even_across_groups() {
+    let (mut rig, bytes) = learnt(2, protect(false, false));
+    for start in [MIB - 3584, GROUP - 3584] {
+        poke(&mut rig, start, &[0; BLOCK as usize]);
+        rig.disk.defects.add(Defect { sector: Size(BLOCK), ..Defect::bad(extent(start, BLOCK)) });
+    }
+    run_scrub(&mut rig);
+    rig.rest(Span::secs(600));
+    assert!(errors(&rig).iter().all(|error| error.3), "{:?}", errors(&rig));
+    assert!(peek(&mut rig, 0, 2 * GROUP) == bytes);
+}
+
+#[test]
+fn a_write_at_any_moment_of_a_repair_from_a_backup_or_of_a_refresh_wins() {
+    let (mut rig, _) = learnt(2, protect(false, false));
+    let lost = [MIB, MIB + STRIDE];
+    for steps in 0..60 {
+        let backup = lost.map(|at| (Block(at / BLOCK), peek(&mut rig, at, BLOCK).into()));
+        lost.into_iter().for_each(|at| poke(&mut rig, at, &noise(1000 + steps, 512)));
+        assert_eq!(rig.call(read(MIB, STRIDE + BLOCK)), Err(Errno::IO));
+        rig.engine.volume.refresh(BlockRange::at(Block(MIB / BLOCK + 1), 1));
+        rig.engine.with_task(rig.now, |own: &mut DamageRecord, cx| {
+            own.restore(backup.clone().into(), cx)
+        });
+        (0..steps).for_each(|_| _ = rig.step(Some(rig.now + Span::millis(1))));
+        rig.call(write(MIB, noise(steps, 2 * BLOCK))).unwrap();
+        rig.rest(Span::secs(4));
+        assert!(peek(&mut rig, MIB, 2 * BLOCK) == noise(steps, 2 * BLOCK), "after {steps} steps");
+        assert!(rig.call(read(lost[1], BLOCK)).unwrap() == backup[1].1);
+    }
+}
+
+#[test]
+fn repairs_that_nobody_waits_for_make_no_failing_reads_of_their_own() {
+    let (mut rig, _) = learnt(4, protect(false, false));
+    kill(&mut rig, 4 * MIB, 40 * BLOCK);
+    run_scrub(&mut rig);
+    assert!(rig.disk.tally.failed_reads <= 40 + 3, "{:?}", rig.disk.tally);
+    // Six of the 23 stripes have lost only one block.
+    assert_eq!(
+        errors(&rig).iter().filter(|error| error.3).map(|error| error.1).sum::<u64>(),
+        6 * BLOCK
+    );
 }
 
 #[test]

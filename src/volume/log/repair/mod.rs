@@ -16,16 +16,20 @@ use super::findings::{FLAW_LIMIT, Holds, Suspect};
 use super::layout::Segment;
 use super::parity::{Flaw, Image};
 use super::reader::Waiter;
-use super::record::Written;
+use super::record::{Written, checksum};
 use super::space::{Failing, State};
 use super::store::Store;
 use crate::drive::Outcome;
-use crate::units::{Block, BlockRange};
+use crate::sched::Caution;
+use crate::units::{Block, BlockRange, BlockSet, Span, Time};
+use crate::volume::Offered;
 
 /// And one more that a read waits for. Each holds a segment in memory, of at most 8 MiB.
 const REPAIRS_AT_ONCE: usize = 2;
 /// A segment is asked for in pieces of this many blocks, and one that fails block by block.
 pub const PIECE: u64 = 32;
+/// How often it looks whether the repairs that had to wait may begin.
+const LOOK_EVERY: Span = Span::millis(250);
 
 /// Tells a repair from an earlier one of the same segment, whose reads may still be under way.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -37,8 +41,8 @@ struct Repair {
     /// What a segment that was open held at the start.
     index: Option<Vec<Written>>,
     reads_left: usize,
-    /// The blocks of pieces that failed. They go one at a time, since each may fail slowly.
-    singles: Vec<Block>,
+    /// The reads that may fail slowly, and so go one at a time.
+    queued: Vec<BlockRange>,
     has_read: bool,
 }
 
@@ -60,6 +64,15 @@ pub struct Repairer {
     begun: u64,
     rewriter: Rewriter,
     census: Census,
+    caution: Caution,
+    /// When it last heard from the scheduler.
+    now: Time,
+    /// Whether a write waits for the cleaner, and whether the user waits.
+    is_starving: bool,
+    is_ordered: bool,
+    /// Blocks that are slow to read, and wait to be rewritten.
+    slow: BlockSet,
+    offered: Offered,
 }
 
 /// The part of `segment` that has been sent to the device.
@@ -75,6 +88,41 @@ impl Repairer {
 
     fn has_segments(&self) -> bool {
         !(self.due.is_empty() && self.repairs.is_empty())
+    }
+
+    /// Takes up what the scheduler knows of failing reads, before anything is begun.
+    pub fn heed(&mut self, now: Time, caution: Caution, is_starving: bool) {
+        (self.now, self.caution, self.is_starving) = (now, caution, is_starving);
+        self.is_ordered &= self.is_busy();
+    }
+
+    pub fn next_wake(&self) -> Option<Time> {
+        (!self.due.is_empty()).then_some(self.now + LOOK_EVERY)
+    }
+
+    /// The user waits for all that is due.
+    pub fn obey(&mut self) {
+        self.is_ordered = true;
+    }
+
+    pub fn refresh(&mut self, blocks: BlockRange) {
+        self.slow.insert(blocks);
+        blocks.blocks().for_each(|block| self.order_block(block));
+    }
+
+    pub fn offer(&mut self, contents: Offered) {
+        self.offered = contents;
+    }
+
+    /// Whether anybody waits for the repair of `segment`. If not, it keeps clear of failing reads.
+    fn is_awaited(&self, segment: Segment, store: &Store) -> bool {
+        self.is_ordered
+            || self.waiters.contains_key(&segment)
+            || (self.is_starving && store.space.victims().contains(&segment))
+    }
+
+    pub fn is_upkeep(&self, id: RepairId, store: &Store) -> bool {
+        !self.is_awaited(id.0, store)
     }
 
     pub fn begun(&self) -> u64 {
@@ -126,7 +174,10 @@ impl Repairer {
             let others = victims.chain(due.iter().take_while(|_| has_room));
             let read = waiters.keys().filter(|own| due.contains(own));
             let mut next = read.chain(others.take_while(|_| repairs.len() < REPAIRS_AT_ONCE));
-            let segment = *next.find(|own| !repairs.contains_key(own))?;
+            let may_begin = |own: Segment| {
+                self.is_awaited(own, store) || self.caution.allows(store.layout.whole(own))
+            };
+            let segment = *next.find(|own| !repairs.contains_key(own) && may_begin(**own))?;
             self.due.remove(&segment);
             if let Some(ended) = self.begin(segment, store) {
                 return Some(ended);
@@ -149,13 +200,18 @@ impl Repairer {
             let last = pieces.last_mut().filter(|last| last.end == block && last.count() < PIECE);
             match (store.writer.buffered(block), last) {
                 (Some(bytes), _) => image.put(block, bytes),
-                _ if store.commands.is_unreadable(block) => _ = image.unreadable.insert(block),
+                _ if store.commands.is_unreadable(block) || self.caution.bad.contains(block) => {
+                    image.unreadable.insert(block);
+                }
                 (None, Some(last)) => last.end = block.plus(1),
                 (None, None) => pieces.push(BlockRange::at(block, 1)),
             }
         }
+        let is_wary = self.caution.is_troubled(store.layout.whole(segment))
+            && !self.is_awaited(segment, store);
+        let queued = pieces.split_off(if is_wary { pieces.len().min(1) } else { pieces.len() });
         let (reads_left, has_read) = (pieces.len(), pieces.is_empty());
-        let repair = Repair { id, image, index, reads_left, singles: Vec::new(), has_read };
+        let repair = Repair { id, image, index, reads_left, queued, has_read };
         if pieces.is_empty() {
             return Some(self.conclude(repair, store));
         }
@@ -171,7 +227,14 @@ impl Repairer {
         outcome: Outcome,
         store: &mut Store,
     ) -> Option<Ended> {
+        let gives_way = outcome.is_err() && self.caution.has_failed && self.is_upkeep(id, store);
         let repair = self.repairs.get_mut(&id.0).filter(|repair| repair.id == id)?;
+        if gives_way {
+            // The scheduler narrows the failure down at its own pace, and then this begins again.
+            self.repairs.remove(&id.0);
+            self.order(id.0);
+            return None;
+        }
         repair.reads_left -= 1;
         match outcome {
             Ok(data) => {
@@ -179,12 +242,11 @@ impl Repairer {
                 repair.has_read = true;
             }
             Err(_) if blocks.count() == 1 => drop(repair.image.unreadable.insert(blocks.start)),
-            Err(_) => repair.singles.extend(blocks.blocks()),
+            Err(_) => repair.queued.extend(blocks.blocks().map(|block| BlockRange::at(block, 1))),
         }
-        if let Some(block) = repair.singles.pop_if(|_| repair.reads_left == 0) {
+        if let Some(next) = repair.queued.pop_if(|_| repair.reads_left == 0) {
             repair.reads_left += 1;
-            let single = BlockRange::at(block, 1);
-            store.commands.read(single, Purpose::Repair(id, single));
+            store.commands.read(next, Purpose::Repair(id, next));
         }
         let repair = (repair.reads_left == 0).then(|| self.repairs.remove(&id.0))??;
         Some(self.conclude(repair, store))
@@ -224,6 +286,10 @@ impl Repairer {
             None if has_read => self.repair_closed(&mut image, &mut is_final, store),
             None => None,
         };
+        if let Some(index) = &index {
+            self.take_offers(&mut image, index);
+            self.rewrite_slow(&image, covered, store);
+        }
         let mut waiters = self.waiters.remove(&segment).unwrap_or_default();
         // A false map may name a block that was never written, and no later repair would cover that.
         let written = on_device(segment, store);
@@ -246,6 +312,28 @@ impl Repairer {
             self.act_on(&image, covered, index.as_deref(), store);
         }
         Ended { waiters, image: Some(image), is_final }
+    }
+
+    /// What a backup has for a lost block is its right contents if it has the block's checksum.
+    fn take_offers(&mut self, image: &mut Image, index: &[Written]) {
+        for flaw in std::mem::take(&mut image.flaws) {
+            let written = index.get(image.place(flaw.block) as usize).filter(|_| !flaw.rebuilt);
+            let offered = self.offered.remove(&flaw.block).zip(written);
+            match offered.filter(|(bytes, written)| checksum(bytes) == written.checksum) {
+                Some((bytes, _)) => image.correct(flaw.block, Some(&bytes)),
+                None => image.flaws.push(flaw),
+            }
+        }
+    }
+
+    /// A block of a verified image that has no flaw matches its checksum.
+    fn rewrite_slow(&mut self, image: &Image, covered: BlockRange, store: &mut Store) {
+        for block in self.slow.runs_in(covered).flat_map(BlockRange::blocks) {
+            if image.flaws.iter().all(|flaw| flaw.block != block) {
+                self.rewriter.rewrite(block, image.block(block), store);
+            }
+        }
+        self.slow.remove(covered);
     }
 
     /// Returns the index, if it can be had. The repair is not final if a census may yet give one.

@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use anyhow::{Context, bail};
 use clap::Args;
-use lullfs::drive::Profile;
+use lullfs::drive::{DeviceShape, Profile};
 use lullfs::engine::{Engine, Progress, Saved, Settings};
 use lullfs::sched::{IdleMode, Order, Policy};
 use lullfs::sim::{DiskSpec, Media, Rig, SimDisk};
@@ -15,6 +15,8 @@ use serde::Serialize;
 
 use crate::pass::{MadeLoad, desktop, large_desktop};
 use crate::report::Report;
+
+const LARGE: Size = Size(20_000_000_000_000);
 
 fn gap_settings() -> Settings {
     let policy =
@@ -50,47 +52,65 @@ struct DecisionRow {
     disk: &'static str,
     until_percent: u32,
     decisions: usize,
+    gaps_filled: u64,
     mean_us: f64,
     p999_us: f64,
     worst_us: f64,
 }
 
 #[derive(Args)]
-pub struct Decision {}
+pub struct Decision {
+    /// Only the large Nearline drive.
+    #[arg(long)]
+    only_nearline: bool,
+}
+
+/// Times each command's choice while `run` goes on.
+fn time_decisions(rig: &mut Rig, disk: &'static str, run: impl FnOnce(&mut Rig)) -> DecisionRow {
+    let times = Rc::new(RefCell::new(Vec::new()));
+    let record = Rc::clone(&times);
+    rig.poll = Box::new(move |engine, now| {
+        let start = processor_time();
+        let command = engine.poll_command(now)?;
+        record.borrow_mut().push(processor_time() - start);
+        Some(command)
+    });
+    let filled = rig.engine.scheduler.overview().gaps_filled;
+    run(rig);
+    let mut times: Vec<Span> = times.take();
+    times.sort();
+    let micros = |span: Span| span.as_millis_f64() * 1e3;
+    DecisionRow {
+        disk,
+        until_percent: (100 * rig.scrub_status().done_bytes / rig.engine.size().0) as u32,
+        decisions: times.len(),
+        gaps_filled: rig.engine.scheduler.overview().gaps_filled - filled,
+        mean_us: micros(times.iter().copied().sum()) / times.len() as f64,
+        p999_us: micros(times[times.len() * 999 / 1000]),
+        worst_us: micros(times[times.len() - 1]),
+    }
+}
 
 impl Decision {
     pub fn run(self) -> anyhow::Result<Report> {
         let mut rows = Vec::new();
-        for (disk, spec) in
-            [("Atlas", DiskSpec::atlas()), ("Desktop, 16 GiB", desktop(Size::gib(16)))]
-        {
-            let size = spec.shape.size;
-            let (mut rig, times) = (gaps_alone(spec), Rc::new(RefCell::new(Vec::new())));
-            let record = Rc::clone(&times);
-            rig.poll = Box::new(move |engine, now| {
-                let start = processor_time();
-                let command = engine.poll_command(now)?;
-                record.borrow_mut().push(processor_time() - start);
-                Some(command)
-            });
+        let small = [("Atlas", DiskSpec::atlas()), ("Desktop, 16 GiB", desktop(Size::gib(16)))];
+        for (disk, spec) in small.into_iter().filter(|_| !self.only_nearline) {
+            let (size, mut rig) = (spec.shape.size, gaps_alone(spec));
             for until_percent in [50, 90, 100] {
-                let mut load = MadeLoad::Oltp.on(size, until_percent.into());
-                rig.run(&mut *load, has_done(f64::from(until_percent) / 100.0));
-                let mut times: Vec<Span> = times.take();
-                times.sort();
-                let micros = |span: Span| span.as_millis_f64() * 1e3;
-                rows.push(DecisionRow {
-                    disk,
-                    until_percent,
-                    decisions: times.len(),
-                    mean_us: micros(times.iter().copied().sum()) / times.len() as f64,
-                    p999_us: micros(times[times.len() * 999 / 1000]),
-                    worst_us: micros(times[times.len() - 1]),
-                });
+                let mut load = MadeLoad::Oltp.on(size, until_percent);
+                let is_done = has_done(until_percent as f64 / 100.0);
+                rows.push(time_decisions(&mut rig, disk, |rig| _ = rig.run(&mut *load, is_done)));
             }
         }
+        let spec = DiskSpec::nearline(DeviceShape { size: LARGE, ..DiskSpec::NEARLINE_SHAPE });
+        let profile = Rig::learnt_profile(&spec, 1).context("the drive was not learnt")?;
+        let mut rig = Rig::new(spec, Settings::default(), false, 1).learning(Some(profile), 1);
+        rows.push(time_decisions(&mut rig, "Nearline, 20 TB, learnt, Busy, the defaults", |rig| {
+            rig.run_for(&mut *MadeLoad::Busy.on(LARGE, 1), Span::secs(900));
+        }));
         let method = "Real processor time to choose each command, foreground order and gap search together, \
-            through a pass in gaps alone on simulated disks in virtual time.";
+            through a pass in gaps alone on simulated disks in virtual time, and for 15 minutes on Nearline.";
         Ok(Report::new(method).table("decisions", &rows))
     }
 }

@@ -7,6 +7,7 @@ mod firmware;
 mod footprint;
 mod idle_policies;
 mod integrity;
+mod learning;
 mod mirror;
 mod mounted;
 mod pass;
@@ -68,6 +69,10 @@ enum Experiment {
     Predict(predict::Options),
     /// Calibrate simulated drives in virtual time: random ones, the presets and Modern.
     Calibration(calibration::Options),
+    /// A first mount learns Nearline behind a load, in virtual time.
+    Learning(learning::Options),
+    /// A first mount learns 1 GiB of Nearline under Half and at rest, in real time.
+    LearningLive(mounted::learning::Options),
     /// Try a recorded workload on a simulated disk: the slowdown, and the time for a pass.
     Replay(replay::Options),
     /// Check the simulated disk against the closed forms of Bachmat and Schindler.
@@ -104,6 +109,8 @@ impl Experiment {
             Self::LogFootprint(options) => postmark::footprint::run(&options),
             Self::Predict(options) => predict::run(&options),
             Self::Calibration(options) => calibration::run(&options),
+            Self::Learning(options) => learning::run(&options),
+            Self::LearningLive(options) => mounted::learning::run(&options),
             Self::Replay(options) => replay::run(&options),
             Self::Vacation(options) => Ok(vacation::run(&options)),
             Self::Gaps(experiment) => experiment.run(),

@@ -198,6 +198,13 @@ pub const PROGRAMME: &[Item] = &[
         ..Item::new("predict", "Prediction", "predict", "").drawing(&[ERRORS])
     },
     Item::new("calibration", "Calibration", "calibration", "--drives 3 --only random"),
+    Item::new(
+        "learning",
+        "Learning while mounted",
+        "learning --size 100GB --every 20m",
+        "--time 20m",
+    ),
+    Item::new("learning-live", "Learning in real time", "learning-live", "--half 5s --rest 5s"),
     Item::new("overhead", "What a mount adds", "overhead", "--seconds 1"),
     Item::new("sequential", "Sequential I/O while scrubbing", "sequential", "--seconds 2"),
     Item::new("decision", "The time of a decision", "decision", ""),

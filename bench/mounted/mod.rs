@@ -1,6 +1,7 @@
 //! Experiments through real mounts, in real time, with fio as the load. They need root.
 
 pub mod fio;
+pub mod learning;
 pub mod live;
 pub mod log;
 pub mod overhead;

@@ -39,7 +39,7 @@ pub struct Options {
     #[command(flatten)]
     reading: trace::Options,
     /// The simulated disk.
-    #[arg(long, default_value = "desktop")]
+    #[arg(long, default_value = "nearline")]
     disk: Preset,
     #[command(flatten)]
     firmware: crate::firmware::Options,

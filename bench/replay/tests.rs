@@ -25,7 +25,7 @@ fn reads(millis: impl IntoIterator<Item = i64>) -> Trace {
 }
 
 fn examined(trace: Trace, flags: &str) -> Findings {
-    examine(trace, &options(flags).unwrap())
+    examine(trace, &options(&format!("--disk desktop {flags}")).unwrap())
 }
 
 #[test]
@@ -76,6 +76,17 @@ fn a_trace_without_times_is_sent_one_request_at_a_time() {
     let found = examined(reads([0; 500]), "--size 256M --commands 2000");
     assert_eq!((found.disk.carries_the_load, found.disk.speed), (true, None));
     assert!(found.slowdown.response_without_ms < 15.0);
+}
+
+#[test]
+fn the_default_disk_caches_writes() {
+    let response = |flags: &str| {
+        let mut trace = reads((0..200).map(|index| index * 200));
+        trace.requests.iter_mut().for_each(|(_, access)| access.writes = true);
+        let options = options(&format!("--size 1G --commands 2000 {flags}")).unwrap();
+        examine(trace, &options).slowdown.response_without_ms
+    };
+    assert!(response("") < 1.0 && response("--disk desktop") > 4.0);
 }
 
 #[test]

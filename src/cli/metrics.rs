@@ -23,6 +23,7 @@ const FAMILIES: &[(&str, &str)] = &[
     ("gaps_enabled", "Whether rotational gaps are being filled."),
     ("gaps_filled_total", "Gaps filled since the mount."),
     ("gaps_missed_total", "Filled gaps that cost the foreground a turn."),
+    ("drive_mapped_bytes", "How much of the drive has been learnt."),
     ("task_state", "1 for the state that the task is in."),
     ("task_passes_total", "Completed passes."),
     ("task_done_bytes", "What the present pass, or else the latest, has done."),
@@ -139,6 +140,8 @@ fn describe(status: &Status, add: &mut impl FnMut(&str, &[(&str, &str)], f64)) {
         ];
         figures.extend(known.into_iter().filter_map(|(family, value)| Some((family, value?))));
     }
+    figures
+        .extend(engine.learning.iter().map(|own| ("drive_mapped_bytes", own.mapped_bytes as f64)));
     if let Some(log) = &engine.log {
         figures.extend([
             ("log_segments", log.segments as f64),

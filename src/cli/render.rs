@@ -5,8 +5,8 @@ use std::time::Duration;
 use indicatif::{DecimalBytes, HumanBytes};
 
 use crate::client::{
-    BytesFrom, DamageKind, DamageReport, HealthStatus, PassEnd, RetryStatus, Status, TaskState,
-    TaskStatus,
+    BytesFrom, DamageKind, DamageReport, HealthStatus, LearningState, LearningStatus, PassEnd,
+    RetryStatus, Status, TaskState, TaskStatus,
 };
 use crate::text::shown;
 
@@ -134,6 +134,18 @@ fn range(kind: &str, report: &DamageReport) -> String {
     format!("{kind} at offset {}, length {}{repaired}{holder}", report.offset, report.length)
 }
 
+fn learning(learning: &LearningStatus) -> String {
+    let share = learning.mapped_bytes as f64 / learning.total_bytes.max(1) as f64;
+    let mapped = format!("{} of the drive is mapped", percent(share));
+    match (learning.state, &learning.reason) {
+        (_, Some(reason)) if share == 0.0 => format!("stopped: {}", shown(reason)),
+        (_, Some(reason)) => format!("stopped: {}; {mapped}", shown(reason)),
+        (LearningState::Off, _) => format!("off: {mapped}"),
+        (LearningState::Learnt, _) => format!("done: {mapped}"),
+        _ => format!("under way: {mapped}"),
+    }
+}
+
 pub fn status(status: &Status) -> String {
     let (engine, foreground) = (&status.engine, &status.engine.foreground);
     let kind = shown(status.fstype.as_deref().unwrap_or("export"));
@@ -161,6 +173,9 @@ pub fn status(status: &Status) -> String {
             None => format!("on: {} filled, {} of them too full", gaps.filled, gaps.missed),
         },
     );
+    if let Some(learning) = &engine.learning {
+        line("learning", self::learning(learning));
+    }
     if let Some(log) = &engine.log {
         let (free, all, live) = (log.free_segments, log.segments, HumanBytes(log.live_bytes));
         let ratio = log.write_amplification.map_or("unknown".into(), |ratio| format!("{ratio:.2}"));

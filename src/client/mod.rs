@@ -50,8 +50,9 @@ pub use crate::protocol::connection::Error;
 pub use crate::protocol::health::HealthStatus;
 pub use crate::protocol::{
     Action, BytesFrom, CleanerReads, DamageKind, DamageReport, DoubtStatus, EngineStatus,
-    ForegroundStatus, GapStatus, IdleStatus, IntegrityStatus, LogStatus, ParityStatus, PassEnd,
-    ReadBackStatus, Refusal, RetryStatus, Status, Task, TaskState, TaskStatus, Verdict,
+    ForegroundStatus, GapStatus, IdleStatus, IntegrityStatus, LearningState, LearningStatus,
+    LogStatus, ParityStatus, PassEnd, ReadBackStatus, Refusal, RetryStatus, Status, Task,
+    TaskState, TaskStatus, Verdict,
 };
 use crate::text::cause;
 

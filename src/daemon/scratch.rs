@@ -74,13 +74,14 @@ impl ScratchMount {
         Ok(Self { dir, server: None, folder })
     }
 
-    /// The calling process must have no other thread.
+    /// It learns the drive only if `options` say so. The calling process must have no other thread.
     pub fn through_lullfs(
         device: &Path,
         options: &std::ffi::OsStr,
         profile: Option<Profile>,
     ) -> Result<Self> {
-        let (mut mount, mut options) = (Self::unmounted()?, Options::parse(&[options.into()])?);
+        let (mut mount, mut options) =
+            (Self::unmounted()?, Options::parse(&["learn=off".into(), options.into()])?);
         options.state = Some(mount.folder.path().join("state"));
         options.flags |= QUIET_TIMES;
         mount.server = Some(Launch { device, dir: &mount.dir, options, profile }.mount()?);

@@ -49,6 +49,11 @@ impl TrackRun {
         }
     }
 
+    /// `offset` must not lie before the run.
+    pub fn track_of(&self, offset: DeviceOffset) -> Option<Track> {
+        (offset < self.end()).then(|| self.track((offset - self.start).0 / self.track_size.0))
+    }
+
     fn is_sound(&self) -> bool {
         let numbers = [self.angle.0, self.skew.0, self.cylinder.0, self.step.0];
         self.tracks > 0
@@ -123,8 +128,7 @@ impl Layout {
 
     pub fn track_of(&self, offset: DeviceOffset) -> Option<Track> {
         let index = self.runs.partition_point(|run| run.start <= offset);
-        let run = &self.runs[index.checked_sub(1)?];
-        (offset < run.end()).then(|| run.track((offset - run.start).0 / run.track_size.0))
+        self.runs[index.checked_sub(1)?].track_of(offset)
     }
 
     /// The bytes whose place is known.

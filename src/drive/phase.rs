@@ -70,6 +70,11 @@ impl Phase {
         self.time_for(Turns(self.filter().doubt_at(time).angle.sqrt().min(1.0)))
     }
 
+    /// Adds `by` to every angle.
+    pub fn turn(&mut self, by: Turns) {
+        self.filters.iter_mut().for_each(|filter| filter.angle += by);
+    }
+
     /// Takes in that `angle` passed under the head at `time`, or somewhat before it.
     pub fn observe(&mut self, angle: Turns, time: Time) {
         self.filters.iter_mut().for_each(|filter| filter.observe(angle, time));

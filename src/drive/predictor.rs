@@ -16,6 +16,8 @@ const LOCKED: Span = Span::micros(150);
 const CACHED_TRANSFERS: usize = 32;
 /// How long after a cached write an idle drive may still be writing it back.
 const WRITE_BACK: Span = Span::millis(100);
+/// How much longer a busy drive may keep it, and write it back on its way to any command.
+const LINGERS: Span = Span::secs(2);
 /// A seek with less to spare than this tests the margin.
 const TIGHT: Span = Span::micros(250);
 /// A lost or gained turn is put down to the margin only with less to spare than this.
@@ -226,7 +228,7 @@ impl Predictor {
         let explained = match forecast.filter(|_| certain) {
             Some(forecast) => self.adapt_margin(sent, &forecast, turns_lost),
             None => true,
-        };
+        } || (turns_lost > 0.0 && now < self.dirty_until + LINGERS);
         if is_read && !may_skip {
             if locked || self.monitor.accuracy().is_some() {
                 self.monitor.note_prediction((on_angle || as_forecast.is_some()) && explained);

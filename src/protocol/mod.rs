@@ -18,8 +18,8 @@ use self::scan::ScanStatus;
 
 pub use crate::engine::status::{
     BytesFrom, CleanerReads, DamageKind, DamageReport, DoubtStatus, EngineStatus, ForegroundStatus,
-    GapStatus, IdleStatus, IntegrityStatus, LogStatus, ParityStatus, PassEnd, ReadBackStatus,
-    RetryStatus, TaskState, TaskStatus,
+    GapStatus, IdleStatus, IntegrityStatus, LearningState, LearningStatus, LogStatus, ParityStatus,
+    PassEnd, ReadBackStatus, RetryStatus, TaskState, TaskStatus,
 };
 use crate::host::lines;
 

@@ -10,6 +10,7 @@ pub mod helper;
 pub mod hook;
 pub mod integrity;
 pub mod journal;
+mod learn;
 pub mod mirror;
 pub mod options;
 pub mod outlets;
@@ -54,6 +55,7 @@ registry::register! {
     growth: growth::GrowthService,
     swap: swap::SwapService,
     twins: twins::TwinsService,
+    learn: learn::LearnService,
 }
 
 /// Why a request is refused, with a message for the user.

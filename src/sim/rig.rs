@@ -7,9 +7,9 @@ use bytes::Bytes;
 use super::load::Load;
 use super::{DiskSpec, Media, SimDisk, SimFolder};
 use crate::drive::{Command, Outcome, Profile};
-use crate::engine::status::TaskStatus;
+use crate::engine::status::{LearningState, TaskStatus};
 use crate::engine::{Engine, Notice, Output, Protect, Request, RequestId, Saved, Settings};
-use crate::task::{Control, Scrub, Task};
+use crate::task::{Control, Learn, Scrub, Task};
 use crate::units::{Size, Span, Time};
 use crate::volume::checksums::Stripes;
 
@@ -73,6 +73,24 @@ impl Rig {
             replies,
             issued: 0,
         }
+    }
+
+    /// Has the engine learn the drive as a mount does, going on from `earlier`.
+    pub fn learning(mut self, earlier: Option<Profile>, seed: u64) -> Self {
+        earlier.iter().for_each(|profile| self.engine.scheduler.set_profile(profile.clone()));
+        self.engine.add_task(self.now, |cx| Box::new(Learn::open(earlier, seed, drop, cx)));
+        self
+    }
+
+    /// The profile that a first mount of `spec` learns at rest, in about an hour for each 4 TB.
+    /// None if it gives up.
+    pub fn learnt_profile(spec: &DiskSpec, seed: u64) -> Option<Profile> {
+        let settings = Settings { scrub: None, ..Settings::default() };
+        let mut rig = Self::new(spec.clone(), settings, false, seed).learning(None, seed);
+        while rig.engine.task::<Learn>().status().state == LearningState::Learning && rig.step(None)
+        {
+        }
+        rig.engine.scheduler.profile().cloned()
     }
 
     /// Gives the engine the checksums in `folder`, before any request. Returns the warnings too.

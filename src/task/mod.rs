@@ -1,6 +1,7 @@
 //! Background tasks. A new one is a file with an `impl Task`, and an entry in `TASKS`.
 
 mod damage;
+mod learn;
 pub mod mirror;
 mod notice;
 mod pass;
@@ -15,6 +16,7 @@ use std::collections::VecDeque;
 use std::fmt::Debug;
 
 pub use self::damage::{Damage, DamageRecord};
+pub use self::learn::{Learn, Learnt};
 pub use self::notice::Notice;
 pub use self::pass::{Control, Pass, PassEnd, PassRecord, Passes, Schedule, Tally};
 pub use self::read_back::ReadBack;

@@ -15,6 +15,9 @@ pub struct EngineStatus {
     pub size_bytes: u64,
     pub foreground: ForegroundStatus,
     pub gaps: GapStatus,
+    /// None from a release that does not learn while mounted.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub learning: Option<LearningStatus>,
     pub idle: IdleStatus,
     pub tasks: BTreeMap<String, TaskStatus>,
     /// The first of `error_count` damaged ranges, unrepaired ones before the others.
@@ -92,6 +95,36 @@ pub struct GapStatus {
     pub filled: u64,
     /// Filled gaps that cost the foreground a turn.
     pub missed: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum LearningState {
+    /// With `learn=off`.
+    #[default]
+    Off,
+    Learning,
+    /// Nothing is read for it until a part of the map proves wrong.
+    Learnt,
+    /// It has given up, or was never begun.
+    Stopped,
+    /// One that a later release has added.
+    #[serde(other)]
+    Unknown,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct LearningStatus {
+    pub state: LearningState,
+    /// Why it has stopped.
+    pub reason: Option<String>,
+    /// The bytes of the device whose place on the platters is known.
+    pub mapped_bytes: u64,
+    pub total_bytes: u64,
+    /// The reads that it has made since the mount.
+    pub probes: u64,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

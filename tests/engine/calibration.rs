@@ -23,7 +23,7 @@ fn learn(spec: &DiskSpec, plan: &Plan) -> Result<Calibration, Refusal> {
 }
 
 /// The share of the drive whose boundaries are right to a block, and angles to 0.08 ms.
-fn true_share(profile: &Profile, spec: &DiskSpec) -> f64 {
+pub fn true_share(profile: &Profile, spec: &DiskSpec) -> f64 {
     let offsets = (0..1000).map(|index| DeviceOffset(spec.shape.size.0 / 1000 * index + 77));
     let errors: Vec<Turns> = offsets
         .filter_map(|offset| {
@@ -136,6 +136,28 @@ fn caches_of_other_kinds_with_late_hits_do_not_pass_for_the_platter() {
         assert!(share > 0.97, "{share} with {entries} entries and {behind} KiB behind");
     }
     assert_eq!(learn_behind_cache(5000, BLOCK).0.unwrap_err(), Refusal::AllCached);
+}
+
+#[test]
+fn a_host_that_is_busy_at_first_does_not_spoil_the_rest() {
+    let spec = DiskSpec::nearline(shape(2048, 512));
+    // Each stretch upsets another measurement: the time of a hit, the entries, or the look-ahead.
+    for (from, until) in [(0, 1000), (500, 2500), (0, 6000), (3000, 9000)] {
+        let busy = Time(0) + Span::millis(from)..Time(0) + Span::millis(until);
+        let mut random = fastrand::Rng::with_seed(1);
+        let alter = |inner: &mut SimProbe, extent| {
+            let timing = inner.read(extent)?;
+            if !busy.contains(&timing.done) || random.f64() < 0.2 {
+                return Ok(timing);
+            }
+            inner.wait_until(timing.done + Span::micros(random.i64(400..4000)));
+            Ok(Timing { done: inner.now(), ..timing })
+        };
+        let mut probe = Altered { inner: SimProbe::new(spec.clone(), 1), shape: spec.shape, alter };
+        let found = calibrate(&mut probe, &plan(180), &mut |_| true);
+        let share = found.map(|found| true_share(&found.profile, &spec));
+        assert!(share.is_ok_and(|share| share > 0.95), "{share:?} when busy from {from} ms");
+    }
 }
 
 #[test]

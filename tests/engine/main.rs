@@ -5,6 +5,7 @@ mod chaos;
 mod data;
 mod failing;
 mod integrity;
+mod learning;
 mod monitor;
 mod new_task;
 mod order;

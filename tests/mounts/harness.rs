@@ -167,7 +167,7 @@ impl Site {
 
     /// `arguments` are the device, the folder and any options.
     pub fn try_mount(&self, arguments: &str) -> Ran {
-        self.run(&format!("lullfs mount -o state=state {arguments}"))
+        self.run(&format!("lullfs mount -o state=state,learn=off {arguments}"))
     }
 
     #[track_caller]

@@ -11,6 +11,7 @@ mod growth;
 mod harness;
 mod install;
 mod integrity;
+mod learning;
 mod log;
 mod metrics;
 mod mirror;

@@ -8,14 +8,14 @@ mod virus;
 
 use std::io::{self, Write};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use indicatif::{DecimalBytes, HumanBytes};
 
 use super::render;
 use crate::client::EngineStatus;
 use crate::drive::DeviceShape;
 use crate::host::signals::Termination;
-use crate::sim::DiskSpec;
+use crate::sim::{DiskSpec, Rig};
 use crate::units::{Size, Span};
 
 const DISK: DeviceShape = DeviceShape { size: Size::gib(4), sector: Size(512) };
@@ -42,12 +42,17 @@ fn say(line: impl std::fmt::Display) -> io::Result<()> {
 }
 
 pub fn run() -> Result<()> {
-    let (termination, spec) = (Termination::catch(), DiskSpec::desktop(DISK));
+    let (termination, spec) = (Termination::catch(), DiskSpec::nearline(DISK));
     let size = HumanBytes(DISK.size.0);
     say(format_args!(
-        "The disk is simulated: {size}, 7,200 rpm, with its geometry given to lullfs."
+        "The disk is simulated: {size}, 7,200 rpm, with serpentines and its write cache on."
     ))?;
-    match mounted::Stage::build(&spec) {
+    let profile =
+        Rig::learnt_profile(&spec, 1).context("the simulated disk could not be learnt")?;
+    say(
+        "A mount learns such a disk in a few idle minutes. Those have just been run in virtual time.",
+    )?;
+    match mounted::Stage::build(&spec, &profile) {
         Ok(stage) => {
             conclude(&stage.compare(termination)?)?;
             virus::run(termination)?;
@@ -56,7 +61,7 @@ pub fn run() -> Result<()> {
         Err(reason) => {
             say(format_args!("A real mount is not possible here: {reason:#}."))?;
             say("So the same engine runs in virtual time instead.")?;
-            Ok(conclude(&virtual_time::compare(&spec)?)?)
+            Ok(conclude(&virtual_time::compare(&spec, &profile)?)?)
         }
     }
 }

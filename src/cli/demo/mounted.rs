@@ -29,12 +29,12 @@ pub struct Stage {
 }
 
 impl Stage {
-    pub fn build(spec: &DiskSpec) -> Result<Self> {
+    pub fn build(spec: &DiskSpec, profile: &Profile) -> Result<Self> {
         ensure!(rustix::process::geteuid().is_root(), "it takes root");
         HiddenMount::new()?;
         let image = Image::ext4(spec.shape.size, small_files::create)?;
         let disk = SimulatedDisk::start(spec.clone(), image.0, &[], 1)?;
-        let profile = Some(Profile::of_simulated(spec));
+        let profile = Some(profile.clone());
         let mount = ScratchMount::through_lullfs(disk.path(), "scrub=off".as_ref(), profile)?;
         Ok(Self { mount, disk })
     }

@@ -3,6 +3,7 @@
 use anyhow::Result;
 
 use super::{CLIENTS, Comparison, FILE, THINK, WRITE_SHARE, say, show_progress};
+use crate::drive::Profile;
 use crate::engine::Settings;
 use crate::sim::DiskSpec;
 use crate::sim::Rig;
@@ -13,8 +14,9 @@ use crate::units::{Span, Time};
 const STEP: Span = Span::secs(10);
 const LIMIT: Span = Span::secs(600);
 
-pub fn compare(spec: &DiskSpec) -> Result<Comparison> {
-    let rig = || Rig::new(spec.clone(), Settings::default(), true, 1);
+pub fn compare(spec: &DiskSpec, profile: &Profile) -> Result<Comparison> {
+    let rig =
+        || Rig::new(spec.clone(), Settings::default(), false, 1).learning(Some(profile.clone()), 1);
     let load =
         || Closed::new(Time(0), CLIENTS, THINK, uniform(spec.shape.size, FILE, WRITE_SHARE, 1));
     say(format_args!("\n{CLIENTS} clients read and write small blocks, with the scrub running:"))?;

@@ -50,7 +50,7 @@ pub fn run(termination: Termination) -> Result<()> {
     let rules = tempfile::NamedTempFile::new()?;
     let pattern: String = eicar().iter().map(|byte| format!("{byte:02x}")).collect();
     fs::write(&rules, format!("rule Eicar {{ strings: $a = {{ {pattern} }} condition: $a }}"))?;
-    let spec = DiskSpec::desktop(DeviceShape { size: DISK, sector: Size(512) });
+    let spec = DiskSpec::nearline(DeviceShape { size: DISK, sector: Size(512) });
     let disk = SimulatedDisk::start(spec, image.0, &[], 1)?;
     let options = ["scrub=off,rules=\"".as_ref(), rules.path().as_os_str(), "\"".as_ref()];
     let mount = ScratchMount::through_lullfs(disk.path(), &OsString::from_iter(options), None)?;

@@ -22,6 +22,8 @@ pub struct Precedents {
     successors: HashMap<Size, Size>,
     /// By the size of a stretch's tracks: the most that such a stretch has had.
     lengths: HashMap<Size, u64>,
+    /// By the size of a stretch's tracks: a steady skew, and over how many tracks it was measured.
+    pub skews: HashMap<Size, (f64, u64)>,
 }
 
 /// Consecutive tracks of one size.
@@ -43,8 +45,8 @@ impl Stretch {
 }
 
 /// Walks up a region, one stretch at a time.
-pub struct Walker<'a> {
-    pub sampler: AngleSampler<'a>,
+pub struct Walker {
+    pub sampler: AngleSampler,
     /// The bytes in a turn hereabouts.
     turn: f64,
     /// The latest jumps that were made sure of.
@@ -53,11 +55,23 @@ pub struct Walker<'a> {
     usual: Option<Size>,
     /// How much smaller that is than the one before it.
     shrink: Option<Size>,
+    /// If odd tracks have cut that stretch short: the tracks since it began, with those.
+    interrupted: Option<u64>,
+    /// The tracks since the usual size last changed.
+    gone: u64,
 }
 
-impl<'a> Walker<'a> {
-    pub fn new(sampler: AngleSampler<'a>) -> Self {
-        Self { sampler, turn: 0.0, skews: [f64::NAN; 2], usual: None, shrink: None }
+impl Walker {
+    pub fn new(sampler: AngleSampler) -> Self {
+        Self {
+            sampler,
+            turn: 0.0,
+            skews: [f64::NAN; 2],
+            usual: None,
+            shrink: None,
+            interrupted: None,
+            gone: 0,
+        }
     }
 
     /// The stretch from `start`, up to the first boundary at or after `until`.
@@ -72,8 +86,11 @@ impl<'a> Walker<'a> {
         let mut stretch = self.extend(first, until).await?;
         stretch.turn_size = self.turn_size(&stretch).await?;
         self.turn = stretch.turn_size;
+        let is_new = stretch.tracks > 1 && self.usual != Some(size);
+        self.gone = stretch.tracks + if is_new { 0 } else { self.gone };
+        self.interrupted = (stretch.tracks == 1).then_some(self.gone);
         if stretch.tracks > 1 {
-            let mut precedents = self.sampler.findings.precedents.borrow_mut();
+            let mut precedents = self.sampler.findings.precedents.get();
             if precedents.lengths.len() >= PRECEDENT_LIMIT {
                 *precedents = Precedents::default();
             }
@@ -89,9 +106,12 @@ impl<'a> Walker<'a> {
 
     async fn guess_size(&mut self, start: DeviceOffset) -> Sampled<Option<Size>> {
         let Some(usual) = self.usual else { return Ok(None) };
-        let successor = self.sampler.findings.precedents.borrow().successors.get(&usual).copied();
+        let successor = self.sampler.findings.precedents.get().successors.get(&usual).copied();
         let next_zone = self.shrink.filter(|_| successor.is_none()).map(|by| usual - by);
-        for size in successor.into_iter().chain(next_zone).chain([usual]) {
+        let mut guesses: Vec<Size> =
+            successor.into_iter().chain(next_zone).chain([usual]).collect();
+        guesses.rotate_right(usize::from(self.interrupted.is_some()));
+        for size in guesses {
             if self.is_boundary(start + size, false).await?
                 && self.is_boundary(start + size, true).await?
             {
@@ -242,7 +262,10 @@ impl<'a> Walker<'a> {
     async fn extend(&mut self, first: Stretch, until: DeviceOffset) -> Sampled<Stretch> {
         let wanted = (until.max(first.start) - first.start).0 as f64 / first.track_size;
         let size = first.boundary(1) - first.start;
-        let precedent = self.sampler.findings.precedents.borrow().lengths.get(&size).copied();
+        let precedent = self.sampler.findings.precedents.get().lengths.get(&size).copied();
+        // After a defect, the sweep goes on to where it would have ended.
+        let gone = self.interrupted.filter(|_| self.usual == Some(size)).unwrap_or(0);
+        let precedent = precedent.map(|length| length.saturating_sub(gone));
         let mut guesses = precedent.map_or(Vec::new(), |length| vec![length + 1, length]);
         let (mut found, mut too_many) = (vec![first], wanted.ceil().max(1.0) as u64 + 1);
         let mut bisecting = false;

@@ -1,9 +1,10 @@
 //! Judges a profile on reads that had no part in making it.
 
 use super::Refusal;
+use super::findings::Findings;
 use super::positions::Tracks;
 use super::reader::{Reader, quantile};
-use super::spindle::Spindle;
+use super::spindle::{Sample, Spindle};
 use crate::drive::geometry::{Layout, TrackRun};
 use crate::drive::{CommandId, Kind, Predictor, Profile};
 use crate::units::{BLOCK, DeviceOffset, Extent, Span, Turns};
@@ -43,15 +44,19 @@ fn random_block(reader: &mut Reader, tracks: &Tracks) -> Extent {
 }
 
 /// Gives the predictor that mounts use `count` random reads in the mapped part of the drive.
-pub fn check(reader: &mut Reader, profile: &Profile, count: usize) -> Result<Accuracy, Refusal> {
+pub async fn check(
+    reader: &mut Reader,
+    profile: &Profile,
+    count: usize,
+) -> Result<Accuracy, Refusal> {
     let tracks = Tracks::new(&profile.layout);
     let mut predictor = Predictor::new(profile.clone());
-    let mut error_of = |reader: &mut Reader, extent: Extent| {
-        let timing = reader.read(extent)?;
+    let mut error_of = async |reader: &mut Reader, extent: Extent| {
+        let timing = reader.burst(&[extent], 1).await?[0].map(|read| read.timing);
         let (sent, done) = timing.map_or((reader.now(), reader.now()), |it| (it.sent, it.done));
         predictor.sent(sent, CommandId(0), Kind::Read, extent);
         let error = predictor.completed(done, CommandId(0), timing.is_some());
-        Ok(error.unwrap_or(Span::FOREVER))
+        Ok::<_, Refusal>(error.unwrap_or(Span::FOREVER))
     };
     let fresh_block = |reader: &mut Reader| {
         for _ in 0..reader.cache.turnover() + 8 {
@@ -69,7 +74,7 @@ pub fn check(reader: &mut Reader, profile: &Profile, count: usize) -> Result<Acc
     let (mut errors, mut suspects) = (Vec::new(), Vec::new());
     for index in 0..WARM_UP + count {
         let extent = fresh_block(reader);
-        let error = error_of(reader, extent)?;
+        let error = error_of(reader, extent).await?;
         if index >= WARM_UP {
             errors.push(error.abs());
             suspects.extend(off_angle(error).then_some(extent));
@@ -80,10 +85,10 @@ pub fn check(reader: &mut Reader, profile: &Profile, count: usize) -> Result<Acc
     for _ in 0..if suspects.len() * 2 < count { 4 } else { 0 } {
         for _ in 0..if suspects.is_empty() { 0 } else { reader.cache.turnover() } {
             let extent = fresh_block(reader);
-            error_of(reader, extent)?;
+            error_of(reader, extent).await?;
         }
         for extent in std::mem::take(&mut suspects) {
-            suspects.extend(off_angle(error_of(reader, extent)?).then_some(extent));
+            suspects.extend(off_angle(error_of(reader, extent).await?).then_some(extent));
         }
     }
     let share = |reads: usize| reads as f64 / count as f64;
@@ -96,31 +101,37 @@ pub fn check(reader: &mut Reader, profile: &Profile, count: usize) -> Result<Acc
     })
 }
 
-/// The runs of an earlier map, turned to this calibration's angle zero. None if they do not fit
-/// the drive.
-pub fn adopt(
+/// What must be added to the spindle's angles to make them those of `map`. None if the map does
+/// not fit the drive.
+pub async fn fit(
     reader: &mut Reader,
     spindle: &mut Spindle,
-    earlier: &Layout,
-) -> Result<Option<Vec<TrackRun>>, Refusal> {
+    map: &Layout,
+) -> Result<Option<Turns>, Refusal> {
     const SAMPLES: usize = 48;
-    let tracks = Tracks::new(earlier);
-    let end = earlier.runs().last().map_or(DeviceOffset(0), TrackRun::end);
-    let sector = reader.shape.sector;
+    let (tracks, sector) = (Tracks::new(map), reader.shape.sector);
+    let end = map.runs().last().map_or(DeviceOffset(0), TrackRun::end);
     let aligned = |run: &TrackRun| (run.start.0 | run.track_size.0).is_multiple_of(sector.0);
-    if tracks.count() == 0
-        || end > reader.shape.whole().end()
-        || !earlier.runs().iter().all(aligned)
-    {
+    if tracks.count() == 0 || end > reader.shape.whole().end() || !map.runs().iter().all(aligned) {
         return Ok(None);
     }
     let mut offsets = Vec::new();
-    for _ in 0..SAMPLES {
-        spindle.keep_up(reader, std::iter::empty())?;
-        let start = random_block(reader, &tracks).start;
-        if let Some((track, timing)) = earlier.track_of(start).zip(reader.uncached_sector(start)?) {
-            offsets.push(spindle.phase.angle_at(timing.done) - track.angle_of(start + sector));
+    for _ in 0..4 * SAMPLES {
+        // These lie far apart, so fewer fit in a burst.
+        let count = reader.width.div_ceil(4).min(SAMPLES - offsets.len());
+        let starts: Vec<_> = (0..count).map(|_| random_block(reader, &tracks).start).collect();
+        let samples = spindle.sample(reader, &starts, &Findings::default()).await?;
+        for (start, sample) in starts.into_iter().zip(samples) {
+            if let (Some(track), Sample::Angle(angle)) = (map.track_of(start), sample) {
+                offsets.push(track.angle_of(start + sector) - angle);
+            }
         }
+        if offsets.len() == SAMPLES {
+            break;
+        }
+    }
+    if offsets.len() < SAMPLES / 2 {
+        return Err(Refusal::NoRotation);
     }
     let reach = spindle.phase.turns_in(CLOSE).0;
     let around = |centre: Turns| {
@@ -128,9 +139,7 @@ pub fn adopt(
         apart.filter(|apart| apart.abs() < reach)
     };
     let centre = offsets.iter().copied().max_by_key(|&centre| around(centre).count());
-    Ok(centre.filter(|&centre| around(centre).count() * 2 > SAMPLES).map(|centre| {
-        let turn = centre + Turns(quantile(around(centre), 0.5).unwrap_or(0.0));
-        let turned = |run: &TrackRun| TrackRun { angle: (run.angle + turn).wrapped(), ..*run };
-        earlier.runs().iter().map(turned).collect()
-    }))
+    // By chance a tenth agree. The rest may have been late, or be in a part that needs repair.
+    let centre = centre.filter(|&centre| around(centre).count() * 5 > offsets.len() * 2);
+    Ok(centre.map(|centre| centre + Turns(quantile(around(centre), 0.5).unwrap_or(0.0))))
 }

@@ -2,20 +2,18 @@
 //!
 //! The search of a region is a future that is suspended at every read. Nothing here is concurrent.
 
-use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
 use std::pin::Pin;
-use std::rc::Rc;
-use std::task::{Context, Waker};
 
 use super::Refusal;
-use super::boundaries::Precedents;
+use super::findings::Findings;
+use super::line::{Shared, resume};
 use super::reader::Reader;
 use super::region::{Region, map_region};
 use super::sampler::{AngleSampler, Mailbox, Unreadable};
-use super::spindle::Spindle;
+use super::spindle::{Sample, Spindle};
 use crate::drive::geometry::{Layout, TrackRun};
-use crate::units::{DeviceOffset, Extent, Size, Turns};
+use crate::units::{DeviceOffset, Extent, Size};
 
 /// Every region costs about a hundred reads to get started in.
 const REGION_LIMITS: (Size, Size) = (Size::mib(24), Size::gib(8));
@@ -23,132 +21,156 @@ const REGION_LIMITS: (Size, Size) = (Size::mib(24), Size::gib(8));
 const HIT_LIMIT: u32 = 40;
 /// Later passes go over what the one before left out.
 const PASSES: usize = 2;
+/// With fewer, the arm would mostly wait a whole turn on the track that it is on.
+const LEAST_SEARCHES: usize = 12;
 
-/// What the searches of all regions share.
-#[derive(Default)]
-pub struct Findings {
-    pub tolerance: Cell<Turns>,
-    pub precedents: RefCell<Precedents>,
-    runs: RefCell<Vec<TrackRun>>,
-    mapped: Cell<Size>,
-}
-
-impl Findings {
-    pub fn add(&self, run: TrackRun) {
-        self.mapped.set(self.mapped.get() + (run.end() - run.start));
-        self.runs.borrow_mut().push(run);
-    }
-
-    /// Neighbouring regions may both have mapped a track. The first is believed.
-    fn layout(&self) -> Layout {
-        let mut runs = self.runs.borrow_mut();
-        runs.sort_by_key(|run| run.start);
-        let mut end = DeviceOffset(0);
-        runs.retain_mut(|run| {
-            let shared = (end.max(run.start) - run.start).0.div_ceil(run.track_size.0);
-            if shared >= u64::from(run.tracks) {
-                return false;
-            }
-            *run = run.part(shared as u32..run.tracks);
-            end = run.end();
-            true
-        });
-        Layout::try_from(runs.clone()).expect("the runs are in order and apart")
-    }
-}
-
-struct Search<'a> {
-    future: Pin<Box<dyn Future<Output = ()> + 'a>>,
-    mailbox: Rc<Mailbox>,
+struct Search {
+    future: Pin<Box<dyn Future<Output = ()> + Send>>,
+    region: Extent,
+    mailbox: Shared<Mailbox>,
     hits: u32,
     /// Whether the cache has answered a hopeful try for the wanted sector.
     tried: bool,
+    has_ended: bool,
 }
 
-impl Search<'_> {
-    /// Runs it up to its next read. Returns whether there is one.
-    fn advance(&mut self) -> bool {
-        self.future.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending()
+impl Search {
+    /// Runs it up to its next read.
+    fn advance(&mut self) {
+        self.has_ended = resume(self.future.as_mut()).is_some();
+    }
+
+    fn wanted(&self) -> DeviceOffset {
+        self.mailbox.get().wanted
     }
 }
 
-/// Adds to `known` until the drive is mapped or `go_on`, which is told the bytes mapped, says no.
-pub fn map_tracks(
-    reader: &mut Reader,
-    spindle: &mut Spindle,
-    known: Vec<TrackRun>,
-    go_on: &mut dyn FnMut(&Reader, Size) -> bool,
-) -> Result<Layout, Refusal> {
-    let findings = Findings::default();
-    known.into_iter().for_each(|run| findings.add(run));
-    let width = (reader.cache.turnover() + 6).max(12);
-    for _ in 0..PASSES {
-        let mut waiting = regions(&findings.layout(), reader, width);
-        let mut searches: Vec<Search> = Vec::new();
-        let mut arm = DeviceOffset(0);
-        while go_on(reader, findings.mapped.get()) {
-            findings.tolerance.set(spindle.tolerance());
-            while searches.len() < width
-                && let Some(region) = waiting.pop_front()
-            {
-                let mailbox = Rc::new(Mailbox::default());
-                let sampler = AngleSampler::new(reader.shape, Rc::clone(&mailbox), &findings);
-                let future = Box::pin(map_region(sampler, region));
-                let mut search = Search { future, mailbox, hits: 0, tried: false };
-                if search.advance() {
-                    searches.push(search);
+pub struct Mapper {
+    pub findings: Findings,
+    /// How many angles the searches have been given.
+    pub samples: u64,
+    passes: usize,
+    waiting: VecDeque<Region>,
+    searches: Vec<Search>,
+    arm: DeviceOffset,
+}
+
+impl Mapper {
+    pub fn new(findings: Findings) -> Self {
+        let (waiting, searches, arm) = Default::default();
+        Self { findings, samples: 0, passes: 0, waiting, searches, arm }
+    }
+
+    /// How many searches it takes to keep the cache turning over.
+    pub fn most_searches(reader: &Reader) -> usize {
+        (reader.cache.turnover() + 5 + reader.width).max(LEAST_SEARCHES)
+    }
+
+    /// Makes one burst of reads. Returns false instead if there is nothing left to map.
+    pub async fn step(
+        &mut self,
+        reader: &mut Reader,
+        spindle: &mut Spindle,
+    ) -> Result<bool, Refusal> {
+        *self.findings.tolerance.get() = spindle.tolerance();
+        self.open_searches(reader);
+        while self.searches.is_empty() {
+            if self.passes == PASSES {
+                return Ok(false);
+            }
+            self.passes += 1;
+            self.waiting = regions(&self.findings.layout(), reader, Self::most_searches(reader));
+            self.open_searches(reader);
+        }
+        let (chosen, is_hopeful) = self.choose(reader);
+        let offsets: Vec<_> = chosen.iter().map(|&index| self.searches[index].wanted()).collect();
+        let Some(&last) = offsets.last() else {
+            reader.displace().await?;
+            return Ok(true);
+        };
+        self.arm = last;
+        let samples = spindle.sample(reader, &offsets, &self.findings).await?;
+        let is_lost = samples.iter().all(|sample| matches!(sample, Sample::Missed));
+        for (index, sample) in chosen.into_iter().zip(samples) {
+            let search = &mut self.searches[index];
+            let answer = match sample {
+                Sample::Angle(angle) => Ok(angle),
+                Sample::Missed => continue,
+                Sample::Cached if search.hits < HIT_LIMIT => {
+                    search.hits += u32::from(!is_hopeful);
+                    search.tried = true;
+                    continue;
                 }
-            }
-            if searches.is_empty() {
-                break;
-            }
-            spindle.keep_up(reader, searches.iter().map(|search| search.mailbox.wanted()))?;
-            serve_one(reader, spindle, &mut searches, &mut arm)?;
+                Sample::Cached | Sample::Failed => Err(Unreadable(search.wanted())),
+            };
+            (search.tried, search.hits) = (false, 0);
+            search.mailbox.get().answer = Some(answer);
+            search.advance();
+            self.samples += 1;
         }
+        self.searches.retain(|search| !search.has_ended);
+        if is_lost {
+            // The anchors are probably all in the cache.
+            reader.displace().await?;
+        }
+        Ok(true)
     }
-    Ok(findings.layout())
-}
 
-/// Serves the nearest search below `arm`: going downward keeps clear of the look-ahead.
-fn serve_one(
-    reader: &mut Reader,
-    spindle: &Spindle,
-    searches: &mut Vec<Search>,
-    arm: &mut DeviceOffset,
-) -> Result<(), Refusal> {
-    let mut wanted: Vec<_> =
-        searches.iter().map(|search| search.mailbox.wanted()).zip(0..).collect();
-    wanted.sort_by_key(|(offset, _)| arm.0.wrapping_sub(offset.0 + 1));
-    let clear = wanted.iter().find(|(offset, _)| !reader.may_be_cached(*offset));
-    // With few searches left, a try that the cache may answer is better than a useless read.
-    let worth_a_try = |(offset, index): &&(DeviceOffset, usize)| {
-        !searches[*index].tried && !reader.is_surely_cached(*offset)
-    };
-    let Some(&(offset, index)) = clear.or_else(|| wanted.iter().find(worth_a_try)) else {
-        return reader.displace();
-    };
-    *arm = offset;
-    let search = &mut searches[index];
-    let answer = match reader.sector(offset)? {
-        Some(timing) if !reader.cache.answered(timing) => Ok(spindle.phase.angle_at(timing.done)),
-        Some(_) if clear.is_none() => {
-            search.tried = true;
-            return Ok(());
+    /// Opens enough to fill a burst, first where a mount's load works. Few searches each get on
+    /// quickly, and lie close together.
+    fn open_searches(&mut self, reader: &Reader) {
+        let is_hot = |extent| reader.traffic.is_hot(extent);
+        let most = Self::most_searches(reader);
+        while !self.waiting.is_empty() && self.searches.len() < 2 * most {
+            let clear =
+                self.searches.iter().filter(|search| !reader.may_be_cached(search.wanted()));
+            let is_short =
+                clear.clone().count() < reader.width || self.searches.len() < LEAST_SEARCHES;
+            let lacks_hot = clear.filter(|search| is_hot(search.region)).count() < reader.width;
+            let hot =
+                lacks_hot.then(|| self.waiting.iter().position(|region| is_hot(region.extent)));
+            let next = hot.flatten().or((is_short && self.searches.len() < most).then_some(0));
+            let Some(region) = next.and_then(|index| self.waiting.remove(index)) else { break };
+            let mailbox = Shared::<Mailbox>::default();
+            let sampler = AngleSampler::new(reader.shape, mailbox.clone(), self.findings.clone());
+            let future = Box::pin(map_region(sampler, region));
+            let mut search = Search {
+                future,
+                region: region.extent,
+                mailbox,
+                hits: 0,
+                tried: false,
+                has_ended: false,
+            };
+            search.advance();
+            self.searches.extend((!search.has_ended).then_some(search));
         }
-        Some(_) if search.hits < HIT_LIMIT => {
-            // The cache remembers more than it seemed to, or the hit has made the entry new again.
-            search.hits += 1;
-            return (0..search.hits * 2).try_for_each(|_| reader.displace());
-        }
-        _ => Err(Unreadable(offset)),
-    };
-    search.tried = false;
-    search.hits = 0;
-    search.mailbox.answer(answer);
-    if !search.advance() {
-        searches.swap_remove(index);
     }
-    Ok(())
+
+    /// The nearest searches below the arm, since going downward keeps clear of the look-ahead.
+    /// Also says whether they are only hopeful tries.
+    fn choose(&self, reader: &Reader) -> (Vec<usize>, bool) {
+        let mut wanted: Vec<_> = self.searches.iter().map(Search::wanted).zip(0..).collect();
+        wanted.sort_by_cached_key(|&(offset, index): &(DeviceOffset, usize)| {
+            (
+                !reader.traffic.is_hot(self.searches[index].region),
+                self.arm.0.wrapping_sub(offset.0 + 1),
+            )
+        });
+        let take = |is_fit: &dyn Fn(DeviceOffset, usize) -> bool| -> Vec<usize> {
+            let fit = wanted.iter().filter(|&&(offset, index)| is_fit(offset, index));
+            fit.map(|&(_, index)| index).take(reader.width).collect()
+        };
+        let clear = take(&|offset, _| !reader.may_be_cached(offset));
+        if !clear.is_empty() {
+            return (clear, false);
+        }
+        // With few searches left, a try that the cache may answer is better than a useless read.
+        (
+            take(&|offset, index| !self.searches[index].tried && !reader.is_surely_cached(offset)),
+            true,
+        )
+    }
 }
 
 /// Cuts what `layout` leaves out into regions, at least `width` of them if it is large enough.

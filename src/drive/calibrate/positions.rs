@@ -3,6 +3,7 @@
 //!
 //! Positions count the tracks of all surfaces, so that every arrangement has the same scale.
 
+use super::reader::Reader;
 use super::seeks::Hop;
 use super::skews::MOST_SURFACES;
 use crate::drive::geometry::{Cylinders, Layout, Track, TrackRun};
@@ -10,6 +11,8 @@ use crate::units::{DeviceOffset, Span, Turns};
 
 /// The longest sweep that is looked for where the map shows none.
 const LONGEST_HIDDEN_SWEEP: u64 = 600;
+/// Serpentines are counted from the first track, so they are looked for only with this share mapped.
+pub const COMPLETE: f64 = 0.9;
 /// Seek times that are this rough for each hop leave nothing to explain.
 const SMOOTH: Span = Span::micros(45);
 
@@ -160,44 +163,86 @@ impl Serpentine<'_> {
     }
 }
 
-/// The runs with their positions. Serpentines are counted from the first track, so they are
-/// looked for only in a `complete` map.
-pub fn arrange(tracks: &Tracks, hops: &[Hop], complete: bool) -> Layout {
-    let in_order: Vec<TrackRun> = (tracks.runs.iter().zip(&tracks.ranks))
-        .map(|(run, rank)| match run.step.0 == 0.0 && u64::from(run.tracks) <= MOST_SURFACES {
+/// The runs, taken to lie in the order of their addresses.
+pub fn in_order(tracks: &Tracks) -> Layout {
+    let runs = (tracks.runs.iter().zip(&tracks.ranks)).map(|(run, rank)| {
+        match run.step.0 == 0.0 && u64::from(run.tracks) <= MOST_SURFACES {
             true => TrackRun { cylinder: Cylinders(*rank), ..*run },
             false => TrackRun { cylinder: Cylinders(*rank), step: Cylinders(1.0), ..*run },
-        })
-        .collect();
+        }
+    });
+    placed(runs.collect())
+}
+
+/// The runs of `found`, with the positions that `earlier` gives their addresses.
+pub fn inherit(found: &Layout, earlier: &Layout) -> Layout {
+    let (earlier, mut runs) = (earlier.runs(), Vec::new());
+    for run in found.runs() {
+        let mut first = 0;
+        while first < run.tracks {
+            let middle = run.track(u64::from(first)).extent.start + run.track_size * 0.5;
+            let next = earlier.partition_point(|old| old.start <= middle);
+            let old = &earlier[next.saturating_sub(1)];
+            let gone = (middle.max(old.start) - old.start).0 / old.track_size.0;
+            let left = earlier
+                .get(next)
+                .map_or(u64::MAX, |next| (next.start - middle).0.div_ceil(run.track_size.0));
+            let end = first + left.min(u64::from(run.tracks - first)) as u32;
+            runs.push(TrackRun {
+                cylinder: old.track(gone).cylinder,
+                step: old.step,
+                ..run.part(first..end)
+            });
+            first = end;
+        }
+    }
+    placed(runs)
+}
+
+fn placed(runs: Vec<TrackRun>) -> Layout {
+    Layout::try_from(runs).expect("only positions have changed")
+}
+
+/// The runs with the positions that best explain `hops`, given the share that is `mapped`.
+pub async fn arrange(
+    reader: &mut Reader,
+    tracks: &Tracks<'_>,
+    hops: &[Hop],
+    mapped: f64,
+) -> Layout {
+    let in_order = in_order(tracks);
     let hops: Vec<_> = hops.iter().filter(|hop| hop.from != hop.to).collect();
     let plain = roughness(hops.iter().map(|hop| {
         let [from, to] = [hop.from, hop.to].map(|number| {
             let (index, within) = tracks.find(number);
-            in_order[index].track(within).cylinder.0
+            in_order.runs()[index].track(within).cylinder.0
         });
         ((from - to).abs(), hop.time)
     }));
-    let mut best = None;
-    let visible = [false, true].map(|by_skew| tracks.visible_sweeps(by_skew));
-    if complete && plain > SMOOTH * hops.len() as f64 {
-        let ranked: Vec<_> =
-            hops.iter().map(|hop| (tracks.rank(hop.from), tracks.rank(hop.to), hop.time)).collect();
-        let seen = visible.iter().filter(|starts| starts.len() > 2).map(|at| Sweeps::At(at));
-        let longest = LONGEST_HIDDEN_SWEEP.min(tracks.count() / 4);
-        let zonings = [&[0.0, f64::MAX][..], &visible[0]];
-        let hidden = (zonings.into_iter().filter(|zones| zones.len() >= 2))
-            .flat_map(|zones| (1..=longest).map(move |length| Sweeps::Every(length as f64, zones)));
-        best = (seen.chain(hidden).flat_map(serpentines))
-            .map(|serpentine| {
-                let distance = |from, to| (serpentine.place(from).0 - serpentine.place(to).0).abs();
-                let points = ranked.iter().map(|&(from, to, time)| (distance(from, to), time));
-                (roughness(points), serpentine)
-            })
-            .min_by_key(|(roughness, _)| *roughness)
-            .filter(|(roughness, _)| *roughness < plain * 0.7);
+    if mapped <= COMPLETE || plain <= SMOOTH * hops.len() as f64 {
+        return in_order;
     }
-    let runs = best.map_or(in_order, |(_, serpentine)| serpentine.lay_out(tracks));
-    Layout::try_from(runs).expect("only positions have changed")
+    let visible = [false, true].map(|by_skew| tracks.visible_sweeps(by_skew));
+    let ranked: Vec<_> =
+        hops.iter().map(|hop| (tracks.rank(hop.from), tracks.rank(hop.to), hop.time)).collect();
+    let seen = visible.iter().filter(|starts| starts.len() > 2).map(|at| Sweeps::At(at));
+    let longest = LONGEST_HIDDEN_SWEEP.min(tracks.count() / 4);
+    let zonings = [&[0.0, f64::MAX][..], &visible[0]];
+    let hidden = (zonings.into_iter().filter(|zones| zones.len() >= 2))
+        .flat_map(|zones| (1..=longest).map(move |length| Sweeps::Every(length as f64, zones)));
+    let candidates: Vec<Sweeps> = seen.chain(hidden).collect();
+    let mut best = (plain * 0.7, None);
+    for sweeps in candidates {
+        for serpentine in serpentines(sweeps) {
+            let distance = |from, to| (serpentine.place(from).0 - serpentine.place(to).0).abs();
+            let own = roughness(ranked.iter().map(|&(from, to, time)| (distance(from, to), time)));
+            if own < best.0 {
+                best = (own, Some(serpentine));
+            }
+        }
+        reader.give_way().await;
+    }
+    best.1.map_or(in_order, |serpentine| placed(serpentine.lay_out(tracks)))
 }
 
 fn serpentines(sweeps: Sweeps) -> impl Iterator<Item = Serpentine> {

@@ -28,6 +28,14 @@ pub struct Burst {
 /// One for each read of a burst. A read that was left out, after one that failed, is `CANCELED`.
 pub type Timings = Vec<Result<Timing, Errno>>;
 
+/// A read or write of a mount's own that has succeeded.
+#[derive(Clone, Copy, Debug)]
+pub struct Overheard {
+    pub extent: Extent,
+    pub is_read: bool,
+    pub timing: Timing,
+}
+
 /// A drive and a clock. One read is in flight at a time.
 pub trait Probe {
     fn shape(&self) -> DeviceShape;

@@ -2,51 +2,103 @@
 
 use std::collections::VecDeque;
 
+use rustix::io::Errno;
+
 use super::cache::Cache;
-use super::probe::{Probe, Timing};
+use super::line::{Line, Need, Shared, suspend};
+use super::probe::{Burst, Overheard, Timing};
+use super::traffic::Traffic;
 use super::{LONGEST_READ, Refusal};
 use crate::drive::DeviceShape;
 use crate::units::{DeviceOffset, Extent, Size, Span, Time};
 
-/// A drive that fails this many reads needs rescuing, not exercise.
-const FAILURE_LIMIT: u32 = 32;
+/// A drive that fails this many reads needs rescuing, not exercise. Under a mount, each failure
+/// also holds up the foreground for seconds.
+const FAILURE_LIMITS: (u32, u32) = (32, 4);
 /// A drive may keep what passed before a sector, up to a track of it.
 const READ_BEHIND: Size = Size::mib(2);
+/// Under a mount, a burst should hold the disk for about this long, with this many reads.
+const BURST: Span = Span::millis(50);
+const WIDTHS: (usize, usize) = (3, 16);
+/// The end of a longer read is blurred by copying and by zero-latency access.
+const SHORT_READ: Size = Size::kib(32);
+const HEARD_LIMIT: usize = 256;
 
-pub struct Reader<'a> {
-    probe: &'a mut dyn Probe,
-    pub shape: DeviceShape,
-    pub random: fastrand::Rng,
-    pub cache: Cache,
-    pub reads: u64,
-    failures: u32,
-    /// The reads that the cache may remember, newest first.
-    recent: VecDeque<DeviceOffset>,
+/// A read that succeeded.
+#[derive(Clone, Copy, Debug)]
+pub struct Read {
+    pub timing: Timing,
+    /// As if it had been sent to an idle drive: without any wait behind the read before.
+    pub took: Span,
+    /// If so, it says nothing of the platter.
+    pub is_cached: bool,
 }
 
-impl<'a> Reader<'a> {
-    pub fn new(probe: &'a mut dyn Probe, seed: u64) -> Self {
+pub struct Reader {
+    line: Shared<Line>,
+    pub shape: DeviceShape,
+    /// Whether a mount uses the drive between bursts, and the drive may be writing back its cache.
+    pub is_mounted: bool,
+    pub random: fastrand::Rng,
+    pub cache: Cache,
+    pub traffic: Traffic,
+    /// The mount's latest short reads from the platter: where and when each ended.
+    pub heard: VecDeque<(DeviceOffset, Time)>,
+    /// How many of the mount's commands have been overheard.
+    pub overheard: u64,
+    pub reads: u64,
+    /// How many reads a burst should have, if the drive chooses their order.
+    pub width: usize,
+    /// How long the latest burst waited for its turn.
+    pub wait: Span,
+    /// Where reads have failed.
+    failed: Vec<DeviceOffset>,
+    /// The reads that the cache may remember, newest first.
+    recent: VecDeque<DeviceOffset>,
+    /// When a read of the mount's last pushed an entry out of the cache.
+    last_displaced: Option<Time>,
+}
+
+impl Reader {
+    pub fn new(line: Shared<Line>, shape: DeviceShape, is_mounted: bool, seed: u64) -> Self {
         Self {
-            shape: probe.shape(),
-            probe,
+            line,
+            shape,
+            is_mounted,
             random: fastrand::Rng::with_seed(seed),
             cache: Cache::default(),
+            traffic: Traffic::new(shape.size),
+            heard: VecDeque::new(),
+            overheard: 0,
             reads: 0,
-            failures: 0,
+            width: if is_mounted { WIDTHS.1 / 2 } else { 1 },
+            wait: Span::ZERO,
+            failed: Vec::new(),
             recent: VecDeque::new(),
+            last_displaced: None,
         }
     }
 
     pub fn now(&self) -> Time {
-        self.probe.now()
+        self.line.get().now
     }
 
-    pub fn wait_until(&mut self, time: Time) {
-        self.probe.wait_until(time);
+    pub async fn await_need(&mut self, need: Need) {
+        self.line.get().need = Some(need);
+        suspend().await;
+        let overheard = std::mem::take(&mut self.line.get().overheard);
+        overheard.into_iter().for_each(|command| self.overhear(command));
     }
 
-    pub fn pause(&mut self, span: Span) {
-        self.wait_until(self.now() + span);
+    pub async fn pause(&mut self, span: Span) {
+        self.await_need(Need::Until(self.now() + span)).await;
+    }
+
+    /// Breaks up a long calculation, which would hold up a mount's requests.
+    pub async fn give_way(&mut self) {
+        if self.is_mounted {
+            self.pause(Span::millis(1)).await;
+        }
     }
 
     pub fn align(&self, offset: DeviceOffset) -> DeviceOffset {
@@ -58,39 +110,114 @@ impl<'a> Reader<'a> {
         self.align(offset)
     }
 
-    /// None if the read failed.
-    pub fn read(&mut self, extent: Extent) -> Result<Option<Timing>, Refusal> {
-        assert!(extent.len <= LONGEST_READ);
-        self.reads += 1;
-        match self.probe.read(extent) {
-            Ok(timing) => {
-                if self.cache.answered(timing) {
-                    // A hit may make its entry the newest, but it pushes none out.
-                    let entry =
-                        self.recent.iter().position(|&read| self.shadows(read, extent.start));
-                    entry.and_then(|index| self.recent.remove(index));
-                }
-                self.recent.push_front(extent.start);
-                self.recent.truncate(self.cache.turnover());
-                Ok(Some(timing))
-            }
-            Err(cause) if self.failures + 1 >= FAILURE_LIMIT => {
-                Err(Refusal::Unreadable { failures: FAILURE_LIMIT, cause })
-            }
-            Err(_) => {
-                self.failures += 1;
-                Ok(None)
+    /// Gives None for a read that failed or was left out.
+    pub async fn burst(
+        &mut self,
+        reads: &[Extent],
+        overlap: usize,
+    ) -> Result<Vec<Option<Read>>, Refusal> {
+        assert!(!reads.is_empty() && reads.iter().all(|read| read.len <= LONGEST_READ));
+        let asked = self.now();
+        self.await_need(Need::Reads(Burst { reads: reads.to_vec(), overlap })).await;
+        let timings = self.line.get().answer.take().expect("a burst is answered");
+        self.reads += reads.len() as u64;
+        let limit = if self.is_mounted { FAILURE_LIMITS.1 } else { FAILURE_LIMITS.0 };
+        for (read, timing) in reads.iter().zip(&timings) {
+            let Some(cause) = timing.err().filter(|cause| *cause != Errno::CANCELED) else {
+                continue;
+            };
+            self.failed.push(read.start);
+            if self.failed.len() >= limit as usize {
+                return Err(Refusal::Unreadable { failures: limit, cause });
             }
         }
+        let mut ended: Vec<(Timing, usize)> = timings
+            .iter()
+            .zip(0..)
+            .filter_map(|(timing, index)| Some((timing.ok()?, index)))
+            .collect();
+        ended.sort_by_key(|(timing, _)| timing.done);
+        let (mut results, mut before) = (vec![None; reads.len()], None);
+        for &(timing, index) in &ended {
+            let began = before
+                .map_or(timing.sent, |done: Time| timing.sent.max(done - self.cache.round_trip()));
+            let took = timing.done - began;
+            let is_cached = self.cache.answers_in(took);
+            // Behind another read, completions that the host saw late would pass for hits.
+            if began == timing.sent && !self.may_be_cached(reads[index].start) {
+                self.cache.note_expected_miss(is_cached);
+            }
+            self.traffic.note_time(timing.took());
+            self.remember(reads[index].start, is_cached);
+            (results[index], before) = (Some(Read { timing, took, is_cached }), Some(timing.done));
+        }
+        if let Some((sent, done)) = ended.iter().map(|(timing, _)| timing.sent).min().zip(before) {
+            self.wait = sent - asked;
+            if self.is_mounted && overlap >= self.width {
+                let width = if done - sent > BURST { self.width - 1 } else { self.width + 1 };
+                self.width = width.clamp(WIDTHS.0, WIDTHS.1);
+            }
+        }
+        Ok(results)
     }
 
-    pub fn sector(&mut self, offset: DeviceOffset) -> Result<Option<Timing>, Refusal> {
-        self.read(Extent::new(offset, self.shape.sector))
+    pub async fn sectors(
+        &mut self,
+        offsets: &[DeviceOffset],
+        overlap: usize,
+    ) -> Result<Vec<Option<Read>>, Refusal> {
+        let sector = self.shape.sector;
+        let reads: Vec<Extent> = offsets.iter().map(|&start| Extent::new(start, sector)).collect();
+        self.burst(&reads, overlap).await
     }
 
-    /// None if the read failed, or says nothing of the platter because the cache answered it.
-    pub fn uncached_sector(&mut self, offset: DeviceOffset) -> Result<Option<Timing>, Refusal> {
-        Ok(self.sector(offset)?.filter(|timing| !self.cache.answered(*timing)))
+    /// None if the read failed.
+    pub async fn sector(&mut self, offset: DeviceOffset) -> Result<Option<Read>, Refusal> {
+        Ok(self.sectors(&[offset], 1).await?[0])
+    }
+
+    pub fn has_failed(&self, offset: DeviceOffset) -> bool {
+        self.failed.contains(&offset)
+    }
+
+    /// The overlap with which each read goes straight on from the one before. A drive that was left
+    /// idle for a moment would go to write back its cache.
+    pub fn chained(&self) -> usize {
+        if self.is_mounted { 2 } else { 1 }
+    }
+
+    fn remember(&mut self, offset: DeviceOffset, was_cached: bool) {
+        if was_cached {
+            // A hit may make its entry the newest, but it pushes none out.
+            let entry = self.recent.iter().position(|&read| self.shadows(read, offset));
+            entry.and_then(|index| self.recent.remove(index));
+        }
+        self.recent.push_front(offset);
+        self.recent.truncate(self.cache.turnover());
+    }
+
+    fn overhear(&mut self, Overheard { extent, is_read, timing }: Overheard) {
+        self.overheard += 1;
+        let is_short = extent.len <= SHORT_READ;
+        let streams = is_read && self.recent.contains(&extent.start);
+        if is_short {
+            self.traffic.note_time(timing.took());
+        }
+        if !streams {
+            self.traffic.note_request(extent.end() - Size(1));
+        }
+        if !is_read {
+            return;
+        }
+        let is_cached = streams || self.cache.answers_in(timing.took());
+        if !is_cached {
+            self.last_displaced = Some(timing.done);
+            if is_short && !self.may_be_cached(extent.start) {
+                self.heard.drain(..usize::from(self.heard.len() == HEARD_LIMIT));
+                self.heard.push_back((extent.end(), timing.done));
+            }
+        }
+        self.remember(extent.end(), is_cached);
     }
 
     /// Whether a read at `read` could leave `offset` in the cache.
@@ -108,18 +235,43 @@ impl<'a> Reader<'a> {
         self.recent.iter().any(|&read| (read..=read + reach).contains(&offset))
     }
 
-    /// Pushes the oldest entry out of the cache, with a read that needs only a short seek.
-    pub fn displace(&mut self) -> Result<(), Refusal> {
-        let step = Size(self.random.u64(READ_BEHIND.0..2 * READ_BEHIND.0));
-        let below = self.recent.front().filter(|last| last.0 >= step.0).map(|&last| last - step);
-        let offset = match below.filter(|&offset| !self.may_be_cached(offset)) {
-            Some(offset) => self.align(offset),
-            None => self.anywhere(),
-        };
+    /// Pushes the oldest entries out of the cache, with reads that need only short seeks. If a
+    /// mount's reads are doing that anyway, it waits for them.
+    pub async fn displace(&mut self) -> Result<(), Refusal> {
+        const BRISK: Span = Span::millis(100);
+        if self.last_displaced.is_some_and(|last| self.now() - last < BRISK * 2.0) {
+            self.pause(BRISK).await;
+            return Ok(());
+        }
+        let (mut offsets, mut last) = (Vec::new(), self.recent.front().copied());
+        for _ in 0..self.width {
+            let step = Size(self.random.u64(READ_BEHIND.0..2 * READ_BEHIND.0));
+            let below = last.filter(|last| last.0 >= step.0).map(|last| last - step);
+            last = Some(match below.filter(|&offset| !self.may_be_cached(offset)) {
+                Some(offset) => self.align(offset),
+                None => self.anywhere(),
+            });
+            offsets.extend(last);
+        }
         let oldest = self.recent.back().copied();
-        if self.uncached_sector(offset)?.is_none() && self.recent.back().copied() == oldest {
+        let reads = self.sectors(&offsets, self.width).await?;
+        if reads.iter().flatten().all(|read| read.is_cached)
+            && self.recent.back().copied() == oldest
+        {
             // Even on a drive whose cache holds most of it, waiting for a turnover must end.
             self.recent.pop_back();
+        }
+        Ok(())
+    }
+
+    /// Waits until the cache has forgotten the reads of `offsets`. A load that keeps reading one
+    /// of them would keep it there, so the wait has an end.
+    pub async fn forget(&mut self, offsets: &[DeviceOffset]) -> Result<(), Refusal> {
+        for _ in 0..2 * self.cache.turnover() {
+            if !offsets.iter().any(|offset| self.recent.contains(offset)) {
+                break;
+            }
+            self.displace().await?;
         }
         Ok(())
     }

@@ -20,7 +20,7 @@ pub struct Region {
     pub limit: DeviceOffset,
 }
 
-pub async fn map_region(sampler: AngleSampler<'_>, region: Region) {
+pub async fn map_region(sampler: AngleSampler, region: Region) {
     let mut walker = Walker::new(sampler);
     let (mut position, mut at_boundary) = (region.extent.start, region.starts_a_track);
     // Reads made beyond an unreadable sector say nothing of the tracks before it.
@@ -45,7 +45,7 @@ pub async fn map_region(sampler: AngleSampler<'_>, region: Region) {
 
 /// Returns where the stretch ends.
 async fn map_stretch(
-    walker: &mut Walker<'_>,
+    walker: &mut Walker,
     start: DeviceOffset,
     until: DeviceOffset,
     limit: DeviceOffset,

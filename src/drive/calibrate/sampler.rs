@@ -1,13 +1,11 @@
 //! The angle of a sector, from as few reads as the noise allows.
 
-use std::cell::Cell;
 use std::collections::HashMap;
-use std::rc::Rc;
-use std::task::Poll;
 
 use smallvec::SmallVec;
 
-use super::mapping::Findings;
+use super::findings::Findings;
+use super::line::{Shared, suspend};
 use crate::drive::DeviceShape;
 use crate::units::{DeviceOffset, Size, Turns};
 
@@ -24,29 +22,19 @@ pub type Sampled<T> = Result<T, Unreadable>;
 /// Where a search leaves the sector that it wants, and finds the angle at which the read ended.
 #[derive(Default)]
 pub struct Mailbox {
-    wanted: Cell<DeviceOffset>,
-    answer: Cell<Option<Sampled<Turns>>>,
+    pub wanted: DeviceOffset,
+    pub answer: Option<Sampled<Turns>>,
 }
 
-impl Mailbox {
-    pub fn wanted(&self) -> DeviceOffset {
-        self.wanted.get()
-    }
-
-    pub fn answer(&self, answer: Sampled<Turns>) {
-        self.answer.set(Some(answer));
-    }
-}
-
-pub struct AngleSampler<'a> {
+pub struct AngleSampler {
     pub shape: DeviceShape,
-    pub findings: &'a Findings,
-    mailbox: Rc<Mailbox>,
+    pub findings: Findings,
+    mailbox: Shared<Mailbox>,
     seen: HashMap<DeviceOffset, SmallVec<[Turns; 4]>>,
 }
 
-impl<'a> AngleSampler<'a> {
-    pub fn new(shape: DeviceShape, mailbox: Rc<Mailbox>, findings: &'a Findings) -> Self {
+impl AngleSampler {
+    pub fn new(shape: DeviceShape, mailbox: Shared<Mailbox>, findings: Findings) -> Self {
         Self { shape, findings, mailbox, seen: HashMap::new() }
     }
 
@@ -91,17 +79,18 @@ impl<'a> AngleSampler<'a> {
 
     /// Takes one more sample, however many agree already.
     pub async fn read(&mut self, offset: DeviceOffset) -> Sampled<()> {
-        self.mailbox.wanted.set(offset);
-        let answer = || self.mailbox.answer.take().map_or(Poll::Pending, Poll::Ready);
-        let angle = std::future::poll_fn(|_| answer()).await?;
+        self.mailbox.get().wanted = offset;
+        suspend().await;
+        let angle =
+            self.mailbox.get().answer.take().expect("a search goes on once it is answered")?;
         self.seen.entry(offset).or_default().push(angle.wrapped());
         Ok(())
     }
 }
 
-/// The likeliest angle, and whether it is certain enough. AngleSamples are never early, so a group
+/// The likeliest angle, and whether it is certain enough. Samples are never early, so a group
 /// counts for less with every sample that came before it.
-fn consensus(samples: &[Turns], tolerance: f64) -> (Turns, bool) {
+pub fn consensus(samples: &[Turns], tolerance: f64) -> (Turns, bool) {
     let judge = |&first: &Turns| {
         let after = || samples.iter().map(move |&other| (other - first).centred().0);
         let group = || after().filter(|after| (0.0..=tolerance).contains(after));

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::boundaries::Stretch;
 use super::sampler::{AngleSampler, Sampled};
-use crate::units::Turns;
+use crate::units::{Size, Turns};
 
 /// The most surfaces that a cylinder is taken to have.
 pub const MOST_SURFACES: u64 = 16;
@@ -114,8 +114,8 @@ impl Pattern {
     }
 }
 
-struct SkewFit<'a, 'b> {
-    sampler: &'a mut AngleSampler<'b>,
+struct SkewFit<'a> {
+    sampler: &'a mut AngleSampler,
     stretch: &'a Stretch,
     first: u64,
     /// In order of track.
@@ -125,7 +125,7 @@ struct SkewFit<'a, 'b> {
 
 /// The pattern that begins at the first of `tracks`, and how many of them it holds for.
 pub async fn measure(
-    sampler: &mut AngleSampler<'_>,
+    sampler: &mut AngleSampler,
     stretch: &Stretch,
     tracks: Range<u64>,
 ) -> Sampled<(Pattern, u64)> {
@@ -133,6 +133,15 @@ pub async fn measure(
     let mut random = fastrand::Rng::with_seed(stretch.boundary(tracks.start).0);
     let mut fit = SkewFit { sampler, stretch, first: tracks.start, samples: Vec::new(), pattern };
     let (mut count, mut checks) = (tracks.end - tracks.start, 0);
+    let size = Size(stretch.track_size as u64);
+    let precedent = fit.sampler.findings.precedents.get().skews.get(&size).copied();
+    // The error of a skew grows with each track, so it serves only about as far as it was measured.
+    if let Some((skew, _)) = precedent.filter(|(_, measured)| (8..=2 * measured).contains(&count))
+        && fit.has_skew(skew, count, &mut random).await?
+    {
+        return Ok((fit.pattern, count));
+    }
+    (fit.samples, fit.pattern) = (Vec::new(), pattern);
     for track in 0..count.min(2) {
         let sample = fit.sample(track, true).await?;
         fit.admit(sample);
@@ -158,10 +167,16 @@ pub async fn measure(
     }
     let (samples, tolerance) = (&fit.samples, fit.sampler.tolerance());
     let simplest = Pattern::choose(samples, &[fit.pattern.recurrence], tolerance);
-    Ok((simplest.unwrap_or(fit.pattern), fit.last() + 1))
+    let (pattern, count) = (simplest.unwrap_or(fit.pattern), fit.last() + 1);
+    if pattern.recurrence == Recurrence::NONE
+        && precedent.is_none_or(|(_, measured)| 2 * count > measured)
+    {
+        fit.sampler.findings.precedents.get().skews.insert(size, (pattern.skew, count));
+    }
+    Ok((pattern, count))
 }
 
-impl SkewFit<'_, '_> {
+impl SkewFit<'_> {
     fn last(&self) -> u64 {
         self.samples.last().map_or(0, |sample| sample.0)
     }
@@ -177,6 +192,24 @@ impl SkewFit<'_, '_> {
         let expected = self.pattern.angle_of(track);
         let angle = seen - Turns(into.0 as f64 / self.stretch.turn_size);
         Ok((track, (expected + (angle - expected).centred()).0))
+    }
+
+    /// Whether `count` tracks have this steady skew, by both ends and a few between.
+    async fn has_skew(
+        &mut self,
+        skew: f64,
+        count: u64,
+        random: &mut fastrand::Rng,
+    ) -> Sampled<bool> {
+        let first = self.sample(0, true).await?;
+        (self.pattern.angle, self.pattern.skew, self.samples) = (first.1, skew, vec![first]);
+        let between = [0, 1, 2].map(|third| (count * third + random.u64(..count)) / 3);
+        for track in [count - 1].into_iter().chain(between) {
+            if !self.agrees(track).await? {
+                return Ok(false);
+            }
+        }
+        Ok(true)
     }
 
     /// Takes in `sample` if the present recurrence can account for it.

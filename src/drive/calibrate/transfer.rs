@@ -2,6 +2,7 @@
 
 use super::positions::Tracks;
 use super::reader::{Reader, quantile};
+use super::seeks::sector_at;
 use super::spindle::Spindle;
 use super::{LONGEST_READ, Refusal};
 use crate::drive::Profile;
@@ -19,7 +20,7 @@ struct Trial {
 }
 
 /// Fills in `bus_per_mib`, `copy_per_mib` and `zero_latency`.
-pub fn measure(
+pub async fn measure(
     reader: &mut Reader,
     spindle: &mut Spindle,
     profile: &mut Profile,
@@ -27,8 +28,8 @@ pub fn measure(
     let (mut ahead, mut within) = (Vec::new(), Vec::new());
     let tracks = Tracks::new(&profile.layout);
     for _ in 0..TRIALS {
-        ahead.extend(trial(reader, spindle, profile, &tracks, false)?);
-        within.extend(trial(reader, spindle, profile, &tracks, true)?);
+        ahead.extend(trial(reader, spindle, profile, &tracks, false).await?);
+        within.extend(trial(reader, spindle, profile, &tracks, true).await?);
     }
     profile.zero_latency = within.iter().filter(|trial| trial.early).count() * 2 > within.len();
     let platter = quantile(ahead.iter().map(|trial| trial.platter), 0.5).unwrap_or_default();
@@ -45,11 +46,11 @@ pub fn measure(
 }
 
 /// Reads half a track, with the head landing well before it or else `within` it.
-fn trial(
+async fn trial(
     reader: &mut Reader,
     spindle: &mut Spindle,
     profile: &Profile,
-    tracks: &Tracks,
+    tracks: &Tracks<'_>,
     within: bool,
 ) -> Result<Option<Trial>, Refusal> {
     let [from, track] = [(); 2].map(|()| tracks.get(reader.random.u64(..tracks.count())));
@@ -59,20 +60,25 @@ fn trial(
     if extent.len < Size::kib(16) || reader.may_be_cached(start) {
         return Ok(None);
     }
-    let Some(timing) = reader.uncached_sector(from.extent.start)? else { return Ok(None) };
-    spindle.phase.observe(from.angle_of(from.extent.start + reader.shape.sector), timing.done);
-    let sweep = track.sweep(extent.len);
+    let (sweep, sector) = (track.sweep(extent.len), reader.shape.sector);
     let landing = track.angle_of(start) + if within { sweep * 0.4 } else { Turns(-0.25) };
-    let travel = profile.overhead + profile.seek.between(&from, &track);
-    let arrival = spindle.phase.next_pass(landing, reader.now() + travel);
-    reader.wait_until(arrival - travel);
-    let Some(timing) = reader.read(extent)? else { return Ok(None) };
+    let overhead = if reader.chained() > 1 { Span::ZERO } else { profile.overhead };
+    let travel = overhead + profile.seek.between(&from, &track);
+    let first =
+        Extent::new(sector_at(reader, &from, landing - spindle.phase.turns_in(travel)), sector);
+    let reads = reader.burst(&[first, extent, extent], reader.chained()).await?;
+    let [Some(left), Some(long), again] = reads[..] else { return Ok(None) };
+    if left.is_cached || long.timing.done < left.timing.done {
+        return Ok(None);
+    }
+    spindle.listen(reader, |offset| profile.layout.track_of(offset));
+    spindle.observe_together(vec![(from.angle_of(first.end()), left.timing.done)]);
     let per_mib = |span: Span| span * (Size::mib(1) / extent.len);
-    let again = reader.read(extent)?.zip(reader.cache.hit);
+    let arrival = left.timing.done + travel;
     Ok(Some(Trial {
         platter: per_mib(spindle.phase.time_for(sweep)),
-        after: per_mib(spindle.lateness(&track, end, timing)),
-        cached: again.map(|(again, hit)| per_mib(again.took() - hit)),
-        early: timing.done < arrival + spindle.phase.time_for(Turns(1.0) + sweep * 0.45),
+        after: per_mib(spindle.lateness(&track, end, long.timing.done)),
+        cached: again.zip(reader.cache.hit).map(|(again, hit)| per_mib(again.took - hit)),
+        early: long.timing.done < arrival + spindle.phase.time_for(Turns(1.0) + sweep * 0.45),
     }))
 }

@@ -48,14 +48,14 @@ impl DriveState {
             flights: Flights::default(),
             position: (DeviceOffset(0), false),
             last_completion: now,
-            predictor: profile.map(Predictor::new),
+            predictor: profile.filter(Profile::is_timed).map(Predictor::new),
             read_share: Average::default(),
         }
     }
 
-    /// Takes a profile that has been learnt further, or with none, forgets the one in use.
-    pub fn set_profile(&mut self, profile: Option<Profile>) {
-        match (&mut self.predictor, profile) {
+    /// Takes a profile that has been learnt further, or begun afresh.
+    pub fn set_profile(&mut self, profile: Profile) {
+        match (&mut self.predictor, Some(profile).filter(Profile::is_timed)) {
             (Some(predictor), Some(profile)) => predictor.model.profile = profile,
             (predictor, profile) => *predictor = profile.map(Predictor::new),
         }

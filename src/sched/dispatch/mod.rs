@@ -108,7 +108,11 @@ impl Scheduler {
         self.idle = policy;
     }
 
-    pub fn set_profile(&mut self, profile: Option<Profile>) {
+    pub fn profile(&self) -> Option<&Profile> {
+        self.drive.predictor().map(|predictor| &predictor.model.profile)
+    }
+
+    pub fn set_profile(&mut self, profile: Profile) {
         self.drive.set_profile(profile);
     }
 

@@ -7,13 +7,16 @@ use super::drive_state::DriveState;
 use super::flight::{Flight, Purpose};
 use super::search::Search;
 use crate::drive::calibrate::{Burst, Timing, Timings};
-use crate::drive::{Command, Operation, Outcome};
+use crate::drive::{Command, CommandId, Operation, Outcome};
 use crate::sched::{Depth, Policy, Source};
 use crate::units::{BlockSet, Span, Time};
 
 /// A disk that has been quiet this long may have spun down, and is left alone until it is used.
 const MAY_SLEEP_AFTER: Span = Span::secs(5);
-/// Probes and tasks get equal time on the disk. Neither is owed more than this.
+/// Probes get this many times as long on the disk as tasks do: once gaps are on, a task soon makes
+/// up what it has lost.
+const WEIGHT: f64 = 2.0;
+/// Neither is owed more than this.
 const MOST_OWED: Span = Span::millis(200);
 /// Tasks that let their turn go by for this long lose it.
 const TURN: Span = Span::secs(5);
@@ -27,9 +30,10 @@ pub struct Probes {
     timings: Vec<Option<Result<Timing, Errno>>>,
     /// The opportunity in which the burst began.
     source: Option<Source>,
-    /// How much longer the tasks have had the disk than the probes.
+    /// The time on the disk that the probes are owed.
     owed: Span,
     last_done: Time,
+    last_sent: Option<CommandId>,
 }
 
 impl Probes {
@@ -47,6 +51,11 @@ impl Probes {
         let answer = self.timings.iter().copied().collect::<Option<Timings>>()?;
         self.ask(Burst::default());
         Some(answer)
+    }
+
+    /// Whether the command that has just been sent as `id` is a probe.
+    pub fn sent_last(&self, id: CommandId) -> bool {
+        self.last_sent == Some(id)
     }
 
     /// Whether a burst should begin, where a task's read could.
@@ -89,7 +98,9 @@ impl Probes {
             self.timings.push(is_suspect.then_some(Err(Errno::IO)));
             if !is_suspect {
                 let purpose = Purpose::Probe { index: self.timings.len() - 1, source };
-                return Some(drive.send(now, Operation::Read(extent), purpose));
+                let command = drive.send(now, Operation::Read(extent), purpose);
+                self.last_sent = Some(command.id);
+                return Some(command);
             }
         }
         None
@@ -110,7 +121,7 @@ impl Probes {
                 self.last_done = now;
             }
             Purpose::Background { source: Source::Idle | Source::Forced, .. } => {
-                self.owed = (self.owed + (now - began)).min(MOST_OWED);
+                self.owed = (self.owed + (now - began) * WEIGHT).min(MOST_OWED);
             }
             _ => {}
         }

@@ -88,7 +88,7 @@ impl Row {
 pub fn help() -> String {
     let rows = TABLE.iter().map(|row| format!("  {:18} {}\n", row.form, row.help));
     format!(
-        "Options for -o (`lullfs set` changes the first seven, max_temperature and those of the scan):\n{}\
+        "Options for -o (`lullfs set` changes the first seven, learn, max_temperature and those of the scan):\n{}\
          Every other option of a mount goes to its file system.",
         String::from_iter(rows)
     )

@@ -48,8 +48,6 @@ pub enum Operation {
     /// The device provides the buffer.
     Read(Extent),
     Write(Extent, Pieces),
-    /// A write with forced unit access: it is durable when it completes, whatever the drive caches.
-    WriteThrough(Extent, Pieces),
     /// Makes the extent read as zeros and frees its space, or fails with `OPNOTSUPP`.
     Zero(Extent),
     /// Makes every write that has completed durable.
@@ -73,27 +71,16 @@ impl Operation {
     pub fn kind(&self) -> Kind {
         match self {
             Self::Read(_) => Kind::Read,
-            Self::Write(..) | Self::WriteThrough(..) => Kind::Write,
+            Self::Write(..) => Kind::Write,
             Self::Zero(_) => Kind::Zero,
             Self::Flush => Kind::Flush,
-        }
-    }
-
-    /// The bytes of a write of either kind.
-    pub fn pieces(&self) -> Option<&Pieces> {
-        match self {
-            Self::Write(_, pieces) | Self::WriteThrough(_, pieces) => Some(pieces),
-            _ => None,
         }
     }
 
     /// Empty for a flush.
     pub fn extent(&self) -> Extent {
         match self {
-            Self::Read(extent)
-            | Self::Write(extent, _)
-            | Self::WriteThrough(extent, _)
-            | Self::Zero(extent) => *extent,
+            Self::Read(extent) | Self::Write(extent, _) | Self::Zero(extent) => *extent,
             Self::Flush => Extent::default(),
         }
     }

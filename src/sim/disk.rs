@@ -247,7 +247,6 @@ impl SimDisk {
             let needs_head = match command.operation {
                 Operation::Read(_) => !self.is_cached(extent),
                 Operation::Write(..) => !self.write_cache.has_room_for(extent, &self.spec),
-                Operation::WriteThrough(..) => true,
                 Operation::Zero(_) | Operation::Flush => false,
             };
             match self.spec.layout.track_of(extent.start) {
@@ -302,7 +301,7 @@ impl SimDisk {
         }
         let end = match operation.kind() {
             Kind::Read => self.read(extent, start),
-            Kind::Write => self.write(operation, start),
+            Kind::Write => self.write(extent, start),
             Kind::Zero => {
                 self.write_cache.forget(extent, &self.spec);
                 start
@@ -363,10 +362,9 @@ impl SimDisk {
         }
     }
 
-    fn write(&mut self, operation: &Operation, mut time: Time) -> Time {
-        let extent = operation.extent();
+    fn write(&mut self, extent: Extent, mut time: Time) -> Time {
         self.tally.written += extent.len;
-        if extent.len > self.spec.write_cache || matches!(operation, Operation::WriteThrough(..)) {
+        if extent.len > self.spec.write_cache {
             self.write_cache.forget(extent, &self.spec);
             return self.write_to_platter(extent, time);
         }

@@ -38,14 +38,11 @@ impl Media {
     pub fn apply(&mut self, operation: &Operation) -> Outcome {
         match (operation, &mut *self) {
             (Operation::Read(extent), _) => return self.read(*extent),
-            (Operation::Write(extent, pieces) | Operation::WriteThrough(extent, pieces), _) => {
+            (Operation::Write(extent, pieces), _) => {
                 let mut start = extent.start;
                 for piece in pieces {
                     self.write(start, piece)?;
                     start += Size::of(piece);
-                }
-                if let (Operation::WriteThrough(..), Self::Image(file)) = (operation, self) {
-                    fdatasync(file)?;
                 }
             }
             (Operation::Zero(extent), Self::Image(file)) => {

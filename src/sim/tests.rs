@@ -326,27 +326,17 @@ fn caching(firmware: Firmware) -> Clocked {
     Clocked::new(DiskSpec { write_cache: sectors(100), firmware, ..cached(0) })
 }
 
-fn write_through(first: u64, count: u64) -> Operation {
-    let data = vec![9; sectors(count).as_usize()].into();
-    Operation::WriteThrough(extent(first, count), smallvec::smallvec![data])
-}
-
-#[test]
-fn a_write_through_ends_on_the_platter_and_replaces_cached_copies() {
-    let all = [write(700, 10), write_through(700, 10), Operation::Flush];
-    assert_eq!(caching(Firmware::default()).together(all), [(0, 10), (1, 7100), (2, 7100)]);
-}
-
 #[test]
 fn a_power_cut_loses_what_is_only_in_the_write_cache() {
     let mut disk = caching(Firmware { destage: Destage::Bursts, ..Firmware::default() });
-    disk.together([write(0, 1), Operation::Flush, write(0, 4), write(2, 3), write_through(3, 1)]);
+    let nines = Operation::write(DeviceOffset(0), vec![9; 512].into());
+    disk.together([nines, Operation::Flush, write(0, 4), write(2, 3)]);
     let firsts = |disk: &mut Clocked| -> Vec<u8> {
         disk.call(read(0, 5)).0.unwrap().iter().step_by(512).copied().collect()
     };
-    assert_eq!(firsts(&mut disk), [7, 7, 7, 9, 7]);
+    assert_eq!(firsts(&mut disk), [7; 5]);
     disk.disk.cut_power(disk.now);
-    assert_eq!(firsts(&mut disk), [7, 0, 0, 9, 0]);
+    assert_eq!(firsts(&mut disk), [9, 0, 0, 0, 0]);
 }
 
 #[test]
@@ -383,11 +373,11 @@ fn an_idle_drive_scans_and_then_parks() {
     assert_eq!(ends, [(1100, 0), (16_100, 0), (401_100, 1)]);
 }
 
-/// How many random 4 KiB accesses a Nearline drive does in a second, one at a time.
+/// How many random 4 KiB accesses Nearline does in a second, one at a time and with no write cache.
 fn nearline_rate(firmware: Firmware, access: fn(u64, u64) -> Operation, count: u32) -> f64 {
     let shape = DeviceShape { size: Size::gib(16), sector: sectors(1) };
     let (mut disk, mut random) = (
-        Clocked::new(DiskSpec { firmware, ..DiskSpec::nearline(shape) }),
+        Clocked::new(DiskSpec { firmware, write_cache: Size::ZERO, ..DiskSpec::nearline(shape) }),
         fastrand::Rng::with_seed(1),
     );
     let ends = (0..count).map(|_| disk.ends(access(8 * random.u64(..shape.size.blocks()), 8)));
@@ -399,9 +389,9 @@ fn nearline_has_the_rates_of_the_drives_that_it_follows() {
     let with = |media_cache| Firmware { media_cache, ..Firmware::default() };
     let reads = nearline_rate(with(None), read, 1000);
     assert!((78.0..90.0).contains(&reads), "{reads}");
-    let cached = nearline_rate(with(Some(MediaCacheSpec::CONVENTIONAL)), write_through, 1000);
+    let cached = nearline_rate(with(Some(MediaCacheSpec::CONVENTIONAL)), write, 1000);
     assert!((240.0..280.0).contains(&cached), "{cached}");
     let full = MediaCacheSpec { entries: 1, ..MediaCacheSpec::SHINGLED };
-    let shingled = nearline_rate(with(Some(full)), write_through, 100);
+    let shingled = nearline_rate(with(Some(full)), write, 100);
     assert!((3.0..5.0).contains(&shingled), "{shingled}");
 }

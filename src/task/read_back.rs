@@ -115,12 +115,15 @@ impl ReadBack {
         let Flight { operation, is_raced, .. } = self.flights.swap_remove(index);
         let (extent, blocks) = (operation.extent(), operation.extent().touched_blocks());
         tasks.abort(self.task, blocks);
-        let (Some(pieces), true) = (operation.pieces(), succeeded && !is_raced) else {
+        let (Operation::Write(_, pieces), true) = (&operation, succeeded && !is_raced) else {
             let outdated: Vec<_> =
                 self.copies.range(blocks.start..blocks.end).map(|(block, _)| *block).collect();
             self.counts.overwritten_blocks += outdated.len() as u64;
-            self.counts.dropped_blocks +=
-                if is_raced && operation.pieces().is_some() { blocks.count() } else { 0 };
+            self.counts.dropped_blocks += if is_raced && matches!(operation, Operation::Write(..)) {
+                blocks.count()
+            } else {
+                0
+            };
             return outdated.iter().for_each(|block| drop(self.copies.remove(block)));
         };
         let mut sectors = pieces.iter().flat_map(|piece| piece.chunks(SECTOR));

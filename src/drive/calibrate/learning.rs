@@ -23,10 +23,10 @@ const USEFUL: f64 = 0.75;
 const OUTGROWN: (f64, f64) = (1.4, 1.05);
 /// The tracks in the tour that times the arm.
 const STOPS: usize = 220;
-/// A search maps its first tracks after about half this many samples.
-const SAMPLES_PER_REVIEW: u64 = 400;
-/// The narrowest serpentines give three times this much for each sample, and a RAID set less.
-const LEAST_YIELD: Size = Size::kib(16);
+/// For each search. One maps its first tracks after about a quarter of this.
+const READS_PER_REVIEW: u64 = 600;
+/// The narrowest serpentines give several times this much for each read, and a RAID set less.
+const LEAST_YIELD: Size = Size::kib(8);
 /// A map takes about 300 bytes of memory for each run. Serpentines need 4,000 runs for a terabyte.
 const MOST_RUNS: usize = 150_000;
 
@@ -144,16 +144,14 @@ impl Course {
         let (size, findings) = (reader.shape.size, draft.findings.clone());
         let mut mapper = Mapper::new(findings.clone());
         let (known, first_read) = (findings.mapped(), reader.reads);
-        let (mut reviewed, mut considered) = ((0, reader.reads, known), Size::ZERO);
+        let (mut reviewed, mut considered) = ((first_read, known), Size::ZERO);
         while findings.run_count() < MOST_RUNS && mapper.step(reader, &mut spindle).await? {
-            let (mapped, window) =
-                (findings.mapped(), SAMPLES_PER_REVIEW * Mapper::most_searches(reader) as u64);
-            let samples = mapper.samples - reviewed.0;
-            if samples >= window || reader.reads - reviewed.1 >= 10 * window {
-                if mapped - reviewed.2 < LEAST_YIELD * window as f64 {
+            let (mapped, reads) = (findings.mapped(), reader.reads - reviewed.0);
+            if reads >= READS_PER_REVIEW * Mapper::most_searches(reader) as u64 {
+                if mapped - reviewed.1 < LEAST_YIELD * reads as f64 {
                     return Err(Refusal::Irregular);
                 }
-                reviewed = (mapper.samples, reader.reads, mapped);
+                reviewed = (reader.reads, mapped);
             }
             if mapped < SMALLEST_MAP.max(considered * 1.02) || draft.keeps_positions {
                 continue;

@@ -47,8 +47,6 @@ impl Search {
 
 pub struct Mapper {
     pub findings: Findings,
-    /// How many angles the searches have been given.
-    pub samples: u64,
     passes: usize,
     waiting: VecDeque<Region>,
     searches: Vec<Search>,
@@ -58,7 +56,7 @@ pub struct Mapper {
 impl Mapper {
     pub fn new(findings: Findings) -> Self {
         let (waiting, searches, arm) = Default::default();
-        Self { findings, samples: 0, passes: 0, waiting, searches, arm }
+        Self { findings, passes: 0, waiting, searches, arm }
     }
 
     /// How many searches it takes to keep the cache turning over.
@@ -106,7 +104,6 @@ impl Mapper {
             (search.tried, search.hits) = (false, 0);
             search.mailbox.get().answer = Some(answer);
             search.advance();
-            self.samples += 1;
         }
         self.searches.retain(|search| !search.has_ended);
         if is_lost {

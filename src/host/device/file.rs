@@ -251,9 +251,9 @@ impl DeviceFile {
         loop {
             let result = match transfer.step() {
                 Step::Read(start, buffer) => rustix::io::pread(self, buffer, start.0),
-                Step::Write(start, pieces, flags) => {
+                Step::Write(start, pieces) => {
                     let slices: Vec<_> = pieces.iter().map(|piece| IoSlice::new(piece)).collect();
-                    rustix::io::pwritev2(self, &slices, start.0, flags)
+                    rustix::io::pwritev(self, &slices, start.0)
                 }
                 Step::Zero(extent) => {
                     rustix::fs::fallocate(self, PUNCH, extent.start.0, extent.len.0).map(|()| 0)

@@ -117,12 +117,10 @@ mod tests {
             // The second piece is misaligned in memory.
             let pieces = [Bytes::from(vec![1; 8192]), Bytes::from(vec![2; 513]).slice(1..)];
             let write = Operation::Write(extent(0, 8704), pieces.into_iter().collect());
-            let through = [Bytes::from(vec![3; 512])].into_iter().collect();
-            let through = Operation::WriteThrough(extent(4096, 512), through);
-            for operation in [write, through, Operation::Zero(extent(0, 4096)), Operation::Flush] {
+            for operation in [write, Operation::Zero(extent(0, 4096)), Operation::Flush] {
                 assert_eq!(run(&mut queue, operation), Ok(Bytes::new()));
             }
-            let expected = [vec![0; 4096], vec![3; 512], vec![1; 3584], vec![2; 512]].concat();
+            let expected = [vec![0; 4096], vec![1; 4096], vec![2; 512]].concat();
             assert_eq!(run(&mut queue, Operation::Read(extent(0, 8704))).unwrap(), expected);
             let beyond = Operation::write(DeviceOffset(8704), vec![0; 512].into());
             assert_eq!(run(&mut queue, beyond), Err(Errno::INVAL));

@@ -58,12 +58,11 @@ impl Flight {
                     opcode::Readv::new(fd, vectors, count).offset(offset.0).build()
                 })
             }
-            Step::Write(start, pieces, flags) => {
+            Step::Write(start, pieces) => {
                 let all = pieces.iter().map(|piece| vector(piece.as_ptr().cast_mut(), piece.len()));
                 self.parts = parts::cut(all, longest);
                 self.for_each_part(start, |vectors, count, offset| {
-                    let write = opcode::Writev::new(fd, vectors, count).offset(offset.0);
-                    write.rw_flags(flags.bits() as _).build()
+                    opcode::Writev::new(fd, vectors, count).offset(offset.0).build()
                 })
             }
             Step::Zero(extent) => {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bytes::{Buf, Bytes};
-use rustix::io::{Errno, ReadWriteFlags};
+use rustix::io::Errno;
 
 use super::DeviceFile;
 use crate::drive::{Buffer, Operation, Outcome, Pieces};
@@ -31,7 +31,7 @@ pub(super) struct Transfer {
 enum Work {
     Read(Buffer),
     /// What has yet to be written.
-    Write(Pieces, ReadWriteFlags),
+    Write(Pieces),
     Zero,
     Flush,
 }
@@ -39,7 +39,7 @@ enum Work {
 /// The next system call.
 pub(super) enum Step<'a> {
     Read(DeviceOffset, &'a mut [u8]),
-    Write(DeviceOffset, &'a [Bytes], ReadWriteFlags),
+    Write(DeviceOffset, &'a [Bytes]),
     Zero(Extent),
     Flush,
 }
@@ -53,21 +53,16 @@ impl Transfer {
         } else if operation.kind().changes_data() && !device.is_writable() {
             return Err(Errno::ROFS);
         }
-        // The kernel makes this a FUA write where the device has those, and adds a flush elsewhere.
-        let flags = match operation {
-            Operation::WriteThrough(..) => ReadWriteFlags::DSYNC,
-            _ => ReadWriteFlags::empty(),
-        };
         let work = match operation {
             Operation::Read(_) => Work::Read(Buffer::new(rest.len)),
-            Operation::Write(_, mut pieces) | Operation::WriteThrough(_, mut pieces) => {
+            Operation::Write(_, mut pieces) => {
                 assert_eq!(pieces.iter().map(|piece| Size::of(piece)).sum::<Size>(), rest.len);
                 for piece in &mut pieces {
                     if !piece.as_ptr().addr().is_multiple_of(shape.sector.as_usize()) {
                         *piece = Buffer::copy_of(piece).freeze();
                     }
                 }
-                Work::Write(pieces, flags)
+                Work::Write(pieces)
             }
             Operation::Zero(_) if device.frees_space() => Work::Zero,
             Operation::Zero(_) => return Err(Errno::OPNOTSUPP),
@@ -82,8 +77,8 @@ impl Transfer {
                 let done = buffer.as_ref().len() - self.rest.len.as_usize();
                 Step::Read(self.rest.start, &mut buffer.as_mut()[done..])
             }
-            Work::Write(pieces, flags) => {
-                Step::Write(self.rest.start, &pieces[..pieces.len().min(PIECES_PER_CALL)], *flags)
+            Work::Write(pieces) => {
+                Step::Write(self.rest.start, &pieces[..pieces.len().min(PIECES_PER_CALL)])
             }
             Work::Zero => Step::Zero(self.rest),
             Work::Flush => Step::Flush,
@@ -117,7 +112,7 @@ impl Transfer {
             return Some(Err(Errno::IO));
         }
         self.rest = Extent::between(self.rest.start + Size(moved as u64), self.rest.end());
-        if let Work::Write(pieces, _) = &mut self.work {
+        if let Work::Write(pieces) = &mut self.work {
             pieces.retain(|piece| {
                 let written = moved.min(piece.len());
                 piece.advance(written);
@@ -137,11 +132,10 @@ mod tests {
     fn a_short_write_carries_on_where_it_stopped() {
         let pieces = [&b"abcd"[..], b"efgh", b"ij"].map(Bytes::from_static).into_iter().collect();
         let rest = Extent::new(DeviceOffset(100), Size(10));
-        let mut transfer =
-            Transfer { work: Work::Write(pieces, ReadWriteFlags::empty()), rest, retries: 0 };
+        let mut transfer = Transfer { work: Work::Write(pieces), rest, retries: 0 };
         assert_eq!(transfer.advance(Ok(5)), None);
         assert_eq!(transfer.advance(Err(Errno::INTR)), None);
-        let Step::Write(start, pieces, _) = transfer.step() else { panic!("it is a write") };
+        let Step::Write(start, pieces) = transfer.step() else { panic!("it is a write") };
         assert_eq!((start, pieces.concat()), (DeviceOffset(105), b"fghij".to_vec()));
         assert_eq!(transfer.advance(Ok(5)), Some(Ok(Bytes::new())));
     }

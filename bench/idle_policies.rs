@@ -1,7 +1,7 @@
 //! The idle policies that lullfs's own is compared with.
 
 use lullfs::sched::idle::{
-    Choice, DutyCycle, Histogram, IdleHistory, IdlePolicy, IdleWindow, Means, ReadModel, Turn, edge,
+    Approach, Histogram, IdleHistory, IdlePolicy, IdleWindow, Means, ReadModel, Turn, edge,
 };
 use lullfs::units::{Size, Span, Time};
 
@@ -15,16 +15,12 @@ pub struct FixedWindow(pub IdleWindow);
 impl IdlePolicy for FixedWindow {
     fn begin(&mut self, _: &IdleHistory, _: Option<Means<'_>>) {}
 
-    fn turn(&self, now: Time, history: &IdleHistory) -> Turn {
+    fn turn(&self, now: Time, history: &IdleHistory, _: Approach) -> Turn {
         self.0.turn(now, history.since())
     }
 
-    fn admit(&mut self, _: Time, _: Size, _: &IdleHistory) -> bool {
-        true
-    }
-
-    fn choice(&self) -> Choice {
-        Choice { usual: Some(self.0), ..Choice::default() }
+    fn window(&self, _: &IdleHistory) -> Option<IdleWindow> {
+        Some(self.0)
     }
 }
 
@@ -32,8 +28,11 @@ impl IdlePolicy for FixedWindow {
 #[derive(Debug, Default)]
 pub struct OpenLoop {
     read: Size,
-    choice: Choice,
-    duty_cycle: DutyCycle,
+    /// A window, and the share of idle periods that get it.
+    choice: Option<(IdleWindow, f64)>,
+    /// How many windows are owed to that share, and the window of this period.
+    owed: f64,
+    window: Option<IdleWindow>,
 }
 
 impl OpenLoop {
@@ -51,35 +50,29 @@ impl IdlePolicy for OpenLoop {
             let share = means.budget.allowed * (means.budget.mean_undisturbed() / wait);
             self.choice = choose(&history.merged(), &model, share.min(1.0));
         }
-        self.duty_cycle.begin(means.map(|_| self.choice).unwrap_or_default());
+        self.owed += self.choice.filter(|_| means.is_some()).map_or(0.0, |(_, share)| share);
+        self.window = self.choice.map(|(window, _)| window).filter(|_| self.owed >= 1.0);
+        self.owed = self.owed.fract();
     }
 
-    fn turn(&self, now: Time, history: &IdleHistory) -> Turn {
-        self.duty_cycle.window().map_or(Turn::Closed, |window| window.turn(now, history.since()))
+    fn turn(&self, now: Time, history: &IdleHistory, _: Approach) -> Turn {
+        self.window.map_or(Turn::Closed, |window| window.turn(now, history.since()))
     }
 
-    /// The method takes no account of distances.
-    fn admit(&mut self, _: Time, _: Size, _: &IdleHistory) -> bool {
-        self.duty_cycle.admit(Size::ZERO)
-    }
-
-    fn choice(&self) -> Choice {
-        self.choice
+    fn window(&self, _: &IdleHistory) -> Option<IdleWindow> {
+        self.window
     }
 }
 
 /// `share` is the paper's E: the share of idle periods that may end in a delay.
-fn choose(histogram: &Histogram, model: &ReadModel, share: f64) -> Choice {
+fn choose(histogram: &Histogram, model: &ReadModel, share: f64) -> Option<(IdleWindow, f64)> {
     let mut widened = share;
     loop {
         match best_window(histogram, model, widened) {
-            Some(window) if widened == share => {
-                return Choice { usual: Some(window), ..Choice::default() };
-            }
             Some(window) => {
-                return Choice { costlier: Some((window, share / widened)), ..Choice::default() };
+                return Some((window, if widened > 0.0 { share / widened } else { 1.0 }));
             }
-            None if widened >= 1.0 => return Choice::default(),
+            None if widened >= 1.0 => return None,
             None => widened += STARVATION_STEP,
         }
     }

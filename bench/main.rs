@@ -13,6 +13,7 @@ mod mounted;
 mod pass;
 mod postmark;
 mod predict;
+mod promise;
 mod replay;
 mod report;
 mod scan;
@@ -87,6 +88,8 @@ enum Experiment {
     Memory(footprint::Memory),
     /// The idle policy at 1%, 5% and 10%, beside the best fixed window and the open loop.
     Slowdown(slowdown::Slowdown),
+    /// The slowdown against the bare disk, on drives and loads drawn at random.
+    Promise(promise::Options),
     #[command(flatten)]
     Mirror(mirror::Experiment),
     #[command(flatten)]
@@ -118,6 +121,7 @@ impl Experiment {
             Self::Decision(experiment) => experiment.run(),
             Self::Memory(experiment) => experiment.run(),
             Self::Slowdown(experiment) => experiment.run(),
+            Self::Promise(options) => promise::run(&options),
             Self::Mirror(experiment) => experiment.run(),
             Self::Integrity(experiment) => experiment.run(),
             Self::Scan(experiment) => experiment.run(),

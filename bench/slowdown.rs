@@ -8,8 +8,9 @@ use clap::Args;
 use lullfs::engine::Settings;
 use lullfs::sched::Policy;
 use lullfs::sched::idle::{IdlePolicy, IdleWindow};
+use lullfs::sim::cases::{Recording, TARGETS};
 use lullfs::sim::load::{self, Access, Load, Open};
-use lullfs::sim::{Measured, Rig};
+use lullfs::sim::{BareDisk, DiskSpec, Measured, Rig};
 use lullfs::task::Control;
 use lullfs::units::{BLOCK, Size, Span, Time, VolumeOffset};
 use serde::Serialize;
@@ -17,10 +18,9 @@ use serde::Serialize;
 use crate::idle_policies::{FixedWindow, OpenLoop};
 use crate::pass::{desktop, megabytes_per_second};
 use crate::report::Report;
-use crate::trace;
+use crate::trace::{self, Trace};
 
 const DISK: Size = Size::gib(4);
-const TARGETS: [f64; 3] = [0.01, 0.05, 0.10];
 /// The read of the common practices and of the open loop: about 5 ms, like the paper's jobs.
 const PLAIN_READ: Size = Size::kib(512);
 const SEARCHED_READS: [Size; 3] = [Size::kib(32), Size::kib(128), PLAIN_READ];
@@ -100,24 +100,49 @@ fn made_loads(length: Span, seed: u64) -> Vec<(String, Requests)> {
     loads.map(|(name, requests)| (name.to_owned(), requests)).into()
 }
 
+/// A trace, with long pauses cut, and slowed until the disk carries it.
+pub struct RecordedLoad {
+    name: String,
+    trace: Trace,
+}
+
+impl RecordedLoad {
+    pub fn read(path: &Path) -> anyhow::Result<Self> {
+        let name = path.file_name().context("a trace is a file")?.to_string_lossy().into_owned();
+        Ok(Self { name, trace: trace::read(path, &trace::Options::default())? })
+    }
+
+    /// Also returns by how much it was slowed.
+    fn slowed(&self, spec: &DiskSpec, length: Span) -> (Requests, f64) {
+        let requests = self.trace.fitted(spec.shape.size).requests;
+        let accesses = || requests.iter().map(|(_, access)| *access);
+        let pauses = || {
+            let times = requests.iter().map(|(time, _)| *time);
+            times.scan(Time(0), |last, time| {
+                Some((time - std::mem::replace(last, time)).min(LONGEST_PAUSE))
+            })
+        };
+        let mut one_by_one = load::Closed::new(Time(0), 1, Span::ZERO, accesses().cycle());
+        let busy = BareDisk::new(spec.clone(), 1).run(&mut one_by_one, requests.len() as u64);
+        let stretch = (busy.elapsed / pauses().sum::<Span>() / CARRIED).max(1.0);
+        (timed(pauses().map(|pause| pause * stretch), accesses(), length), stretch)
+    }
+}
+
+impl Recording for RecordedLoad {
+    fn name(&self) -> String {
+        self.name.clone()
+    }
+
+    fn fitted(&self, spec: &DiskSpec) -> Requests {
+        self.slowed(spec, Span::FOREVER).0
+    }
+}
+
 fn recorded_load(path: &Path, length: Span) -> anyhow::Result<(String, Requests)> {
-    let requests = trace::read(path, &trace::Options::default())?.fitted(DISK).requests;
-    let accesses = || requests.iter().map(|(_, access)| *access);
-    let pauses = || {
-        let times = requests.iter().map(|(time, _)| *time);
-        times.scan(Time(0), |last, time| {
-            Some((time - std::mem::replace(last, time)).min(LONGEST_PAUSE))
-        })
-    };
-    let mut rig =
-        Rig::new(desktop(DISK), Settings { scrub: None, ..Settings::default() }, false, 1);
-    let mut one_by_one = load::Closed::new(Time(0), 1, Span::ZERO, accesses().cycle());
-    let busy = rig.run(&mut one_by_one, |_, sent| sent >= requests.len() as u64).elapsed;
-    let stretch = (busy / pauses().sum::<Span>() / CARRIED).max(1.0);
-    let name = path.file_name().context("a trace is a file")?.to_string_lossy();
-    let name =
-        if stretch > 1.0 { format!("{name}, {stretch:.1}x slower") } else { name.into_owned() };
-    Ok((name, timed(pauses().map(|pause| pause * stretch), accesses(), length)))
+    let load = RecordedLoad::read(path)?;
+    let ((requests, stretch), name) = (load.slowed(&desktop(DISK), length), load.name);
+    Ok((if stretch > 1.0 { format!("{name}, {stretch:.1}x slower") } else { name }, requests))
 }
 
 /// Sums the responses of each tenth of a load's requests.

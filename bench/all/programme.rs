@@ -180,6 +180,12 @@ pub const PROGRAMME: &[Item] = &[
         series: &["order"],
         ..PROGRESS
     }]),
+    Item::new(
+        "promise",
+        "Random drives and loads",
+        "promise --fixed-every 5",
+        "--cases 21 --requests 8000 --fixed-every 0",
+    ),
     Item::new("slowdown", "Holding the slowdown", "slowdown", "--no-peers").drawing(&[HELD]),
     Item {
         data: Data::Traces,

@@ -15,6 +15,8 @@ use serde_json::Value;
 pub struct Measured {
     pub requests: u64,
     pub mean_ms: f64,
+    /// Of reads or of writes, whichever is the longer.
+    pub p99_ms: f64,
     pub per_second: f64,
     pub mb_per_second: f64,
 }
@@ -76,6 +78,11 @@ impl Fio {
         Ok(Measured {
             requests: requests as u64,
             mean_ms: time / requests / 1e6,
+            p99_ms: ["read", "write"]
+                .iter()
+                .filter_map(|side| job[side]["clat_ns"]["percentile"]["99.000000"].as_f64())
+                .fold(0.0, f64::max)
+                / 1e6,
             per_second: total(&|side| side["iops"].as_f64())?,
             mb_per_second: total(&|side| side["bw_bytes"].as_f64())? / 1e6,
         })

@@ -18,7 +18,7 @@ use clap::Args;
 use clap::builder::{PathBufValueParser, TypedValueParser};
 use lullfs::daemon::scratch::{Image, ScratchMount};
 use lullfs::drive::Profile;
-use lullfs::sim::DiskSpec;
+use lullfs::sim::{DiskSpec, Rig};
 use lullfs::units::Size;
 
 pub use crate::pass::desktop;
@@ -48,6 +48,9 @@ pub struct Mounting {
     /// Give the mount the disk's exact geometry.
     #[arg(long, conflicts_with = "profile")]
     exact_profile: bool,
+    /// Give it what a first mount learns of the disk at rest, in virtual time.
+    #[arg(long, conflicts_with_all = ["profile", "exact_profile"])]
+    learnt: bool,
     /// Options for the mount, such as slowdown=10%.
     #[arg(short, long, default_value = "")]
     options: String,
@@ -61,13 +64,19 @@ impl Mounting {
             list.extend([",profile=\"".as_ref(), profile.as_os_str(), "\"".as_ref()]);
         }
         let exact = self.exact_profile.then(|| Profile::of_simulated(spec));
-        ScratchMount::through_lullfs(disk, &list, exact)
+        let learnt = || self.learnt.then(|| Rig::learnt_profile(spec, 1)).flatten();
+        ScratchMount::through_lullfs(disk, &list, exact.or_else(learnt))
+    }
+
+    pub fn has_profile_file(&self) -> bool {
+        self.profile.is_some()
     }
 
     pub fn profile_in_words(&self) -> &'static str {
         match (&self.profile, self.exact_profile) {
             (Some(_), _) => "a calibrated profile",
             (None, true) => "the disk's exact geometry",
+            (None, false) if self.learnt => "a learnt profile",
             (None, false) => "no profile",
         }
     }

@@ -16,6 +16,12 @@ const FAMILIES: &[(&str, &str)] = &[
     ("size_bytes", "The size of the volume."),
     ("warnings", "How many warnings the status has."),
     ("slowdown_ratio", "The share that upkeep has lately added to the mean response time."),
+    (
+        "slowdown_measured_ratio",
+        "The slowdown against control periods, once there are requests enough.",
+    ),
+    ("slowdown_margin_ratio", "The half-width of that measurement's 95% confidence interval."),
+    ("write_buffer_bytes", "Answered writes that the drive does not have yet."),
     ("slowdown_target_ratio", "The slowdown option."),
     ("slowdown_allowed_ratio", "The target in force, which a deadline may have raised."),
     ("requests_total", "Foreground requests since the mount."),
@@ -126,6 +132,7 @@ fn describe(status: &Status, add: &mut impl FnMut(&str, &[(&str, &str)], f64)) {
         ("gaps_missed_total", gaps.missed as f64),
         ("scan_findings", status.scan.finding_count as f64),
         ("scan_incomplete_files", status.scan.unscanned_count as f64),
+        ("write_buffer_bytes", load.write_buffer_bytes.unwrap_or(0) as f64),
         ("slow_ranges", engine.slow_count as f64),
         ("device_failed", f64::from(engine.failure.is_some())),
         ("retry_ratio", engine.retries.share),
@@ -142,6 +149,8 @@ fn describe(status: &Status, add: &mut impl FnMut(&str, &[(&str, &str)], f64)) {
     }
     figures
         .extend(engine.learning.iter().map(|own| ("drive_mapped_bytes", own.mapped_bytes as f64)));
+    figures.extend(load.measured_slowdown.map(|share| ("slowdown_measured_ratio", share)));
+    figures.extend(load.measured_margin.map(|share| ("slowdown_margin_ratio", share)));
     if let Some(log) = &engine.log {
         figures.extend([
             ("log_segments", log.segments as f64),

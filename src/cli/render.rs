@@ -160,6 +160,19 @@ pub fn status(status: &Status) -> String {
         target += &format!(", raised to {} for a deadline", percent(foreground.allowed));
     }
     line("slowdown", format!("{} (target {target})", percent(foreground.slowdown)));
+    line(
+        "  measured",
+        match foreground.measured_slowdown.zip(foreground.measured_margin) {
+            Some((share, margin)) => {
+                format!(
+                    " {:+.1}% against the bare disk, give or take {:.1}",
+                    100.0 * share,
+                    100.0 * margin
+                )
+            }
+            None => " not yet: too few requests beside background work to tell".into(),
+        },
+    );
     if engine.retries.reads > 0 {
         line("retries", retries(&engine.retries));
     }
@@ -173,6 +186,9 @@ pub fn status(status: &Status) -> String {
             None => format!("on: {} filled, {} of them too full", gaps.filled, gaps.missed),
         },
     );
+    if let Some(bytes) = foreground.write_buffer_bytes {
+        line("  writes", format!("{} held, in place of the drive's own cache", HumanBytes(bytes)));
+    }
     if let Some(learning) = &engine.learning {
         line("learning", self::learning(learning));
     }

@@ -17,6 +17,7 @@ use super::log::Log;
 use crate::drive::{Operation, Profile};
 use crate::engine::{Engine, Saved};
 use crate::host::clock::Clock;
+use crate::host::device::SysBlock;
 use crate::host::device::{DeviceFile, IoMethod, Queue, Waker};
 use crate::host::disk_file::{DiskFile, FileSize};
 use crate::host::fstab::Fstab;
@@ -108,6 +109,9 @@ pub fn serve(plan: Plan, connection: Option<OwnedFd>, starter: &Starter) -> Resu
         .map(|program| Hook::start(program, device.path().into(), dir.clone()));
     let hook = hook.transpose()?;
     let mut engine = Engine::new(clock.now(), device.shape(), options.settings, profile, saved);
+    if device.sys().is_none_or(SysBlock::has_volatile_cache) {
+        engine.scheduler.note_volatile_cache();
+    }
     let (is_export, mut notices) = (fstype.is_none(), Vec::new());
     // An export has no loop device of lullfs's, and `df` must work on it.
     let offers_zeroing = is_export || volume.is_some() || device.frees_space();
@@ -336,6 +340,9 @@ fn drain(handle: &EngineHandle, device: &DeviceFile) {
     let failure = handle.call(|core, _| core.engine.volume.failure());
     if let Some(errno) = failure.filter(|_| device.is_writable()) {
         error!("writes failed: {}; some may be lost", cause(errno));
+    }
+    if handle.call(|core, _| core.engine.scheduler.has_failed_writes()) {
+        error!("the device refused writes that had been answered; they are lost");
     }
     if let Some(Err(errno)) = device.is_writable().then(|| device.perform(Operation::Flush)) {
         error!("the last flush failed: {}", cause(errno));

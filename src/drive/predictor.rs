@@ -165,6 +165,9 @@ impl Predictor {
         let sent = self.in_flight.remove(self.in_flight.iter().position(|sent| sent.id == id)?);
         let began = sent.at.max(std::mem::replace(&mut self.last_completion, now));
         let before = self.head.take();
+        if succeeded && sent.kind == Kind::Flush && self.in_flight.is_empty() {
+            (self.dirty_until, self.unwritten) = (Time(0), None);
+        }
         if !succeeded || !matches!(sent.kind, Kind::Read | Kind::Write) {
             return None;
         }

@@ -148,9 +148,10 @@ impl Engine {
         }
         let command = self.scheduler.poll_command(now);
         command.iter().for_each(|command| self.tell(now, &News::Sent(command)));
-        self.route_events(now);
+        // A request may have been answered as it came, and what follows from that may be a command.
+        let had_events = self.route_events(now);
         self.announce_changes();
-        command
+        command.or_else(|| had_events.then(|| self.poll_command(now)).flatten())
     }
 
     pub fn poll_output(&mut self) -> Option<Output> {
@@ -292,8 +293,9 @@ impl Engine {
         spread_news(tasks, &mut cx);
     }
 
-    /// Gives each event to the task whose blocks it is about, or else to the volume.
-    fn route_events(&mut self, now: Time) {
+    /// Gives each event to the task whose blocks it is about, or else to the volume. Returns
+    /// whether there were any.
+    fn route_events(&mut self, now: Time) -> bool {
         let mut any = false;
         while let Some(event) = self.scheduler.poll_event() {
             any = true;
@@ -316,6 +318,7 @@ impl Engine {
             self.volume.end_batch(now, &mut self.scheduler);
         }
         self.take_findings(now);
+        any
     }
 
     fn advance_volume(&mut self, now: Time) {

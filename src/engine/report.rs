@@ -13,7 +13,7 @@ impl Engine {
         let (overview, gaps_off) = (self.scheduler.overview(), self.scheduler.gaps_off());
         let suspects = &self.scheduler.suspects;
         let retries = suspects.retries(now);
-        let window = overview.idle.window;
+        let (window, slowdown) = (overview.idle.window, overview.slowdown);
         let VolumeStatus { kind, log, integrity } = self.volume.status(now);
         let named = |passes: &Passes| (passes.name().into(), passes.status(now, &self.scheduler));
         let mut status = EngineStatus {
@@ -22,14 +22,17 @@ impl Engine {
             integrity,
             size_bytes: self.size().0,
             foreground: ForegroundStatus {
-                slowdown: overview.slowdown,
-                slowdown_since_mount: overview.slowdown_since_start,
+                slowdown: slowdown.recent,
+                slowdown_since_mount: slowdown.since_start,
+                measured_slowdown: slowdown.measured.map(|own| own.slowdown),
+                measured_margin: slowdown.measured.map(|own| own.margin),
                 target: self.scheduler.policy.slowdown,
                 allowed: overview.allowed,
-                requests: overview.requests,
-                mean_response_ms: overview.mean_response.as_millis_f64(),
+                requests: slowdown.requests,
+                mean_response_ms: slowdown.mean_response.as_millis_f64(),
                 order: overview.order.to_string(),
                 depth: overview.depth,
+                write_buffer_bytes: overview.write_buffer.map(|size| size.0),
             },
             gaps: GapStatus {
                 enabled: gaps_off.is_none(),

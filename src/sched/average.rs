@@ -61,6 +61,11 @@ impl Line {
         self.y.mean()
     }
 
+    /// None before the first sample.
+    pub fn at(&self, x: f64, typical_slope: f64) -> Option<f64> {
+        Some(self.y.known()? + self.slope(typical_slope) * (x - self.x.mean()))
+    }
+
     /// With little to go on, it leans to `typical`.
     pub fn slope(&self, typical: f64) -> f64 {
         let (x, lean) = (self.x.mean(), 0.25 / f64::from(self.x.samples() + 1));

@@ -10,7 +10,9 @@ mod policy;
 mod queue;
 mod suspects;
 mod tasks;
+mod write_buffer;
 
+pub use cost::{Measurement, Slowdown};
 pub use dispatch::{GapsOff, Hold, Overview, Probes, Scheduler};
 pub use event::{Event, Source, Ticket, WriteFailure};
 pub use idle::{IdleBehaviour, IdleOverview};

@@ -3,6 +3,8 @@
 use std::fmt;
 use std::str::FromStr;
 
+use crate::units::Size;
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Policy {
     /// The share that background work may add to the mean foreground response time.
@@ -16,6 +18,8 @@ pub struct Policy {
     pub idle: IdleMode,
     /// Whether spare budget is spent on reads ahead of waiting foreground requests.
     pub force: bool,
+    /// The most that is held of answered writes, while gaps are filled on a drive that caches them.
+    pub write_buffer: Size,
 }
 
 impl Default for Policy {
@@ -28,6 +32,7 @@ impl Default for Policy {
             gaps: true,
             idle: IdleMode::Adaptive,
             force: true,
+            write_buffer: Size::mib(16),
         }
     }
 }

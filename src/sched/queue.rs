@@ -93,6 +93,10 @@ impl Queue {
         self.waiting.iter().any(|waiting| waiting.operation.extent().start == position)
     }
 
+    pub fn has(&self, is_sought: impl Fn(&Operation) -> bool) -> bool {
+        self.waiting.iter().any(|waiting| is_sought(&waiting.operation))
+    }
+
     /// Takes the next job among the operations that `may_go` lets through.
     pub fn take(
         &mut self,

@@ -12,6 +12,10 @@ pub struct Access {
     pub len: Size,
 }
 
+impl Access {
+    pub const FLUSH: Self = Self { writes: true, offset: VolumeOffset(0), len: Size::ZERO };
+}
+
 pub trait Load {
     /// When the next request arrives, unless that waits on a completion or the load has ended.
     fn next_arrival(&mut self) -> Option<Time>;
@@ -31,6 +35,16 @@ pub fn uniform(span: Size, len: Size, write_share: f64, seed: u64) -> impl Itera
         writes: random.f64() < write_share,
         offset: VolumeOffset(random.u64(0..=(span - len).blocks()) * BLOCK.0),
         len,
+    })
+}
+
+/// `accesses`, with a flush after each `every` writes.
+pub fn synced(accesses: impl Iterator<Item = Access>, every: u64) -> impl Iterator<Item = Access> {
+    let mut writes = 0_u64;
+    accesses.flat_map(move |access| {
+        writes += u64::from(access.writes);
+        let syncs = access.writes && writes.is_multiple_of(every);
+        std::iter::once(access).chain(syncs.then_some(Access::FLUSH))
     })
 }
 
@@ -102,9 +116,72 @@ impl<Accesses: Iterator<Item = Access>> Load for Closed<Accesses> {
     }
 }
 
+/// An event loop, as one job of fio is: it waits for its requests before it pauses, so those that
+/// fell due meanwhile come together. A delay therefore makes the next bunch larger.
+pub struct Bunched<Pauses, Accesses> {
+    pauses: Pauses,
+    accesses: Accesses,
+    /// When the next request should be sent, and when the loop last woke or will wake.
+    due: Time,
+    awake: Time,
+    outstanding: u32,
+}
+
+impl<Pauses, Accesses> Bunched<Pauses, Accesses> {
+    const DEPTH: u32 = 32;
+
+    pub fn new(start: Time, pauses: Pauses, accesses: Accesses) -> Self {
+        Self { pauses, accesses, due: start, awake: start, outstanding: 0 }
+    }
+}
+
+impl<Pauses, Accesses> Load for Bunched<Pauses, Accesses>
+where
+    Pauses: Iterator<Item = Span>,
+    Accesses: Iterator<Item = Access>,
+{
+    fn next_arrival(&mut self) -> Option<Time> {
+        (self.due <= self.awake && self.outstanding < Self::DEPTH).then_some(self.awake)
+    }
+
+    fn take(&mut self) -> Access {
+        self.outstanding += 1;
+        self.due += self.pauses.next().expect("the pauses do not end");
+        self.accesses.next().expect("the requests do not end")
+    }
+
+    fn completed(&mut self, now: Time) {
+        self.outstanding -= 1;
+        if self.due <= self.awake {
+            self.awake = now;
+        } else if self.outstanding == 0 {
+            // The length of the pause was worked out before the wait.
+            self.awake = now + (self.due - self.awake);
+        }
+    }
+}
+
 /// 4 KiB reads, Poisson, 45 a second: about half of what a desktop drive can do.
 pub fn half(start: Time, span: Size, seed: u64) -> impl Load {
     paced(start, poisson(45.0, seed), uniform(span, BLOCK, 0.0, seed))
+}
+
+/// The same requests from an event loop.
+pub fn bunched(start: Time, span: Size, seed: u64) -> impl Load {
+    Bunched::new(start, poisson(45.0, seed), uniform(span, BLOCK, 0.0, seed))
+}
+
+/// Four clients that think for 60 ms, with the requests of `busy` and a flush for four writes.
+pub fn sync(start: Time, span: Size, seed: u64) -> impl Load {
+    Closed::new(start, 4, Span::millis(60), synced(uniform(span, Size::kib(8), 1.0 / 3.0, seed), 4))
+}
+
+/// One reader of 256 KiB at a time, at 10 MiB a second.
+pub fn stream(start: Time, span: Size) -> impl Load {
+    const LEN: Size = Size::kib(256);
+    let offsets = (0..span.0 / LEN.0).cycle().map(|index| VolumeOffset(index * LEN.0));
+    let accesses = offsets.map(|offset| Access { writes: false, offset, len: LEN });
+    paced(start, std::iter::repeat(Span::millis(25)), accesses)
 }
 
 /// Ten clients that think for 30 ms, with 8 KiB requests, two reads for each write.

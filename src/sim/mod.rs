@@ -5,6 +5,7 @@
 //! the predictor guesses at, and shares no timing code with it.
 
 mod cache;
+pub mod cases;
 mod defects;
 mod disk;
 mod firmware;
@@ -16,6 +17,7 @@ mod media_cache;
 mod presets;
 mod probe;
 mod rig;
+mod run;
 mod spec;
 mod surfaces;
 #[cfg(test)]
@@ -29,6 +31,7 @@ pub use firmware::{Destage, Firmware, MediaCacheSpec};
 pub use folder::SimFolder;
 pub use media::Media;
 pub use probe::SimProbe;
-pub use rig::{Measured, Rig};
+pub use rig::Rig;
+pub use run::{BareDisk, Measured};
 pub use spec::{DiskSpec, Noise, QueueOrder, Zoning};
 pub use surfaces::{Surfaces, TrackOrder};

@@ -1,10 +1,11 @@
 //! An engine on a simulated disk, in virtual time.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::VecDeque;
 
 use bytes::Bytes;
 
-use super::load::Load;
+use super::load::{Access, Load};
+use super::run::{Measured, Server, run};
 use super::{DiskSpec, Media, SimDisk, SimFolder};
 use crate::drive::{Command, Outcome, Profile};
 use crate::engine::status::{LearningState, TaskStatus};
@@ -12,27 +13,6 @@ use crate::engine::{Engine, Notice, Output, Protect, Request, RequestId, Saved, 
 use crate::task::{Control, Learn, Scrub, Task};
 use crate::units::{Size, Span, Time};
 use crate::volume::checksums::Stripes;
-
-/// What a load saw, as its own generator would measure it.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Measured {
-    pub requests: u64,
-    pub failures: u64,
-    pub total_response: Span,
-    pub longest_response: Span,
-    /// Until the run was stopped, or the load's last request ended.
-    pub elapsed: Span,
-}
-
-impl Measured {
-    pub fn mean_response(&self) -> Span {
-        self.total_response * (1.0 / self.requests.max(1) as f64)
-    }
-
-    pub fn slowdown_against(&self, baseline: &Self) -> f64 {
-        self.mean_response() / baseline.mean_response() - 1.0
-    }
-}
 
 type Poll = dyn FnMut(&mut Engine, Time) -> Option<Command>;
 
@@ -60,7 +40,10 @@ impl Rig {
         Self::of(engine, SimDisk::new(spec, Media::Blank, seed))
     }
 
-    pub fn of(engine: Engine, disk: SimDisk) -> Self {
+    pub fn of(mut engine: Engine, disk: SimDisk) -> Self {
+        if disk.spec.write_cache > Size::ZERO {
+            engine.scheduler.note_volatile_cache();
+        }
         let (notices, replies) = (VecDeque::new(), VecDeque::new());
         Self {
             engine,
@@ -187,40 +170,9 @@ impl Rig {
     pub fn run(
         &mut self,
         load: &mut dyn Load,
-        mut stop: impl FnMut(&mut Self, u64) -> bool,
+        stop: impl FnMut(&mut Self, u64) -> bool,
     ) -> Measured {
-        let (start, mut measured) = (self.now, Measured::default());
-        let (mut outstanding, mut stopped_at) = (HashMap::new(), None);
-        loop {
-            if stopped_at.is_none() && stop(self, measured.requests + outstanding.len() as u64) {
-                stopped_at = Some(self.now);
-            }
-            let arrival = load.next_arrival().filter(|_| stopped_at.is_none());
-            if arrival.is_some_and(|arrival| arrival <= self.now) {
-                let access = load.take();
-                let (offset, len) = (access.offset, access.len);
-                let write = || Request::Write { offset, data: (self.payload)(len) };
-                let id = self.submit(if access.writes {
-                    write()
-                } else {
-                    Request::Read { offset, len }
-                });
-                outstanding.insert(id, self.now);
-                continue;
-            }
-            if (arrival.is_none() && outstanding.is_empty()) || !self.step(arrival) {
-                assert!(outstanding.is_empty(), "the engine is stuck");
-                return Measured { elapsed: stopped_at.unwrap_or(self.now) - start, ..measured };
-            }
-            while let Some((id, outcome)) = self.poll_reply() {
-                let Some(sent) = outstanding.remove(&id) else { continue };
-                measured.requests += 1;
-                measured.failures += u64::from(outcome.is_err());
-                measured.total_response += self.now - sent;
-                measured.longest_response = measured.longest_response.max(self.now - sent);
-                load.completed(self.now);
-            }
-        }
+        run(self, load, stop)
     }
 
     pub fn run_for(&mut self, load: &mut dyn Load, span: Span) -> Measured {
@@ -253,5 +205,30 @@ impl Rig {
 
     pub fn scrub_status(&self) -> TaskStatus {
         self.engine.task_status(self.now, Scrub::NAME).expect("every engine has a scrub")
+    }
+}
+
+impl Server for Rig {
+    fn now(&self) -> Time {
+        self.now
+    }
+
+    fn send(&mut self, access: Access) -> u64 {
+        let request = match access {
+            Access::FLUSH => Request::Flush,
+            Access { writes: true, offset, len } => {
+                Request::Write { offset, data: (self.payload)(len) }
+            }
+            Access { offset, len, .. } => Request::Read { offset, len },
+        };
+        self.submit(request).0
+    }
+
+    fn advance(&mut self, limit: Option<Time>) -> bool {
+        self.step(limit)
+    }
+
+    fn answer(&mut self) -> Option<(u64, bool)> {
+        self.poll_reply().map(|(id, outcome)| (id.0, outcome.is_ok()))
     }
 }

@@ -62,6 +62,7 @@ impl ReadBack {
     pub const FULL_BUFFER: Size = Size::mib(32);
 
     pub fn open(buffer: Size, cx: &mut Context) -> Self {
+        cx.scheduler.never_hold_writes();
         // The copies are the bound. The task may also hold as much in rewrites.
         let task = cx.scheduler.tasks.open(cx.now, Work::Buffered(buffer + buffer));
         let (flights, copies, resting, rewritten, counts, is_winding_down) = Default::default();

@@ -57,6 +57,13 @@ pub struct ForegroundStatus {
     pub slowdown: f64,
     /// The same since the mount began.
     pub slowdown_since_mount: f64,
+    /// Against control periods in which the mount behaved as the bare disk does. It is negative if
+    /// the mount is the quicker, and None while there are too few requests to tell.
+    #[serde(default)]
+    pub measured_slowdown: Option<f64>,
+    /// The half-width of its 95% confidence interval.
+    #[serde(default)]
+    pub measured_margin: Option<f64>,
     /// The `slowdown` option.
     pub target: f64,
     /// The target in force: above `target` while a deadline needs it.
@@ -67,6 +74,9 @@ pub struct ForegroundStatus {
     pub order: String,
     /// The limit on requests in flight that is in force.
     pub depth: u32,
+    /// Answered writes that the drive does not have yet. None unless writes are being held.
+    #[serde(default)]
+    pub write_buffer_bytes: Option<u64>,
 }
 
 /// Background reads that failed or crawled. Their time is not part of the slowdown.

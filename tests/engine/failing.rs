@@ -235,3 +235,14 @@ fn clearing_free_space_never_covers_a_write() {
         (rig, MIB)
     });
 }
+
+#[test]
+fn a_bad_sector_does_not_use_up_the_slowdown_of_the_healthy_rest() {
+    let seconds = |is_bad: bool| {
+        let mut rig = Rig::new(desktop(Size::gib(8)), Settings::default(), false, 1);
+        is_bad.then(|| rig.disk.spoil(Extent::new(DeviceOffset(300 * MIB), Size(512))));
+        rig.run_pass(&mut light(Time(0)), HOUR).elapsed.as_secs_f64()
+    };
+    // Three failed reads of 7 s, at a twentieth of the time.
+    assert!(seconds(true) < seconds(false) + 500.0, "{} {}", seconds(true), seconds(false));
+}

@@ -14,6 +14,7 @@ mod recorder;
 mod scrub;
 mod stream;
 mod tasks;
+mod write_buffer;
 
 use lullfs::drive::{DeviceShape, Profile};
 use lullfs::engine::status::TaskStatus;

@@ -27,8 +27,10 @@ fn orders_by_address_do_what_their_names_say() {
 fn positioning_time_order_matches_the_drives_own_queue_with_two_in_flight() {
     let size = Size::gib(4);
     let run = |order, calibrated| {
-        let mut rig =
-            Rig::new(desktop(size), no_scrub(Policy { order, ..Policy::default() }), calibrated, 1);
+        // With no background work, lullfs would leave the order to the drive.
+        let depth = if calibrated { Depth::Fixed(2) } else { Depth::Auto };
+        let policy = Policy { order, depth, ..Policy::default() };
+        let mut rig = Rig::new(desktop(size), no_scrub(policy), calibrated, 1);
         let mut load = load::busy(Time(0), size, 1);
         rig.run_for(&mut load, Span::secs(2));
         rig.disk.tally.deepest_queue = 0;

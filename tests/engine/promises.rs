@@ -2,7 +2,9 @@
 
 use lullfs::engine::status::EngineStatus;
 use lullfs::sched::Work;
-use lullfs::sim::load::{self, Access, Closed, Load};
+use lullfs::sim::BareDisk;
+use lullfs::sim::cases::{Case, LoadKind};
+use lullfs::sim::load::{self, Closed, Load};
 use lullfs::task::Control;
 
 use super::*;
@@ -11,7 +13,7 @@ const SIZE: Size = Size::gib(64);
 
 type MakeLoad<'a> = &'a dyn Fn() -> Box<dyn Load>;
 
-/// The slowdown as the load measures it, and the status at the end.
+/// The slowdown against the bare disk, and the status at the end.
 fn measure(
     size: Size,
     settings: Settings,
@@ -21,48 +23,77 @@ fn measure(
 ) -> (f64, EngineStatus) {
     let mut rig = Rig::new(desktop(size), settings, calibrated, 1);
     let with = rig.run_pass(&mut *load(), limit);
-    let mut alone = Rig::new(desktop(size), no_scrub(settings.policy), calibrated, 1);
-    let without = alone.run(&mut *load(), |_, sent| sent >= with.requests);
+    let without = BareDisk::new(desktop(size), 1).run(&mut *load(), with.requests);
     (with.slowdown_against(&without), rig.engine.status(rig.now))
 }
 
-fn sequential(writes: bool, len: Size) -> impl Iterator<Item = Access> {
-    (0..).map(move |index| Access { writes, offset: VolumeOffset(index * len.0 % SIZE.0), len })
+/// The short form of `lullfs-bench promise`: each kind of load at each target.
+#[test]
+fn random_drives_and_loads_are_slowed_by_no_more_than_was_asked_and_the_budget_is_used() {
+    const REQUESTS: u64 = 8000;
+    let [mut overs, mut misreadings, mut shares, mut idle_mounts] = [const { Vec::new() }; 4];
+    for case in (500..521).map(|seed| Case::draw(seed, &[])) {
+        let (reference, outcome) = (case.reference(REQUESTS), case.run(REQUESTS));
+        let slowdown = reference.slowdown(&outcome);
+        idle_mounts.push(reference.passive.measured.slowdown_against(&reference.bare));
+        overs.push(slowdown - case.target);
+        misreadings.push((outcome.status.slowdown_since_mount - slowdown.max(0.0)).abs());
+        // A delay of the target's share of the time buys at least a tenth of that in streaming.
+        if case.kind != LoadKind::Sequential {
+            shares.push(reference.gain(&outcome) / (case.target * 100e6));
+        }
+    }
+    [&mut overs, &mut misreadings, &mut shares, &mut idle_mounts]
+        .into_iter()
+        .for_each(|all| all.sort_by(f64::total_cmp));
+    // So few requests leave up to three points to luck.
+    assert!(overs[10] < 0.0 && overs[19] < 0.01 && overs[20] < 0.04, "{overs:?}");
+    assert!(idle_mounts[17] < 0.005 && idle_mounts[20] < 0.03, "{idle_mounts:?}");
+    assert!(misreadings[10] < 0.01 && misreadings[17] < 0.03, "{misreadings:?}");
+    assert!(shares[0] > 0.03 && shares[shares.len() / 2] > 1.0, "{shares:?}");
 }
 
 #[test]
-fn every_kind_of_load_is_slowed_by_no_more_than_was_asked_and_the_estimate_agrees() {
-    let scattered = || load::uniform(SIZE, Size(4096), 0.3, 1);
-    let loads: [(&str, MakeLoad); 7] = [
-        ("half", &|| Box::new(load::half(Time(0), SIZE, 1))),
-        ("busy", &|| Box::new(load::busy(Time(0), SIZE, 1))),
-        ("one client", &|| Box::new(Closed::new(Time(0), 1, Span::millis(5), scattered()))),
-        ("deep queue", &|| Box::new(Closed::new(Time(0), 16, Span::ZERO, scattered()))),
-        ("nearly full", &|| Box::new(load::paced(Time(0), load::poisson(85.0, 1), scattered()))),
-        ("reader", &|| {
-            Box::new(Closed::new(Time(0), 1, Span::millis(4), sequential(false, Size::kib(256))))
-        }),
-        ("writer", &|| {
-            Box::new(Closed::new(Time(0), 4, Span::ZERO, sequential(true, Size::mib(1))))
-        }),
-    ];
-    let mut faults = Vec::new();
-    for (name, load) in loads {
-        for (target, calibrated) in [(0.01, true), (0.05, false), (0.05, true), (0.1, false)] {
-            let settings = scrubbing(Policy { slowdown: target, ..Policy::default() });
-            let (measured, status) = measure(SIZE, settings, calibrated, load, Span::secs(300));
-            let (estimate, from) =
-                (status.foreground.slowdown_since_mount, status.tasks["scrub"].bytes_from);
-            let worked = from.gap + from.idle + from.forced > 0;
-            if measured > target + 0.01
-                || (measured - estimate).abs() > 0.01 + 0.25 * target
-                || !worked
-            {
-                faults.push(format!("{name}, {target}, {calibrated}: {measured:.4}, estimated {estimate:.4}, {from:?}"));
-            }
-        }
+fn half_and_bunched_keep_their_rates_within_the_slowdown() {
+    let size = Size::gib(2);
+    for is_bunched in [false, true] {
+        let runs = (1..=6).map(|seed| {
+            let load: MakeLoad = &|| match is_bunched {
+                true => Box::new(load::bunched(Time(0), size, seed)),
+                false => Box::new(load::half(Time(0), size, seed)),
+            };
+            let (measured, status) = measure(size, Settings::default(), false, load, HOUR);
+            (measured / 6.0, size.0 as f64 / status.tasks["scrub"].last_pass_seconds.unwrap() / 6.0)
+        });
+        let (measured, rate) = runs.fold((0.0, 0.0), |all, one| (all.0 + one.0, all.1 + one.1));
+        assert!(measured < 0.065 && rate > 25e6, "{is_bunched}: {measured}, {rate}");
     }
-    assert!(faults.is_empty(), "{faults:#?}");
+}
+
+#[test]
+fn a_stream_is_not_slowed_for_bytes_that_it_reads_itself() {
+    let stream: MakeLoad = &|| Box::new(load::stream(Time(0), SIZE));
+    let (measured, status) = measure(SIZE, Settings::default(), false, stream, Span::secs(1500));
+    let from = status.tasks["scrub"].bytes_from;
+    assert!(measured < 0.015 && from.shared > 15_000_000_000, "{measured}, {from:?}");
+}
+
+#[test]
+fn the_mount_measures_its_own_slowdown_and_says_when_it_cannot_yet() {
+    let (size, busy) = (Size::gib(256), || load::busy(Time(0), Size::gib(256), 1));
+    let settings = scrubbing(Policy { slowdown: 0.2, ..Policy::default() });
+    let (mut rig, mut load) = (Rig::new(desktop(size), settings, false, 1), busy());
+    rig.run_for(&mut load, Span::secs(60));
+    assert_eq!(rig.engine.status(rig.now).foreground.measured_slowdown, None);
+    let with = rig.run_for(&mut load, Span::secs(1800));
+    let truth =
+        with.slowdown_against(&BareDisk::new(desktop(size), 1).run(&mut busy(), with.requests));
+    let status = rig.engine.status(rig.now).foreground;
+    let (measured, margin) = status.measured_slowdown.zip(status.measured_margin).unwrap();
+    assert!(
+        truth > 0.15 && (measured - truth).abs() < margin && margin < 0.07,
+        "{truth}, {measured}, {margin}"
+    );
 }
 
 #[test]

@@ -49,6 +49,11 @@ impl SysBlock {
         Self(parent.unwrap_or(&self.0).to_owned())
     }
 
+    /// Whether it loses writes at a power cut unless it is flushed.
+    pub fn has_volatile_cache(&self) -> bool {
+        self.whole_disk().read("queue/write_cache").is_some_and(|mode| mode == "write back")
+    }
+
     /// The RAID or device-mapper devices that are built on it.
     pub fn holders(&self) -> impl Iterator<Item = Self> {
         names_in(&self.attribute("holders")).filter_map(Self::named)

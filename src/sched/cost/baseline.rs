@@ -15,10 +15,12 @@ const STREAM_REACH: Size = Size::kib(256);
 const NEAR: Size = Size::mib(4);
 /// A change in the root of the seek distance, as a share of the disk, that is worth milliseconds.
 const LONG_DETOUR: f64 = 0.2;
-/// The most that an e-fold longer queue is believed to take off a service, as a share of it.
+/// The most that an e-fold longer queue is believed to take off a service, as a share of it. From a
+/// depth of 1 to 32, Western Digital's figures for a 22 TB drive give 0.2.
 const CHOICE_GAIN: f64 = 0.3;
-/// Requests this large that follow each other closely are a stream, even if a little out of order.
-const STREAM_REQUEST: Size = Size::kib(64);
+/// Reads that have run on for this long are a stream, which is likely to go on: several times any
+/// file system's read-ahead.
+const LONG_RUN: Size = Size::mib(8);
 const SIZE_CLASSES: usize = 5;
 /// A stream has its look-ahead back after this many of its reads.
 const RECOVERY: u8 = 2;
@@ -36,6 +38,7 @@ enum Pattern {
 
 #[derive(Clone, Copy, Debug)]
 struct SequentialRun {
+    start: DeviceOffset,
     last: Extent,
     /// How many more of its reads feel the latest background work.
     disturbed: u8,
@@ -69,12 +72,6 @@ struct Class {
     excess: [Average<256>; 2],
     /// What being disturbed added.
     harm: Average<32>,
-}
-
-/// `typical` and `limits` are slopes as multiples of the mean of the line's service times.
-fn slope_of(line: &Line, typical: f64, limits: (f64, f64)) -> f64 {
-    let time = line.mean().max(0.0);
-    line.slope(typical * time).clamp(limits.0 * time, limits.1 * time)
 }
 
 /// What background work did to one command.
@@ -126,14 +123,25 @@ impl Baseline {
         }
     }
 
-    pub fn carries_on(&self, extent: Extent) -> bool {
-        extent.start.distance(self.foreground_end) < NEAR && extent.len >= STREAM_REQUEST
+    /// Where a long sequential read has got to, if the latest request was part of one.
+    pub fn stream(&self) -> Option<DeviceOffset> {
+        let run = self.streams.front().filter(|run| run.last.end() - run.start >= LONG_RUN)?;
+        Some(run.last.end()).filter(|end| *end == self.foreground_end)
+    }
+
+    /// Notes that the head has moved for the foreground's own sake.
+    pub fn follow(&mut self, to: DeviceOffset) {
+        (self.foreground_end, self.displaced_to) = (to, None);
     }
 
     pub fn displace(&mut self, to: DeviceOffset) {
-        if self.displaced_to.replace(to).is_none() {
-            self.streams.iter_mut().for_each(|stream| stream.disturbed = RECOVERY);
-        }
+        self.displaced_to = Some(to);
+        self.disturb_streams();
+    }
+
+    /// Notes a background read, which takes a place in the drive's cache.
+    pub fn disturb_streams(&mut self) {
+        self.streams.iter_mut().for_each(|stream| stream.disturbed = RECOVERY);
     }
 
     pub fn judge(&mut self, service: Service) -> Judgement {
@@ -165,7 +173,8 @@ impl Baseline {
         let (line, from) = (&mut self.lines[writes], displaced_to.unwrap_or(previous));
         let (far, detour) = (pattern == Pattern::Far, root(from) - root(previous));
         // On a typical disk a full stroke takes about as long as a random access.
-        let slope = if far { slope_of(line, 1.0, (0.0, 4.0)) } else { 0.0 };
+        let access = if far { line.mean().max(0.0) } else { 0.0 };
+        let slope = line.slope(access).clamp(0.0, 4.0 * access);
         // Rotation makes one far request's time mostly luck, which would drown a small detour.
         let by_seek = far && !service.reordered && detour.abs() < LONG_DETOUR;
         let harm = if disturbed && !by_seek {
@@ -193,7 +202,8 @@ impl Baseline {
         let mut eased = 0.0;
         if far && !service.reordered {
             self.by_choice.add(choice, time - harm);
-            eased = slope_of(&self.by_choice, 0.0, (-CHOICE_GAIN, 0.0)) * (choice - unhindered);
+            let most = CHOICE_GAIN * self.by_choice.mean().max(0.0);
+            eased = self.by_choice.slope(0.0).clamp(-most, 0.0) * (choice - unhindered);
         }
         Judgement {
             harm: Span::from_secs_f64(harm + eased),
@@ -210,6 +220,7 @@ impl Baseline {
         let stream = index.and_then(|index| self.streams.remove(index));
         let disturbed = stream.map_or(0, |stream| stream.disturbed);
         self.streams.push_front(SequentialRun {
+            start: stream.map_or(extent.start, |stream| stream.start),
             last: extent,
             disturbed: disturbed.saturating_sub(1),
             rested: false,

@@ -1,121 +1,144 @@
-//! The one account that gaps, idle windows and forced reads draw on: the closed loop.
+//! The one account that all background work draws on, and the one feedback loop.
 //!
 //! Every foreground request pays in the allowed share of its undisturbed response, and takes out
 //! the delay that it suffered. While the balance stays bounded, the slowdown is the allowed one,
-//! however wrong the models that plan the spending are.
+//! however wrong the plans for spending are. The loop holds the balance near zero by a *price*: the
+//! bytes that an opportunity must bring for each second of delay. Idle windows and forced reads
+//! are all judged by it, so the budget goes to the best bargains of either kind.
 
+use crate::sched::Source;
 use crate::sched::average::Average;
-use crate::units::Span;
+use crate::units::{Size, Span};
 
-/// The share of the allowed slowdown that is aimed at, to leave room for the estimate's error.
-const AIM: f64 = 0.92;
-/// What a stream that keeps the disk at full rate pays in, as a share of the usual. To break into
-/// one costs two seeks and its look-ahead, so it buys very little.
-const SPARED: f64 = 0.25;
-/// The balance is judged against this share of what the remembered requests paid in.
+/// The balance is judged against this share of what the last thousand requests paid in, so the
+/// slowdown holds over any few thousand.
 const SCALE: f64 = 0.3;
 /// And against no fewer responses than this, or one request's luck would stop the work.
 const LEAST_SCALE: f64 = 3.0;
-/// How many times its income an idle period may spend while there are savings.
-const MOST_GAIN: f64 = 2.0;
-/// The most that may be saved, in those units, beyond the price of one forced read.
-const SAVINGS: f64 = 1.5;
-/// Further savings, up to this, are kept for when blocks are costlier. While the balance is below
-/// the second figure they add at most the third, one point, to the slowdown.
-const RESERVE: f64 = 32.0;
-const RESERVE_BELOW: f64 = 0.5;
-const RESERVE_RATE: f64 = 0.01;
-/// Gaps cost least for what they bring, so they stop last: at this debt.
-const GAP_DEBT: f64 = 2.0;
-/// The share of the income that leases may claim, whatever the others spend.
-const LEASE_SHARE: f64 = 0.5;
+/// In those units: the most that is saved, and the debt at which work that has no price stops.
+const SWING: f64 = 2.0;
+/// The debt at which the rest stops too. The price is by then 400 times its level.
+const LAST_DEBT: f64 = 6.0;
+/// A balance of one unit moves the price by a factor of e at once, and again in this many requests.
+/// That is about the requests that pay in a unit, which damps the loop.
+const SETTLING: f64 = 300.0;
+/// Bytes a second of delay, at the start: a scattered read's worth of streaming, for a tenth of it.
+const FIRST_PRICE: f64 = 1e9;
+/// Below the first, a request would wait a second for two blocks. Above the second nothing is cheap enough.
+const PRICES: (f64, f64) = (1e4, 1e12);
+/// Nothing is bought at a rate at which the whole budget would add less than this share to the work.
+const WORTHWHILE: f64 = 0.1;
+/// Where no bargain is that good, this share of the income goes on finding out whether it still is so.
+const SAMPLING: f64 = 0.03;
+/// A pause in which more is read, which takes seconds, is a break in the load and no guide to it.
+const MOST_IN_A_PAUSE: Size = Size::mib(256);
+/// The share of the income that work with no bytes to show, such as leases and probes, may claim.
+const UNPRICED_SHARE: f64 = 0.33;
 /// Debt beyond both of these is written off, so that one run up under a heavy load cannot starve
 /// the tasks for hours under a light one. Nothing is spent by choice that deep in debt.
-const DEEPEST_DEBT: (f64, Span) = (8.0, Span::secs(2));
+const DEEPEST_DEBT: (f64, Span) = (16.0, Span::secs(2));
 
-#[derive(Debug, Default)]
+/// What a delay must bring, in bytes for each second.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Price(pub f64);
+
+#[derive(Debug)]
 pub struct Budget {
+    /// The share of each undisturbed response that is paid in.
+    pub rate: f64,
+    /// The slowdown in force, which sets the scale.
     pub allowed: f64,
     /// In seconds of delay.
     balance: f64,
-    /// The price of the forced read that is being saved for.
+    /// The price at a balance of zero.
+    level: f64,
+    /// The cost of the forced read that is being saved for, if one is.
     saving_for: f64,
-    /// What leases may still spend while the balance is negative.
-    lease_allowance: f64,
-    /// Savings beyond those that may be spent at once.
-    reserve: f64,
-
-    /// Seconds for each request, and the share of requests that end a busy period.
+    /// What unpriced work may still claim.
+    unpriced: f64,
+    /// Seconds for each request.
     undisturbed: Average<1024>,
-    ends_period: Average<1024>,
-    shown: [Average<2048>; 2],
-    totals: [f64; 2],
-    pub requests: u64,
+    /// The tasks' bytes for each request: those that the foreground read anyway, and the others.
+    shared: Average<1024>,
+    bought: Average<1024>,
+    /// What has been bought since the last request.
+    in_pause: Size,
+    /// Bought bytes and seconds of delay, over long enough to hold some even when few are bought.
+    bargains: [Average<16384>; 2],
+}
+
+impl Default for Budget {
+    fn default() -> Self {
+        let (rate, allowed, balance, saving_for, unpriced) = Default::default();
+        let (undisturbed, shared, bought, in_pause, bargains) = Default::default();
+        Self {
+            rate,
+            allowed,
+            balance,
+            level: FIRST_PRICE,
+            saving_for,
+            unpriced,
+            undisturbed,
+            shared,
+            bought,
+            in_pause,
+            bargains,
+        }
+    }
 }
 
 impl Budget {
-    /// Starts afresh as work begins: nothing is saved while there is nothing to spend it on.
-    pub fn open(&mut self) {
-        self.balance = self.balance.min(0.0);
-        self.shown = Default::default();
-        self.reserve = 0.0;
-    }
-
-    /// A request that is `spared` pays in less.
-    pub fn record(&mut self, response: Span, delay: Span, ends_period: bool, spared: bool) {
-        let (undisturbed, delay) = ((response - delay).as_secs_f64(), delay.as_secs_f64());
+    /// Nothing is saved unless there is work to spend on. The price stands still then, and also
+    /// in deep debt, which raises it enough for as long as it lasts.
+    pub fn record(&mut self, response: Span, delay: Span, has_work: bool) {
+        let undisturbed = (response - delay).as_secs_f64();
         self.undisturbed.add(undisturbed);
-        self.ends_period.add(f64::from(u8::from(ends_period)));
-        for (index, seconds) in [undisturbed, delay].into_iter().enumerate() {
-            self.shown[index].add(seconds);
-            self.totals[index] += seconds;
+        self.bargains[0].add(0.0);
+        self.bargains[1].add(delay.as_secs_f64());
+        self.in_pause = Size::ZERO;
+        self.shared.add(0.0);
+        self.bought.add(0.0);
+        let (income, scale) = (self.rate * undisturbed, self.scale());
+        self.unpriced = (self.unpriced + UNPRICED_SHARE * income).min(scale);
+        self.adjust(income - delay.as_secs_f64());
+        if !has_work {
+            self.balance = self.balance.min(0.0);
+        } else if (self.saving_for == 0.0 || self.balance < 0.0) && self.debt() == Span::ZERO {
+            let level = self.level * (-self.pressure() / SETTLING).exp();
+            let usual = self.bought.mean() / (self.allowed * self.undisturbed.mean()).max(1e-9);
+            self.level = level.max(WORTHWHILE * usual).clamp(PRICES.0, PRICES.1);
         }
-        self.requests += 1;
-        let income = AIM * self.allowed * undisturbed * if spared { SPARED } else { 1.0 };
-        self.lease_allowance = (self.lease_allowance + LEASE_SHARE * income).min(self.scale());
-        let short = self.balance < RESERVE_BELOW * self.scale();
-        let drawn =
-            if short { self.reserve.min(income).min(RESERVE_RATE * undisturbed) } else { 0.0 };
-        self.reserve -= drawn;
-        self.adjust(income + drawn - delay);
     }
 
-    /// The lease's own requests, which took `waited`, have paid in as if they were the load's.
-    pub fn charge_lease(&mut self, waited: Span, delay: Span) {
-        let (waited, delay) = (waited.as_secs_f64(), delay.as_secs_f64());
-        for (index, seconds) in [-waited, delay].into_iter().enumerate() {
-            self.shown[index].top_up(seconds);
-            self.totals[index] = (self.totals[index] + seconds).max(0.0);
+    /// Notes bytes that a task has got.
+    pub fn note_work(&mut self, bytes: Size, source: Source) {
+        if source == Source::Shared {
+            return self.shared.top_up(bytes.0 as f64);
         }
-        if delay > 0.0 {
-            let price = AIM * self.allowed * waited + delay;
-            self.lease_allowance = (self.lease_allowance - price).max(-self.scale());
-            self.adjust(-price);
-        }
+        let bytes = bytes.min(MOST_IN_A_PAUSE - self.in_pause);
+        self.in_pause += bytes;
+        self.bought.top_up(bytes.0 as f64);
+        self.bargains[0].top_up(bytes.0 as f64);
+    }
+
+    /// The share of the income that is worth spending. Where all of it would add little to what the
+    /// foreground reads anyway, that is only enough to go on knowing so.
+    pub fn share_worth_spending(&self) -> f64 {
+        let income = self.allowed * self.undisturbed.mean();
+        let [bytes, delay] = self.bargains.map(|own| own.mean());
+        let is_futile = bytes * income < WORTHWHILE * self.shared.mean() * delay;
+        if is_futile { SAMPLING } else { 1.0 }
     }
 
     /// A delay that no recorded response includes.
-    pub fn charge_unseen(&mut self, delay: Span) {
-        self.shown[1].top_up(delay.as_secs_f64());
-        self.totals[1] += delay.as_secs_f64();
+    pub fn charge(&mut self, delay: Span) {
         self.adjust(-delay.as_secs_f64());
     }
 
-    pub fn allows_leases(&self) -> bool {
-        self.balance >= 0.0 || self.lease_allowance > 0.0
-    }
-
     fn adjust(&mut self, seconds: f64) {
-        let balance = self.balance + seconds;
         let floor = -(DEEPEST_DEBT.0 * self.scale()).max(DEEPEST_DEBT.1.as_secs_f64());
-        self.balance = balance.clamp(floor, SAVINGS * self.scale() + self.saving_for);
-        self.reserve =
-            (self.reserve + (balance - self.balance).max(0.0)).min(RESERVE * self.scale());
-    }
-
-    /// What is owed beyond the balance's ordinary swings.
-    pub fn debt(&self) -> Span {
-        Span::from_secs_f64((-self.balance - GAP_DEBT * self.scale()).max(0.0))
+        self.balance =
+            (self.balance + seconds).clamp(floor, SWING * self.scale() + self.saving_for);
     }
 
     fn scale(&self) -> f64 {
@@ -124,40 +147,53 @@ impl Budget {
             .max(1e-9)
     }
 
-    /// Above one in credit, below it in debt.
-    pub fn gain(&self) -> f64 {
-        (self.balance / self.scale()).min(MOST_GAIN.ln()).exp()
+    fn pressure(&self) -> f64 {
+        (self.balance / self.scale()).clamp(-SWING, SWING)
     }
 
-    /// The delay that the next idle period may be expected to cause.
-    pub fn per_idle_period(&self) -> Span {
-        let income =
-            AIM * self.allowed * self.undisturbed.mean() / self.ends_period.mean().max(1e-3);
-        Span::from_secs_f64(income * self.gain())
+    /// What is owed beyond the balance's ordinary swings.
+    pub fn debt(&self) -> Span {
+        Span::from_secs_f64((-self.balance - SWING * self.scale()).max(0.0))
     }
 
+    /// None while nothing may be spent.
+    pub fn price(&self) -> Option<Price> {
+        let units = (self.balance / self.scale()).min(SWING);
+        (units > -LAST_DEBT && self.rate > 0.0).then(|| Price(self.level * (-units).exp()))
+    }
+
+    /// Gaps cost so little for what they bring that they need no price.
     pub fn allows_gaps(&self) -> bool {
-        self.balance >= -GAP_DEBT * self.scale()
+        self.debt() == Span::ZERO && self.rate > 0.0
     }
 
-    /// How much is saved, as a multiple of what a forced read at `price` should wait for.
-    pub fn savings_for(&mut self, price: Span) -> f64 {
-        self.saving_for = price.as_secs_f64();
-        self.balance / self.saving_for.max(1e-9)
+    pub fn is_in_credit(&self) -> bool {
+        self.balance > 0.0
+    }
+
+    /// Whether to buy these bytes at this cost, which must be saved up first. The price does not
+    /// sink meanwhile, or worse bargains would take the savings.
+    pub fn buys(&mut self, offer: Option<(Size, Span)>) -> bool {
+        let bargain =
+            offer.filter(|(bytes, cost)| bytes.0 as f64 >= self.level * cost.as_secs_f64());
+        let cost = bargain.map(|(_, cost)| cost.as_secs_f64());
+        let buys = cost.is_some_and(|cost| self.balance >= cost);
+        self.saving_for = cost.filter(|_| !buys).unwrap_or(0.0);
+        buys
+    }
+
+    /// Whether unpriced work may go: from its own share, or from savings that nothing else wants.
+    pub fn allows_unpriced(&self) -> bool {
+        (self.unpriced > 0.0 && self.debt() == Span::ZERO)
+            || self.balance >= self.scale() + self.saving_for
+    }
+
+    /// Counts `cost` against that share. The balance pays when the delay is felt.
+    pub fn claim_unpriced(&mut self, cost: Span) {
+        self.unpriced = self.unpriced.max(0.0) - cost.as_secs_f64();
     }
 
     pub fn mean_undisturbed(&self) -> Span {
         Span::from_secs_f64(self.undisturbed.mean())
-    }
-
-    pub fn mean_response(&self) -> Span {
-        Span::from_secs_f64(self.shown[0].mean() + self.shown[1].mean())
-    }
-
-    /// Over the last few thousand requests, and since the start.
-    pub fn slowdown(&self) -> (f64, f64) {
-        let ratio =
-            |[base, delay]: [f64; 2]| if base > 0.0 { (delay / base).max(0.0) } else { 0.0 };
-        (ratio(self.shown.map(|average| average.mean())), ratio(self.totals))
     }
 }

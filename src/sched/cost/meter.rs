@@ -15,7 +15,8 @@ use crate::units::{DeviceOffset, Extent, Size, Span, Time};
 
 /// How many separate delays the lag is made of at most.
 const DELAYS: usize = 64;
-const STREAM_PAUSE: Span = Span::millis(1);
+/// Requests that a program sends together reach the daemon within this. No lag brought them.
+const BUNCH: Span = Span::millis(1);
 /// A command that holds the disk for longer than this has met a bad sector or a spin-up. Counting
 /// all of that would leave a debt that a light load takes days to repay.
 const LONGEST_STALL: Span = Span::millis(150);
@@ -45,8 +46,6 @@ pub struct Reading {
     /// The mean response of its requests, and the part that background work caused.
     pub response: Span,
     pub delay: Span,
-    /// Whether it carried on from the command before, with no pause to speak of.
-    pub streaming: bool,
     /// If the foreground is now idle: the pause before the busy period that has ended.
     pub ended: Option<IdlePeriod>,
 }
@@ -63,6 +62,8 @@ pub struct Meter {
     lag: VecDeque<Delay>,
     /// How long background commands have held up the oldest outstanding request.
     stall: Span,
+    /// And how long other commands have, such as the write buffer's.
+    aside: Span,
     /// Until this count of requests, a forced command has upset the order of the queue.
     reordered_until: u64,
     /// The part of any command's time that overlaps the one before: the quickest seen lately.
@@ -81,6 +82,7 @@ impl Meter {
             completed: 0,
             lag: VecDeque::new(),
             stall: Span::ZERO,
+            aside: Span::ZERO,
             reordered_until: 0,
             overhead: Span::ZERO,
             period: None,
@@ -127,10 +129,35 @@ impl Meter {
     /// Notes a command outside a gap that had the disk from `began` until `now`.
     pub fn background_done(&mut self, began: Time, now: Time, position: DeviceOffset) {
         self.baseline.displace(position);
-        if let Some(&arrived) = self.arrivals.front() {
-            let from = began.max(self.last_done).max(arrived + self.overhead);
-            self.stall += (now - from).clamp(Span::ZERO, LONGEST_STALL);
-        }
+        self.stall += self.held_up(began, now).min(LONGEST_STALL);
+    }
+
+    pub fn gap_done(&mut self) {
+        self.baseline.disturb_streams();
+    }
+
+    /// The same for a command whose time is neither a delay nor a request's service. A flush has
+    /// no `position`.
+    pub fn set_aside(&mut self, began: Time, now: Time, position: Option<DeviceOffset>) {
+        position.into_iter().for_each(|position| self.baseline.follow(position));
+        self.aside += self.held_up(began, now);
+    }
+
+    fn held_up(&self, began: Time, now: Time) -> Span {
+        let from = |&arrived: &Time| began.max(self.last_done).max(arrived + self.overhead);
+        self.arrivals.front().map_or(Span::ZERO, |arrived| (now - from(arrived)).max(Span::ZERO))
+    }
+
+    pub fn stream(&self) -> Option<DeviceOffset> {
+        self.baseline.stream()
+    }
+
+    /// Takes out a request that never queued for the head, and returns its response. Another must
+    /// be outstanding.
+    pub fn withdraw(&mut self, now: Time, arrived: Time) -> Span {
+        self.concurrency.advance(now, self.arrivals.len());
+        let index = self.arrivals.partition_point(|other| *other < arrived);
+        now - self.arrivals.remove(index.min(self.arrivals.len() - 1)).expect("it has arrived")
     }
 
     /// Notes a command for `requests` requests. `lost` is what filling its gap cost it.
@@ -144,18 +171,17 @@ impl Meter {
         self.concurrency.advance(now, self.arrivals.len());
         let arrived = self.arrivals[0];
         self.drain_lag(arrived);
-        let stall = std::mem::take(&mut self.stall);
-        let streaming =
-            self.baseline.carries_on(access.1) && arrived - self.last_done < STREAM_PAUSE;
+        let [stall, aside] = [&mut self.stall, &mut self.aside].map(std::mem::take);
         let (began, lag) = (arrived.max(self.last_done) + stall, self.lag() + stall);
-        let arrived_by = |time: Time| self.arrivals.partition_point(|arrived| *arrived <= time);
+        let arrived_by =
+            |time: Time| self.arrivals.partition_point(|own| *own <= time.max(arrived + BUNCH));
         // In a closed load the arrivals are late too, so the lag brings no more of them.
         let lag = if self.reach() as usize > 4 * self.arrivals.len() { lag } else { Span::ZERO };
         let service = Service {
             choices: [arrived_by(began), arrived_by(began - lag)],
             kind: access.0,
             extent: access.1,
-            time: (now - arrived.max(self.last_done) - stall - lost).max(Span::ZERO),
+            time: (now - arrived.max(self.last_done) - stall - aside - lost).max(Span::ZERO),
             queued: arrived < self.last_done,
             reordered: self.completed < self.reordered_until,
         };
@@ -179,7 +205,6 @@ impl Meter {
         Reading {
             response: response * (1.0 / requests as f64),
             delay,
-            streaming,
             ended: self.period.take_if(|_| self.arrivals.is_empty()),
         }
     }

@@ -7,10 +7,12 @@ use crate::drive::{Command, Completion, Distrust, Kind, Operation, Predictor, Pr
 use crate::sched::average::Average;
 use crate::sched::pick::STREAM_GAP;
 use crate::sched::{Depth, Order, Policy, Source};
-use crate::units::{Block, DeviceOffset, Size, Time};
+use crate::units::{Block, DeviceOffset, Extent, Size, Time};
 
-/// Of the latest foreground commands.
+/// Of the latest foreground requests, those that read from the platter. Only they show its angle.
 const LEAST_READ_SHARE: f64 = 0.2;
+/// After a flush, this many reads are chosen without knowing where the head is: those in flight.
+const HIDDEN_BY_FLUSH: f64 = 2.0;
 
 /// Why gaps are not being filled.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -39,7 +41,9 @@ pub struct DriveState {
     position: (DeviceOffset, bool),
     last_completion: Time,
     predictor: Option<Predictor>,
-    read_share: Average<32>,
+    read_share: Average<128>,
+    /// Whether lullfs chooses the order, and not the drive.
+    pub is_steered: bool,
 }
 
 impl DriveState {
@@ -50,6 +54,7 @@ impl DriveState {
             last_completion: now,
             predictor: profile.filter(Profile::is_timed).map(Predictor::new),
             read_share: Average::default(),
+            is_steered: false,
         }
     }
 
@@ -65,13 +70,12 @@ impl DriveState {
         &self.flights
     }
 
-    pub fn position(&self) -> DeviceOffset {
-        self.position.0
+    pub fn flights_mut(&mut self) -> &mut Flights {
+        &mut self.flights
     }
 
-    /// Whether the drive may be reading ahead from `position`.
-    pub fn is_reading(&self) -> bool {
-        self.position.1
+    pub fn position(&self) -> DeviceOffset {
+        self.position.0
     }
 
     pub fn streams_to(&self, start: Block) -> bool {
@@ -101,11 +105,15 @@ impl DriveState {
     /// Whether the load is one that the predictor orders as well as the drive would. Only reads show
     /// the phase and test the margins. Background reads could stand in for the foreground's, but would
     /// then bring a worse order with them, at a cost that the meter cannot see.
-    pub fn orders_well(&self, policy: &Policy) -> bool {
+    pub fn can_steer(&self, policy: &Policy) -> bool {
         self.read_share.known().is_none_or(|share| share >= LEAST_READ_SHARE)
-            && self
-                .trusted(policy)
-                .is_some_and(|predictor| predictor.knows_phase(self.last_completion))
+            && self.trusted(policy).is_some()
+    }
+
+    /// Whether lullfs chooses the order, and knows the phase.
+    pub fn orders_well(&self, policy: &Policy) -> bool {
+        let knows_phase = |predictor: &Predictor| predictor.knows_phase(self.last_completion);
+        self.is_steered && self.trusted(policy).is_some_and(knows_phase)
     }
 
     pub fn order(&self, policy: &Policy) -> Order {
@@ -122,7 +130,7 @@ impl DriveState {
     pub fn depth(&self, policy: &Policy) -> u32 {
         match policy.depth {
             Depth::Fixed(depth) => depth,
-            Depth::Auto if self.orders_well(policy) || self.flights.has_background() => 2,
+            Depth::Auto if self.orders_well(policy) || self.flights.has_cut_in() => 2,
             Depth::Auto => Depth::DEVICE_QUEUE,
         }
     }
@@ -136,10 +144,14 @@ impl DriveState {
         }
     }
 
-    /// Notes the kind of a foreground job, as it is chosen.
-    pub fn note_job(&mut self, kind: Kind) {
+    /// Notes a foreground job, as it is chosen or held.
+    pub fn note_job(&mut self, kind: Kind, extent: Extent) {
         if matches!(kind, Kind::Read | Kind::Write) {
-            self.read_share.add(f64::from(kind == Kind::Read));
+            let is_cached = |own: &Predictor| own.may_skip_platter(kind, extent);
+            let shows_angle = kind == Kind::Read && !self.predictor.as_ref().is_some_and(is_cached);
+            self.read_share.add(f64::from(shows_angle));
+        } else if kind == Kind::Flush {
+            self.read_share.add(-HIDDEN_BY_FLUSH);
         }
     }
 

@@ -7,11 +7,15 @@ use crate::drive::{CommandId, DeviceShape, Kind, Operation};
 use crate::sched::idle::Step;
 use crate::sched::queue::{Job, is_write_back, timeout};
 use crate::sched::suspects::Ended;
+use crate::sched::write_buffer::Overlay;
 use crate::sched::{Source, TaskId};
 use crate::units::{BlockRange, Extent, Size, Span, Time};
 
 /// The most that writes may take of the device's queue, so that a read finds room and a short line.
 const WRITE_ROOM: (usize, Size) = (24, Size::mib(3));
+
+/// The kernel merges write-back of a file into writes of at least this size.
+const LARGE_WRITE: Size = Size::kib(128);
 
 /// A foreground job's gap was filled.
 #[derive(Clone, Copy, Debug)]
@@ -32,6 +36,8 @@ pub enum Purpose {
         step: Option<Step>,
     },
     Canary,
+    /// A write or a flush for the write buffer.
+    WriteBack,
     /// A read of a burst, with which the drive is learnt.
     Probe {
         index: usize,
@@ -48,7 +54,10 @@ pub struct Flight {
     pub purpose: Purpose,
     /// Covers the blocks of a read that were being written while it was in flight.
     pub stale: Option<BlockRange>,
-    /// The writes that were sent later and completed first.
+    /// What the write buffer had of a read as it was sent.
+    pub overlay: Overlay,
+    /// The writes that were sent later and completed first. Small ones, which the drive's cache
+    /// takes for nothing, count only once it is halfway to overdue.
     overtaken_by: (usize, Size),
 }
 
@@ -76,7 +85,7 @@ impl Flight {
     }
 
     fn is_background(&self) -> bool {
-        !matches!(self.purpose, Purpose::Foreground(..))
+        !matches!(self.purpose, Purpose::Foreground(..) | Purpose::WriteBack)
     }
 }
 
@@ -100,14 +109,42 @@ impl Flights {
         self.flights.iter().any(Flight::is_background)
     }
 
+    /// Whether a background command is in flight that must keep its place in the order.
+    pub fn has_cut_in(&self) -> bool {
+        let is_idle = |flight: &Flight| {
+            matches!(flight.purpose, Purpose::Background { source: Source::Idle, .. })
+        };
+        self.flights.iter().any(|flight| flight.is_background() && !is_idle(flight))
+    }
+
+    pub fn has(&self, kind: Kind) -> bool {
+        self.flights.iter().any(|flight| flight.kind == kind)
+    }
+
+    pub fn is_changing(&self, extent: Extent) -> bool {
+        self.flights
+            .iter()
+            .any(|flight| flight.kind.changes_data() && flight.extent.overlaps(extent))
+    }
+
+    /// Notes a write that was answered without a command.
+    pub fn note_held(&mut self, extent: Extent) {
+        self.flights.iter_mut().for_each(|flight| flight.mark_stale(extent.touched_blocks()));
+    }
+
+    /// For the command that was added last.
+    pub fn set_overlay(&mut self, overlay: Overlay) {
+        self.flights.last_mut().expect("a command was added").overlay = overlay;
+    }
+
     pub fn blocks(&self) -> SmallVec<[BlockRange; 4]> {
         self.flights.iter().map(|flight| flight.extent.touched_blocks()).collect()
     }
 
     pub fn add(&mut self, now: Time, kind: Kind, extent: Extent, purpose: Purpose) -> CommandId {
         self.sent += 1;
-        let (id, overtaken_by) = (CommandId(self.sent), (0, Size::ZERO));
-        let mut new = Flight { id, sent: now, kind, extent, purpose, stale: None, overtaken_by };
+        let (id, (stale, overlay, overtaken_by)) = (CommandId(self.sent), Default::default());
+        let mut new = Flight { id, sent: now, kind, extent, purpose, stale, overlay, overtaken_by };
         for flight in &mut self.flights {
             if kind.changes_data() {
                 flight.mark_stale(extent.touched_blocks());
@@ -123,7 +160,13 @@ impl Flights {
         let index = self.flights.iter().position(|flight| flight.id == id)?;
         let done = self.flights.remove(index);
         if done.kind == Kind::Write {
-            for Flight { overtaken_by, .. } in &mut self.flights[..index] {
+            let is_kept_waiting = |flight: &&mut Flight| {
+                done.extent.len >= LARGE_WRITE
+                    || done.sent - flight.sent > timeout(Kind::Read) * 0.5
+            };
+            for Flight { overtaken_by, .. } in
+                self.flights[..index].iter_mut().filter(is_kept_waiting)
+            {
                 *overtaken_by = (overtaken_by.0 + 1, overtaken_by.1 + done.extent.len);
             }
         }

@@ -1,70 +1,106 @@
-//! Decides when a background read goes ahead of waiting requests, paid for from savings.
+//! Background commands that go ahead of waiting requests.
 
-use crate::sched::Source;
-use crate::sched::average::Average;
+use super::search::{Found, Search, Transfer};
+use crate::sched::idle::{ReadTimes, Step};
 use crate::units::{Size, Span, Time};
 
-/// A forced read takes about this long, to be worth its two seeks, and is at most this large.
-pub const FORCED: (Span, Size) = (Span::millis(25), Size::mib(4));
-/// Reads are forced only while idle windows have less than this share of the disk's time.
-/// Otherwise they would use up the budget and add next to nothing.
-const STARVED: f64 = 0.1;
-const STARVED_OVER: Span = Span::secs(5);
+/// A forced stretch of reads, with the seek to it, holds the disk for this long. The longer, the
+/// less of it is positioning. With the last reads and the way back, no request waits 100 ms for one.
+const STRETCH: Span = Span::millis(70);
+/// Each command of it: the most that every kernel sends whole. Two are in flight at a time.
+const FORCED_READ: Size = Size::kib(512);
+
+/// What goes ahead.
+#[derive(Clone, Copy, Debug)]
+pub enum Cut {
+    Promoted,
+    Probes,
+    Stretch,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+enum State {
+    /// The foreground goes next.
+    #[default]
+    Done,
+    Ready,
+    /// Until the device's queue has run down.
+    Awaiting(Cut),
+    /// What is left of a stretch, and when it must end even so.
+    Reading(Size, Time),
+}
+
 #[derive(Debug, Default)]
-pub struct Forcing {
-    /// How many foreground commands have been sent since the last forced one.
-    foreground_since: u32,
-    /// The seconds that a forced read holds the disk.
-    duration: Average<16>,
-    /// The recent share of time in idle reads, and when that was last brought up to date.
-    idle_share: (f64, Time),
-    /// The yield that a forced read must promise, as a share of the media rate.
-    bar: f64,
+pub struct Forcing(State);
+
+/// The nearest work, how much of it a stretch takes, and the time to reach it.
+fn plan(search: &Search<'_>, reads: &ReadTimes) -> Option<(Found, Size, Span)> {
+    let found = search.nearest(reads.bytes_in(STRETCH))?;
+    let guess = || reads.positioning(Step { opens_window: true, jump: found.jump });
+    let approach = found.timing.map_or_else(guess, |(seek, wait)| seek + wait).min(STRETCH * 0.5);
+    Some((found, reads.bytes_in(STRETCH - approach), approach))
 }
 
 impl Forcing {
-    pub fn note_foreground(&mut self) {
-        self.foreground_since = self.foreground_since.saturating_add(1);
+    /// The bytes that a stretch would bring now, and how long it would take, with the way back.
+    pub fn offer(search: &Search<'_>, reads: &ReadTimes) -> Option<(Size, Span)> {
+        let (found, bytes, approach) = plan(search, reads)?;
+        let way_back = found.timing.map_or(approach, |(seek, _)| seek);
+        Some((bytes, STRETCH + way_back))
     }
 
-    pub fn note_forced(&mut self) {
-        self.foreground_since = 0;
+    /// A new stretch, and its first transfer.
+    pub fn begin(search: &Search<'_>, reads: &ReadTimes) -> Option<(Self, Transfer)> {
+        let (found, bytes, _) = plan(search, reads)?;
+        Some((
+            Self(State::Reading(bytes, search.now + STRETCH)),
+            search.transfer(&found, FORCED_READ)?,
+        ))
+    }
+
+    pub fn is_under_way(&self) -> bool {
+        matches!(self.0, State::Reading(..))
+    }
+
+    /// Whether the stretch has bytes and time left.
+    pub fn has_room(&self, now: Time) -> bool {
+        matches!(self.0, State::Reading(left, end) if left > Size::ZERO && now < end)
+    }
+
+    /// The next transfer of the stretch.
+    pub fn read_on(&self, search: &Search<'_>) -> Option<Transfer> {
+        let State::Reading(left, end) = self.0 else { return None };
+        let (found, hole) = search.ahead().filter(|(_, hole)| *hole < left && search.now < end)?;
+        search.read_on(&found, hole, FORCED_READ)
+    }
+
+    pub fn note_read(&mut self, len: Size) {
+        if let State::Reading(left, _) = &mut self.0 {
+            *left -= len.min(*left);
+        }
+    }
+
+    pub fn note_foreground(&mut self) {
+        self.0 = State::Ready;
+    }
+
+    pub fn end(&mut self) {
+        self.0 = State::Done;
     }
 
     /// Forced commands take turns with the foreground's.
     pub fn has_turn(&self) -> bool {
-        self.foreground_since > 0
+        matches!(self.0, State::Ready | State::Awaiting(_))
     }
 
-    pub fn is_starved(&self, now: Time) -> bool {
-        self.idle_share(now) < STARVED
+    pub fn wait_for_queue(&mut self, cut: Cut) {
+        self.0 = State::Awaiting(cut);
     }
 
-    /// How long a forced read holds the disk.
-    pub fn duration(&self) -> Span {
-        self.duration.known().map_or(FORCED.0, Span::from_secs_f64)
-    }
-
-    /// Whether a read that promises this yield is worth forcing. The bar settles where the budget
-    /// just covers the chances that clear it.
-    pub fn accepts(&mut self, promise: f64, savings: f64) -> bool {
-        if promise < self.bar {
-            self.bar *= 1.0 - (0.004 * savings * savings).min(0.2);
-            return false;
+    pub fn awaited(&self) -> Option<Cut> {
+        match self.0 {
+            State::Awaiting(cut) => Some(cut),
+            _ => None,
         }
-        self.bar = (self.bar * 1.2).max(promise * 0.5);
-        true
-    }
-
-    pub fn note_done(&mut self, now: Time, source: Source, took: Span) {
-        match source {
-            Source::Forced => self.duration.add(took.as_secs_f64()),
-            Source::Idle => self.idle_share = (self.idle_share(now) + took / STARVED_OVER, now),
-            Source::Gap | Source::Shared => {}
-        }
-    }
-
-    fn idle_share(&self, now: Time) -> f64 {
-        self.idle_share.0 / (1.0 + (now - self.idle_share.1) / STARVED_OVER)
     }
 }

@@ -6,7 +6,7 @@ use crate::drive::Kind;
 use crate::sched::average::Line;
 use crate::sched::pick::{Gap, GapPick};
 use crate::sched::queue::Job;
-use crate::sched::{TaskId, Work};
+use crate::sched::{Source, TaskId, Work};
 use crate::units::{Size, Span, Time};
 
 /// The most separate commands in one gap.
@@ -20,8 +20,16 @@ const CONSERVATISM_STEP: Span = Span::micros(25);
 const MISS_SHARE: f64 = 0.007;
 const CONSERVATISM_LIMITS: (Span, Span) = (Span::micros(20), Span::micros(500));
 
+/// Gaps yield about a fifth of the foreground's time. So they add under a tenth to the work once
+/// idle windows have this share of the disk's busy time, over about this much of it. They are
+/// given up at the second share, and taken up again at the first.
+const MOSTLY_IDLE: (f64, f64) = (0.6, 0.7);
+const REMEMBERED: Span = Span::secs(20);
+
 #[derive(Debug)]
 pub struct GapFiller {
+    idle_share: f64,
+    are_worth_filling: bool,
     conservatism: Span,
     filled: u64,
     missed: u64,
@@ -34,6 +42,8 @@ pub struct GapFiller {
 impl GapFiller {
     pub fn new(now: Time) -> Self {
         Self {
+            idle_share: 0.0,
+            are_worth_filling: true,
             conservatism: Span::micros(120),
             filled: 0,
             missed: 0,
@@ -52,9 +62,21 @@ impl GapFiller {
         (self.filled, self.missed)
     }
 
-    /// Notes that a command outside any gap has completed.
-    pub fn note_opened(&mut self, now: Time) {
-        self.opened_at = now;
+    /// Notes the end of any command, on which the drive `began` at that time.
+    pub fn note_done(&mut self, now: Time, began: Time, source: Source) {
+        if source != Source::Gap {
+            self.opened_at = now;
+        }
+        let (took, is_idle) =
+            ((now - began).min(REMEMBERED * 0.1), f64::from(source == Source::Idle));
+        self.idle_share += (is_idle - self.idle_share) * (took / REMEMBERED);
+        self.are_worth_filling =
+            self.idle_share < if self.are_worth_filling { MOSTLY_IDLE.1 } else { MOSTLY_IDLE.0 };
+    }
+
+    /// False while idle windows do so much that gaps would add little.
+    pub fn are_worth_filling(&self) -> bool {
+        self.are_worth_filling
     }
 
     /// Returns what the job that completed at `now` lost to its filled gap: whole turns, and the
@@ -95,10 +117,10 @@ impl GapFiller {
         allows_gaps: bool,
     ) -> Option<(TaskId, Kind, GapPick, Filled)> {
         let Search { now, policy, drive, .. } = *search;
-        let predictor = drive.trusted(policy).filter(|_| policy.gaps)?;
+        let predictor =
+            drive.trusted(policy).filter(|_| policy.gaps && drive.orders_well(policy))?;
         // Finite work that is kept out of gaps ends up promoted, which only deepens a debt.
-        let affordable = allows_gaps && drive.orders_well(policy);
-        let may_fill = |work: Work| affordable || work == Work::Finite;
+        let may_fill = |work: Work| allows_gaps || work == Work::Finite;
         if !search.tasks.active().any(|task| may_fill(task.work))
             || drive.flights().count() > 1
             || job.members[0].alone

@@ -5,8 +5,10 @@ mod drive_state;
 mod flight;
 mod forcing;
 mod gaps;
+mod idling;
 mod probes;
 mod search;
+mod write_back;
 
 use std::ops::ControlFlow;
 
@@ -18,16 +20,18 @@ pub use self::back_off::Hold;
 use self::drive_state::DriveState;
 pub use self::drive_state::GapsOff;
 use self::flight::{Filled, Flight, Purpose};
-use self::forcing::{FORCED, Forcing};
+use self::forcing::{Cut, Forcing};
 use self::gaps::GapFiller;
+use self::idling::IdleFiller;
 pub use self::probes::Probes;
 use self::search::{Search, Transfer};
-use super::cost::Accounts;
-use super::idle::{ClosedLoop, IdleHistory, IdleOverview, IdlePolicy, Means, Step, Turn};
+use self::write_back::{Need, WriteBack};
+use super::cost::{Accounts, Slowdown};
+use super::idle::{IdleOverview, IdlePolicy, Means, Step};
 use super::pick::GapPick;
 use super::queue::{Job, Origin, Queue, Waiting};
 use super::suspects::Suspects;
-use super::{Event, IdleMode, Order, Policy, Source, Tasks, Ticket, WriteFailure};
+use super::{Depth, Event, IdleMode, Order, Policy, Source, Tasks, Ticket, Work, WriteFailure};
 use crate::drive::{
     Command, Completion, DeviceShape, Kind, Operation, Outcome, Predictor, Profile,
 };
@@ -35,18 +39,19 @@ use crate::units::{BlockRange, Extent, Size, Span, Time};
 
 /// The second command is sent this long before the drive needs it: time for the host to wake
 /// and to search the gap. Until then, each arrival widens the choice.
-const LEAD: Span = Span::micros(500);
-/// An idle read is held back, rather than left to wait in the drive, if it has this to spare.
-const HOLD_BACK: Span = Span::micros(600);
+const LEAD: Span = Span::micros(300);
+/// A burst of probes holds the disk for about this long.
+const PROBE_BURST: Span = Span::millis(40);
+/// A write that ends this soon went to the drive's cache: no seek and wait is as quick.
+const CACHED_WRITE: Span = Span::millis(1);
 
 /// The scheduler's figures at one moment.
 #[derive(Clone, Copy, Debug)]
 pub struct Overview {
-    pub slowdown: f64,
-    pub slowdown_since_start: f64,
+    pub slowdown: Slowdown,
     pub allowed: f64,
-    pub requests: u64,
-    pub mean_response: Span,
+    /// The bytes in the write buffer, if writes are being held or any are left.
+    pub write_buffer: Option<Size>,
     pub order: Order,
     pub depth: u32,
     pub in_flight: u32,
@@ -70,11 +75,9 @@ pub struct Scheduler {
     drive: DriveState,
     accounts: Accounts,
     gaps: GapFiller,
-    pauses: IdleHistory,
-    idle: Box<dyn IdlePolicy>,
+    idle: IdleFiller,
     forcing: Forcing,
-    /// Whether a forced read waits for the device's queue to run down.
-    draining: bool,
+    write_back: WriteBack,
     back_off: BackOff,
     stopped: bool,
     wake: Option<Time>,
@@ -92,10 +95,9 @@ impl Scheduler {
             drive: DriveState::new(now, profile),
             accounts: Accounts::new(now, shape.size),
             gaps: GapFiller::new(now),
-            pauses: IdleHistory::new(now),
-            idle: Box::new(ClosedLoop::default()),
+            idle: IdleFiller::new(now),
             forcing: Forcing::default(),
-            draining: false,
+            write_back: WriteBack::default(),
             suspects: Suspects::new(now, shape.whole().touched_blocks()),
             back_off: BackOff::default(),
             stopped: false,
@@ -105,7 +107,22 @@ impl Scheduler {
 
     /// Replaces the closed loop, which mounts use.
     pub fn set_idle_policy(&mut self, policy: Box<dyn IdlePolicy>) {
-        self.idle = policy;
+        self.idle.policy = policy;
+    }
+
+    /// Notes that the device may lose writes until it is flushed. No write is held otherwise.
+    pub fn note_volatile_cache(&mut self) {
+        self.write_back.is_volatile = true;
+    }
+
+    /// Has every write reach the device before it is answered.
+    pub fn never_hold_writes(&mut self) {
+        self.write_back.is_watched = true;
+    }
+
+    /// Whether writes that were answered have been refused by the device, and are only in memory.
+    pub fn has_failed_writes(&self) -> bool {
+        self.write_back.buffer.has_failed()
     }
 
     pub fn profile(&self) -> Option<&Profile> {
@@ -130,6 +147,10 @@ impl Scheduler {
     /// Queues a foreground operation, aligned to sectors and within the device. As with any disk,
     /// operations that are outstanding together may be carried out in any order.
     pub fn submit(&mut self, now: Time, ticket: Ticket, operation: Operation) {
+        if let Some(data) = self.answer_from_buffer(now, &operation) {
+            self.accounts.answered_at_once(now);
+            return self.tasks.events.push_back(Event::Done { ticket, outcome: Ok(data) });
+        }
         if self.suspects.refuses(now, &operation) {
             return self.tasks.events.push_back(Event::Done { ticket, outcome: Err(Errno::IO) });
         }
@@ -138,6 +159,33 @@ impl Scheduler {
             self.back_off.note_awake();
         }
         self.queue.push(Waiting { ticket, operation, arrived: now, alone: false });
+    }
+
+    /// Holds a write, or serves a read that one held write covers. Otherwise it has the buffer
+    /// send what must reach the drive before `operation`.
+    fn answer_from_buffer(&mut self, now: Time, operation: &Operation) -> Option<Bytes> {
+        let (kind, extent) = (operation.kind(), operation.extent());
+        // A change that waits for held writes must not be kept waiting by more of them.
+        let waits =
+            |other: &Operation| other.kind().changes_data() && other.extent().overlaps(extent);
+        let may_hold = kind == Kind::Write
+            && self.write_back.is_holding()
+            && !self.suspects.singles().overlaps(extent.touched_blocks())
+            && self.suspects.device_failure().is_none()
+            && !self.queue.has(waits);
+        if may_hold && self.write_back.hold(now, operation, self.policy.write_buffer) {
+            self.drive.note_job(kind, extent);
+            self.drive.flights_mut().note_held(extent);
+            self.tasks.supersede(extent.touched_blocks());
+            return Some(Bytes::new());
+        }
+        let buffer = &mut self.write_back.buffer;
+        match kind {
+            Kind::Read => return buffer.overlay(extent).whole(extent),
+            Kind::Write | Kind::Zero => buffer.release(extent),
+            Kind::Flush => buffer.release_for_flush(),
+        }
+        None
     }
 
     /// Notes that somebody waits on the foreground. Otherwise its operations are a volume's own, such
@@ -154,24 +202,90 @@ impl Scheduler {
         let (needed, wake) =
             if has_work { self.tasks.review(now, &self.policy) } else { (None, None) };
         self.wake = wake.into_iter().chain(suspects_wake).min();
-        self.accounts.review(has_work, needed, &self.policy);
+        self.accounts.review(now, has_work, needed, &self.policy);
+        self.review_steering(now);
+        let command = self.choose_command(now)?;
+        let (kind, extent) = (command.operation.kind(), command.operation.extent());
+        if kind == Kind::Read {
+            self.drive.flights_mut().set_overlay(self.write_back.buffer.overlay(extent));
+        }
+        self.write_back.note_sent(kind, extent);
+        Some(command)
+    }
+
+    /// lullfs takes the order from the drive, and holds its writes, only to fill gaps.
+    fn review_steering(&mut self, now: Time) {
+        let Self { policy, drive, write_back, accounts, .. } = &*self;
+        let is_worthwhile = policy.gaps
+            && drive.can_steer(policy)
+            && self.gaps.are_worth_filling()
+            && accounts.experiment.may_steer()
+            && self.background_hold(now).is_none();
+        let caches_writes = drive.predictor().is_some_and(Predictor::caches_writes);
+        let holds = is_worthwhile && caches_writes && write_back.can_hold(now, policy.write_buffer);
+        let steers = is_worthwhile && (holds || !caches_writes || write_back.is_drive_clean(now));
+        self.drive.is_steered = steers || (policy.order != Order::Sptf && drive.can_steer(policy));
+        let settling = self.write_back.set_holding(holds);
+        if steers {
+            self.accounts.experiment.note_steering();
+        } else if self.write_back.buffer.is_writing() {
+            self.accounts.experiment.note_carry_over(now, now + settling);
+        }
+    }
+
+    fn choose_command(&mut self, now: Time) -> Option<Command> {
         let probe = self.send_probe(now);
         if probe.is_some() || self.probes.are_sending() {
-            probe
-        } else if self.accounts.outstanding() > 0 {
+            return probe;
+        }
+        if self.accounts.outstanding() == 0 {
+            self.forcing.note_foreground();
+        }
+        if self.pinned.is_none()
+            && !self.forcing.is_under_way()
+            && let ControlFlow::Break(command) = self.poll_write_back(now)
+        {
+            return command;
+        }
+        if self.accounts.outstanding() > 0 {
             self.poll_foreground(now)
         } else {
             self.poll_idle(now)
         }
     }
 
+    /// It breaks with none while a burst must end before anything else goes.
+    fn poll_write_back(&mut self, now: Time) -> ControlFlow<Option<Command>> {
+        let flights = self.drive.flights();
+        let is_idle = self.accounts.outstanding() == 0 && flights.count() == 0;
+        let has_flush = || self.queue.has(|waiting| waiting.kind() == Kind::Flush);
+        let has_flush = self.write_back.is_holding() && has_flush();
+        if flights.count() <= 1 && !flights.has_cut_in() && !has_flush {
+            self.write_back.plan(now, &self.drive, self.policy.write_buffer, is_idle);
+        }
+        let depth = match self.policy.depth {
+            Depth::Fixed(depth) => depth,
+            Depth::Auto => Depth::DEVICE_QUEUE,
+        };
+        match self.write_back.need(flights, depth as usize, has_flush) {
+            Need::Send(operation) => {
+                ControlFlow::Break(Some(self.drive.send(now, operation, Purpose::WriteBack)))
+            }
+            Need::Wait => ControlFlow::Break(None),
+            Need::Nothing => ControlFlow::Continue(()),
+        }
+    }
+
     /// `now` should be taken as soon as the completion is seen.
     pub fn complete(&mut self, now: Time, completion: Completion) {
+        let last_completion = self.drive.last_completion();
         let ((flight, began), outcome) =
             (self.drive.complete(now, &completion), completion.outcome);
         if flight.kind == Kind::Read && began == flight.sent {
-            self.accounts.note_round_trip(now - began);
+            self.accounts.meter().note_round_trip(now - began);
         }
+        self.idle.note_done(flight.kind, flight.extent, now - began, began - last_completion);
+        let outcome = self.write_back.amend(now, &flight, outcome);
         let blocks = flight.extent.touched_blocks();
         let result = outcome.as_ref().map(drop).map_err(|errno| *errno);
         let ended = flight.ended(result, now - began);
@@ -179,12 +293,14 @@ impl Scheduler {
             Purpose::Canary => self.suspects.canary_returned(now, result, &mut self.tasks),
             _ => self.suspects.note_ended(now, &ended, &mut self.tasks.events),
         }
+        if ended.is_wasted() {
+            self.accounts.note_wasted(began, now, flight.extent.end());
+        }
         self.probes.complete(now, began, &flight, &outcome);
         let source = match &flight.purpose {
             Purpose::Foreground(job, filled) => {
                 if outcome.is_err() && (job.members.len() > 1 || flight.extent != job.extent) {
                     self.retry_singly(&flight, job);
-                    self.accounts.background_done(began, now, flight.extent.end());
                 } else {
                     self.finish_job(now, &flight, job, *filled, &outcome);
                 }
@@ -192,10 +308,9 @@ impl Scheduler {
             }
             &Purpose::Background { task, source, step } => {
                 self.tasks.charge(task, now - began, &self.policy);
-                self.forcing.note_done(now, source, now - began);
                 match (flight.kind, &outcome, step) {
                     (Kind::Read, Ok(_), Some(step)) => {
-                        self.pauses.note_read(step, flight.extent.len, now - began)
+                        self.idle.history.note_read(step, flight.extent.len, now - began)
                     }
                     (Kind::Read, ..) => {}
                     _ => {
@@ -207,13 +322,19 @@ impl Scheduler {
                 source
             }
             &Purpose::Probe { source, .. } => source,
+            Purpose::WriteBack => {
+                let position = (flight.kind == Kind::Write).then(|| flight.extent.end());
+                self.accounts.meter().set_aside(began, now, position);
+                Source::Shared
+            }
             Purpose::Canary => Source::Idle,
         };
-        if source != Source::Gap {
-            self.gaps.note_opened(now);
+        self.gaps.note_done(now, began, source);
+        if source == Source::Gap {
+            self.accounts.meter().gap_done();
         }
         if matches!(source, Source::Idle | Source::Forced) && !ended.is_wasted() {
-            self.accounts.background_done(began, now, flight.extent.end());
+            self.accounts.meter().background_done(began, now, flight.extent.end());
             self.back_off.note_command(now, now - began);
         }
         if let (Kind::Read, Ok(data)) = (flight.kind, &outcome) {
@@ -238,10 +359,13 @@ impl Scheduler {
     /// Sends no more background commands.
     pub fn stop_background(&mut self) {
         self.stopped = true;
+        self.write_back.buffer.release_for_flush();
     }
 
     pub fn is_drained(&self) -> bool {
-        self.accounts.outstanding() == 0 && self.drive.flights().count() == 0
+        self.accounts.outstanding() == 0
+            && self.drive.flights().count() == 0
+            && self.write_back.buffer.is_drained()
     }
 
     pub fn note_foreign_traffic(&mut self, now: Time) {
@@ -297,7 +421,7 @@ impl Scheduler {
     /// The requests that have just ended were upkeep's own, and say nothing of the load. So work goes
     /// on after the shortest pause.
     pub fn note_upkeep_ended(&mut self) {
-        self.pauses.hurry();
+        self.idle.history.hurry();
     }
 
     pub fn gaps_off(&self) -> Option<GapsOff> {
@@ -305,16 +429,13 @@ impl Scheduler {
     }
 
     pub fn overview(&self) -> Overview {
-        let (budget, predictor) = (self.accounts.budget(), self.drive.predictor());
-        let (slowdown, slowdown_since_start) = budget.slowdown();
+        let (predictor, held) = (self.drive.predictor(), self.write_back.buffer.size());
         let (gaps_filled, gaps_missed) = self.gaps.counts();
         let raised = self.accounts.raised().filter(|_| self.has_work());
         Overview {
-            slowdown,
-            slowdown_since_start,
+            slowdown: self.accounts.slowdown(),
             allowed: raised.unwrap_or(0.0).max(self.policy.slowdown),
-            requests: budget.requests,
-            mean_response: budget.mean_response(),
+            write_buffer: (self.write_back.is_holding() || held > Size::ZERO).then_some(held),
             order: self.drive.order(&self.policy),
             depth: self.drive.depth(&self.policy),
             in_flight: self.drive.flights().count() as u32,
@@ -322,7 +443,7 @@ impl Scheduler {
             conservatism: predictor.map(|own| own.margin(Kind::Read) + self.gaps.conservatism()),
             gaps_filled,
             gaps_missed,
-            idle: self.pauses.overview(self.idle.choice()),
+            idle: self.idle.history.overview(self.idle.policy.window(&self.idle.history)),
         }
     }
 
@@ -334,6 +455,21 @@ impl Scheduler {
         if let Some((job, filled)) = self.pinned.take() {
             return Some(self.send_job(now, job, Some(filled)));
         }
+        if self.forcing.is_under_way() {
+            if let Some(transfer) = self
+                .forcing
+                .read_on(&self.search(now))
+                .filter(|_| self.background_hold(now).is_none())
+            {
+                return self.send_forced(now, transfer);
+            } else if flights.has_background() && self.forcing.has_room(now) {
+                // A task may ask for what follows only when it has had what is being read.
+                return None;
+            }
+            // A burst of the write buffer may have been waiting for the stretch to end.
+            self.forcing.end();
+            return self.choose_command(now);
+        }
         if self.queue.is_empty() {
             return None;
         }
@@ -342,14 +478,15 @@ impl Scheduler {
                 let (head, _) = predictor.leaving(now)?;
                 Some((head, head.at - predictor.model.profile.overhead - LEAD))
             });
-        if let Some((head, due)) = leaving
-            && now < due
-            && !head.doubtful
-            && flights.count() > 0
-            && !self.queue.has_one_at(self.drive.position())
-        {
-            self.wake_at(due);
-            return None;
+        if flights.count() > 0 && !self.queue.has_one_at(self.drive.position()) {
+            match leaving.filter(|(head, _)| !head.doubtful) {
+                Some((_, due)) if now < due => return self.wait_until(due),
+                // After a burst, the end of the first read shows where the head is.
+                None if self.write_back.is_holding() && depth <= 2 && flights.has(Kind::Read) => {
+                    return None;
+                }
+                _ => {}
+            }
         }
         if let ControlFlow::Break(command) = self.cut_in(now) {
             return command;
@@ -364,7 +501,7 @@ impl Scheduler {
             self.drive.flights().admission(),
         )?;
         self.forcing.note_foreground();
-        self.drive.note_job(job.kind);
+        self.drive.note_job(job.kind, job.extent);
         Some(self.send_job(now, job, None))
     }
 
@@ -377,29 +514,55 @@ impl Scheduler {
         let promoted = now >= self.suspects.resume_at()
             && (self.suspects.canary().is_some()
                 || self.tasks.active().any(|task| !task.promoted.is_empty()));
-        let starved = self.accounts.raised().is_some() || self.forcing.is_starved(now);
-        let may_force = self.policy.force && starved && self.background_hold(now).is_none();
-        let savings = if may_force { self.accounts.savings(self.forcing.duration()) } else { 0.0 };
-        if !promoted && savings < 1.0 && !self.draining {
-            return ControlFlow::Continue(());
-        }
-        if self.drive.trusted(&self.policy).is_none() {
-            self.accounts.note_reordered(self.accounts.outstanding() + 1);
-        }
-        self.draining = self.drive.flights().count() > 1 && self.drive.depth(&self.policy) > 2;
-        if self.draining {
-            return ControlFlow::Break(None);
-        }
-        let Some(command) = self.send_promoted(now).or_else(|| self.send_forced(now, savings))
+        let Some(cut) = promoted
+            .then_some(Cut::Promoted)
+            .or(self.forcing.awaited())
+            .or_else(|| self.buy_cut(now))
         else {
             return ControlFlow::Continue(());
         };
-        self.forcing.note_forced();
-        ControlFlow::Break(Some(command))
+        let (in_flight, is_steered) =
+            (self.drive.flights().count(), self.drive.depth(&self.policy) <= 2);
+        let reordered = if is_steered { in_flight } else { self.accounts.outstanding() };
+        self.accounts.meter().note_reordered(reordered + 1);
+        if in_flight > 1 && !is_steered {
+            self.forcing.wait_for_queue(cut);
+            return ControlFlow::Break(None);
+        }
+        self.forcing.end();
+        let command = match cut {
+            Cut::Promoted => self.send_promoted(now),
+            _ if self.background_hold(now).is_some() => None,
+            Cut::Probes => self.begin_probes(now, Source::Forced),
+            Cut::Stretch => Forcing::begin(&self.search(now), self.idle.history.reads()).and_then(
+                |(stretch, first)| {
+                    self.forcing = stretch;
+                    self.send_forced(now, first)
+                },
+            ),
+        };
+        if command.is_some() { ControlFlow::Break(command) } else { ControlFlow::Continue(()) }
+    }
+
+    /// What the budget pays for, to go ahead of the waiting foreground.
+    fn buy_cut(&mut self, now: Time) -> Option<Cut> {
+        let may_force = self.policy.force && self.background_hold(now).is_none();
+        let reach = self.accounts.reach_of_forcing().filter(|_| may_force);
+        let (search, budget) = (self.search(now), &self.accounts.budget);
+        if let Some(reach) =
+            reach.filter(|_| budget.allows_unpriced() && self.probes.have_turn(&search))
+        {
+            self.accounts.budget.claim_unpriced(PROBE_BURST * reach);
+            return Some(Cut::Probes);
+        }
+        let offer = reach.filter(|_| budget.is_in_credit()).and_then(|reach| {
+            let (bytes, time) = Forcing::offer(&search, self.idle.history.reads())?;
+            Some((bytes, time * reach))
+        });
+        self.accounts.budget.buys(offer).then_some(Cut::Stretch)
     }
 
     fn poll_idle(&mut self, now: Time) -> Option<Command> {
-        self.draining = false;
         // One short read at a time: an arriving request waits only for what is left of it.
         if self.drive.flights().count() > 0 || !self.has_work() {
             return None;
@@ -409,47 +572,39 @@ impl Scheduler {
         } else if let Some(command) = self.send_promoted(now) {
             return Some(command);
         }
-        let turn = match (self.background_hold(now), self.policy.idle) {
-            (Some(until), _) => Turn::Wait(until),
-            (None, IdleMode::Off) => Turn::Closed,
-            (None, IdleMode::Adaptive) => self.idle.turn(now, &self.pauses),
-        };
-        let size = match turn {
-            Turn::Read(size) => size,
-            Turn::Wait(until) => {
-                self.wake_at(until);
-                return None;
-            }
-            Turn::Closed => return None,
-        };
-        if self.probes.have_turn(&self.search(now)) {
-            return self.begin_probes(now, Source::Idle);
-        }
-        // A seek is quicker than look-ahead, so that is awaited only while the budget is tight.
-        let ahead = self.search(now).ahead(size).filter(|_| self.idle.choice().budget_bound);
-        let awaited = ahead.and_then(|(transfer, distance)| {
-            let ready =
-                self.drive.last_completion() + self.pauses.read_ahead_wait(now, distance)?;
-            Some((transfer, ready - now, Some(distance)))
-        });
-        let (transfer, spare, read_ahead) = awaited.or_else(|| {
-            let horizon = self.pauses.typical_window();
-            let (transfer, _, spare) =
-                self.search(now).nearest(size, horizon, self.gaps.conservatism())?;
-            Some((transfer, spare, None))
-        })?;
-        let jumps = !self.drive.streams_to(transfer.2.start);
-        let distance = transfer.2.start.offset().distance(self.drive.position());
-        let seek = if jumps && read_ahead.is_none() { distance } else { Size::ZERO };
-        if !self.idle.admit(now, seek, &self.pauses) {
-            return self.poll_idle(now);
-        }
-        if spare > HOLD_BACK {
-            self.wake_at(now + spare - HOLD_BACK * 0.5);
+        if let Some(until) = self.background_hold(now) {
+            return self.wait_until(until);
+        } else if self.policy.idle == IdleMode::Off {
             return None;
         }
-        let step = self.pauses.note_sent(jumps, read_ahead);
-        Some(self.send_for_task(now, transfer, Source::Idle, Some(step)))
+        if self.probes.have_turn(&self.search(now)) {
+            let (delay, budget) =
+                (self.idle.history.delay_from(now, PROBE_BURST), &mut self.accounts.budget);
+            if delay.is_none() || budget.allows_unpriced() {
+                delay.into_iter().for_each(|delay| budget.claim_unpriced(delay));
+                return self.begin_probes(now, Source::Idle);
+            }
+            self.wake_at(self.idle.history.since() + self.idle.history.quiet());
+        }
+        let Self { policy, drive, tasks, suspects, accounts, gaps, shape, idle, .. } = self;
+        let (stream, conservatism) = (accounts.stream(), gaps.conservatism());
+        let stream = stream.filter(|_| idle.history.delay_from(now, Span::ZERO).is_some());
+        let suspects = suspects.avoided();
+        match idle.next(&Search {
+            now,
+            policy,
+            disk: shape.size,
+            drive,
+            tasks,
+            stream,
+            conservatism,
+            suspects,
+        }) {
+            Ok((transfer, step)) => {
+                Some(self.send_for_task(now, transfer, Source::Idle, Some(step)))
+            }
+            Err(until) => until.and_then(|until| self.wait_until(until)),
+        }
     }
 
     /// Until when background commands must wait, if they must.
@@ -458,12 +613,32 @@ impl Scheduler {
             return Some(now + Span::FOREVER);
         }
         let back_off = self.back_off.hold(now, self.accounts.raised()).map(|(_, until)| until);
-        back_off.max(Some(self.suspects.hold_until()).filter(|resume| now < *resume))
+        // Buffered work would be lost by waiting.
+        let may_wait =
+            |_: &Time| !self.tasks.active().any(|task| matches!(task.work, Work::Buffered(_)));
+        let control = self.accounts.experiment.control_until(now).filter(may_wait);
+        back_off.max(control).max(Some(self.suspects.hold_until()).filter(|resume| now < *resume))
     }
 
     fn search(&self, now: Time) -> Search<'_> {
         let Self { policy, drive, tasks, suspects, .. } = self;
-        Search { now, policy, disk: self.shape.size, drive, tasks, suspects: suspects.avoided() }
+        let (stream, conservatism) = (self.accounts.stream(), self.gaps.conservatism());
+        Search {
+            now,
+            policy,
+            disk: self.shape.size,
+            drive,
+            tasks,
+            stream,
+            conservatism,
+            suspects: suspects.avoided(),
+        }
+    }
+
+    /// There is no command until `time`.
+    fn wait_until(&mut self, time: Time) -> Option<Command> {
+        self.wake_at(time);
+        None
     }
 
     fn wake_at(&mut self, time: Time) {
@@ -472,8 +647,10 @@ impl Scheduler {
 
     /// Sends `job`, or first a command in its gap.
     fn send_job(&mut self, now: Time, job: Job, filled: Option<Filled>) -> Command {
-        let may_fill = self.background_hold(now).is_none() && self.suspects.canary().is_none();
-        let allows_gaps = self.accounts.budget().allows_gaps();
+        let may_fill = self.background_hold(now).is_none()
+            && self.suspects.canary().is_none()
+            && !self.write_back.buffer.is_writing();
+        let allows_gaps = self.accounts.budget.allows_gaps();
         let found =
             may_fill.then(|| self.gaps.search(&self.search(now), &job, filled, allows_gaps));
         let (operation, filled) = match found.flatten() {
@@ -498,22 +675,15 @@ impl Scheduler {
         self.drive.send(now, operation, Purpose::Foreground(job, filled))
     }
 
-    fn send_forced(&mut self, now: Time, savings: f64) -> Option<Command> {
-        if self.background_hold(now).is_some() {
-            return None;
+    /// A write waits for the older ones that the write buffer has for its blocks.
+    fn send_forced(&mut self, now: Time, transfer: Transfer) -> Option<Command> {
+        let (buffer, extent) = (&mut self.write_back.buffer, self.shape.extent_of(transfer.2));
+        if transfer.1 == Kind::Write && buffer.has_pending(extent) {
+            buffer.release(extent);
+            self.forcing.end();
+            return self.poll_write_back(now).break_value().flatten();
         }
-        if self.probes.have_turn(&self.search(now)) {
-            return self.begin_probes(now, Source::Forced);
-        }
-        let size = self.pauses.reads().bytes_in(FORCED.0).min(FORCED.1);
-        let (transfer, promise, _) =
-            self.search(now).nearest(size, size, self.gaps.conservatism())?;
-        if promise.is_some_and(|promise| !self.forcing.accepts(promise, savings)) {
-            return None;
-        }
-        if self.drive.trusted(&self.policy).is_some() {
-            self.accounts.note_reordered(self.drive.flights().count() + 1);
-        }
+        self.forcing.note_read(extent.len);
         Some(self.send_for_task(now, transfer, Source::Forced, None))
     }
 
@@ -535,8 +705,7 @@ impl Scheduler {
             let extent = self.shape.extent_of(BlockRange::at(canary, 1));
             return Some(self.drive.send(now, Operation::Read(extent), Purpose::Canary));
         }
-        let transfer = self.search(now).promoted()?;
-        Some(self.send_for_task(now, transfer, Source::Forced, None))
+        self.send_forced(now, self.search(now).promoted()?)
     }
 
     fn send_for_task(
@@ -570,7 +739,9 @@ impl Scheduler {
             for (part, source) in [(early, Source::Gap), (rest, source)] {
                 if !part.is_empty() && !self.stopped {
                     let data = data.slice(flight.extent.index_of(self.shape.extent_of(part)));
-                    self.tasks.offer(now, part, &data, source);
+                    self.accounts
+                        .budget
+                        .note_work(self.tasks.offer(now, part, &data, source), source);
                 }
             }
         }
@@ -608,21 +779,20 @@ impl Scheduler {
                 self.gaps.settle(now, filled, early.len, model.period(), model.profile.copy_per_mib)
             },
         );
-        if let Some(period) = self.accounts.foreground_done(now, job, lost) {
-            let (demand, mean_stall) = (self.tasks.take_demand(), self.accounts.mean_stall());
-            let means = Means {
-                mode: self.policy.idle,
-                budget: self.accounts.budget(),
-                demand,
-                mean_stall,
-            };
-            let means = self.has_work().then_some(means);
-            self.pauses.begin(
-                now,
-                period,
-                means.as_ref().map_or(Span::ZERO, |own| own.budget.debt()),
-            );
-            self.idle.begin(&self.pauses, means);
+        let was_cached = job.kind == Kind::Write && now - flight.sent < CACHED_WRITE;
+        if was_cached
+            && self.drive.flights().has(Kind::Read)
+            && self.accounts.outstanding() > job.members.len()
+        {
+            self.accounts.overtook(now, job);
+        } else if let Some(period) = self.accounts.foreground_done(now, job, lost) {
+            let means =
+                Means { budget: &self.accounts.budget, mean_stall: self.accounts.mean_stall() };
+            let means =
+                (self.has_work() && self.policy.idle == IdleMode::Adaptive).then_some(means);
+            let debt = means.as_ref().map_or(Span::ZERO, |own| own.budget.debt());
+            self.idle.history.begin(now, period, debt);
+            self.idle.policy.begin(&self.idle.history, means);
         }
     }
 }

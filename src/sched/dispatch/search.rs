@@ -2,15 +2,30 @@
 
 use super::drive_state::DriveState;
 use crate::drive::Kind;
-use crate::sched::pick::{Offer, nearest_by_address, nearest_in_time, next_ahead};
+use crate::sched::pick::{Offer, nearest_by_address, nearest_in_time, start_behind};
 use crate::sched::tasks::Task;
 use crate::sched::{Policy, TaskId, Tasks};
-use crate::units::{Block, BlockRange, BlockSet, Size, Span, Time};
+use crate::units::{Block, BlockRange, BlockSet, DeviceOffset, Size, Span, Time};
 
 /// A promoted command, and any background write, is at most this large.
 const PROMOTED: Size = Size::kib(512);
 
+/// To read through a larger hole takes longer than a turn, in which a seek gets anywhere near.
+const LONGEST_HOLE: Size = Size::mib(2);
+
 pub type Transfer = (TaskId, Kind, BlockRange);
+
+/// Where a task's nearest work starts.
+#[derive(Clone, Copy, Debug)]
+pub struct Found {
+    task: TaskId,
+    kind: Kind,
+    start: Block,
+    /// The root of the distance as a share of the disk, unless the drive reads on to it.
+    pub jump: Option<f64>,
+    /// With a profile: the seek, and how long the command could be held back and still catch it.
+    pub timing: Option<(Span, Span)>,
+}
 
 /// All that a search goes by. It changes nothing.
 pub struct Search<'a> {
@@ -19,6 +34,10 @@ pub struct Search<'a> {
     pub disk: Size,
     pub drive: &'a DriveState,
     pub tasks: &'a Tasks,
+    /// Where the foreground's sequential read has got to, if it is making one.
+    pub stream: Option<DeviceOffset>,
+    /// What a seek is allowed beyond the predictor's margin.
+    pub conservatism: Span,
     pub suspects: &'a BlockSet,
 }
 
@@ -35,17 +54,6 @@ impl Search<'_> {
         Offer::new(kind, task.wanted(kind), self.suspects, busy)
     }
 
-    /// With no trusted profile: a read that look-ahead is on its way to, and how far ahead it is.
-    pub fn ahead(&self, size: Size) -> Option<(Transfer, Size)> {
-        let position = self.drive.position();
-        let reading = self.drive.is_reading() && self.drive.trusted(self.policy).is_none();
-        let (task, kind) =
-            self.candidates().next().filter(|(_, kind)| reading && *kind == Kind::Read)?;
-        let offer = self.offer(task, kind, &[]);
-        let start = next_ahead(&offer, position).filter(|start| !self.drive.streams_to(*start))?;
-        Some(((task.id, kind, offer.from(start, size)?), start.offset() - position))
-    }
-
     pub fn promoted(&self) -> Option<Transfer> {
         let here = self.drive.position().block();
         let (task, run) = self.tasks.by_claim().into_iter().find_map(|task| {
@@ -58,35 +66,69 @@ impl Search<'_> {
         Some((task.id, kind, blocks))
     }
 
-    /// Up to `size` of the nearest work of the first task that has any, where about `horizon` is
-    /// likely to follow. With a profile it also gives the promised yield, and the time to spare.
-    pub fn nearest(
-        &self,
-        size: Size,
-        horizon: Size,
-        conservatism: Span,
-    ) -> Option<(Transfer, Option<f64>, Span)> {
-        let (now, busy) = (self.now, self.drive.flights().blocks());
+    /// The nearest work of the first task that has any, where about `horizon` is likely to follow.
+    pub fn nearest(&self, horizon: Size) -> Option<Found> {
+        let (now, busy, position) =
+            (self.now, self.drive.flights().blocks(), self.drive.position());
         self.candidates().find_map(|(task, kind)| {
             let offer = self.offer(task, kind, &busy);
-            let by_address = nearest_by_address(&offer, self.drive.position())?;
-            let idle_stream =
-                self.drive.flights().count() == 0 && self.drive.streams_to(by_address);
-            let timed =
-                self.drive.trusted(self.policy).filter(|_| !idle_stream).and_then(|predictor| {
-                    let head = predictor.model.ready(&predictor.leaving(now)?.0, now);
-                    let margin = predictor.margin(kind) + conservatism;
-                    nearest_in_time(&offer, &predictor.model, &head, margin, (horizon, self.disk))
-                });
-            let (start, size) = match timed {
-                Some((pick, _)) => (pick.blocks.start, size.min(pick.blocks.extent().len)),
-                None => (by_address, size),
-            };
-            let blocks =
-                offer.from(start, if kind == Kind::Read { size } else { size.min(PROMOTED) })?;
-            let (promise, spare) =
-                timed.map_or((None, Span::ZERO), |(pick, spare)| (Some(pick.value), spare));
-            Some(((task.id, kind, blocks), promise, spare))
+            let mut start = nearest_by_address(&offer, position)?;
+            let reads_on = self.drive.streams_to(start) && self.stream != Some(position);
+            let is_ours =
+                self.drive.flights().count() == 0 || self.drive.flights().has_background();
+            let mut timing = None;
+            if let Some(stream) = self.stream.filter(|_| kind == Kind::Read && !reads_on) {
+                // What lies ahead of a stream will be read for nothing, so it is left until last.
+                let end = DeviceOffset(0) + self.disk;
+                start = start_behind(&offer, stream).or_else(|| start_behind(&offer, end))?;
+            } else if !(reads_on && is_ours)
+                && let Some(predictor) = self.drive.trusted(self.policy)
+                && let Some((head, _)) = predictor.leaving(now).filter(|(head, _)| !head.doubtful)
+            {
+                let (model, margin) =
+                    (&predictor.model, predictor.margin(kind) + self.conservatism);
+                let limits = (horizon, self.disk);
+                if let Some(best) =
+                    nearest_in_time(&offer, model, &model.ready(&head, now), margin, limits)
+                {
+                    (start, timing) = (best.0, Some(best.1));
+                }
+            }
+            let jumps = kind != Kind::Read || !self.drive.streams_to(start);
+            let jump = jumps.then(|| (start.offset().distance(position) / self.disk).sqrt());
+            offer.from(start, Size::ZERO)?;
+            Some(Found { task: task.id, kind, start, jump, timing })
         })
+    }
+
+    /// Up to `size` of what was found.
+    pub fn transfer(&self, found: &Found, size: Size) -> Option<Transfer> {
+        let (busy, Found { task, kind, start, .. }) = (self.drive.flights().blocks(), *found);
+        let own = self.tasks.active().find(|own| own.id == task)?;
+        let size = if kind == Kind::Read { size } else { size.min(PROMOTED) };
+        Some((task, kind, self.offer(own, kind, &busy).from(start, size)?))
+    }
+
+    /// The next wanted blocks that the drive would reach by reading on, and the hole before them.
+    pub fn ahead(&self) -> Option<(Found, Size)> {
+        let (task, kind) = self.candidates().next().filter(|(_, kind)| *kind == Kind::Read)?;
+        let here = self.drive.position().next_block();
+        let start = task.reads.open().run_from(here).filter(|_| self.drive.streams_to(here))?.start;
+        let hole =
+            if self.drive.streams_to(start) { Size::ZERO } else { start.offset() - here.offset() };
+        let is_clear = hole == Size::ZERO
+            || (hole <= LONGEST_HOLE && !self.suspects.overlaps(BlockRange::new(here, start)));
+        let found = Found { task: task.id, kind, start, jump: None, timing: None };
+        (is_clear && self.stream != Some(self.drive.position())).then_some((found, hole))
+    }
+
+    /// Up to `size` towards what `ahead` found, through the hole if there is one.
+    pub fn read_on(&self, found: &Found, hole: Size, size: Size) -> Option<Transfer> {
+        let through = BlockRange::at(self.drive.position().next_block(), size.min(hole).blocks());
+        if through.is_empty() {
+            self.transfer(found, size)
+        } else {
+            Some((found.task, found.kind, through))
+        }
     }
 }

@@ -17,6 +17,11 @@ pub fn edge(index: usize) -> f64 {
     if index == 0 { 0.0 } else { SHORTEST * ((index - 1) as f64 / PER_OCTAVE).exp2() }
 }
 
+/// The bin of a period that lasts `seconds`.
+pub fn bin_of(seconds: f64) -> usize {
+    (((seconds / SHORTEST).log2() * PER_OCTAVE + 1.0) as usize).min(BINS - 1)
+}
+
 /// Sums over the periods in one bin, each weighted by how recent it is. Times are in seconds.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Bin {
@@ -54,10 +59,9 @@ impl Default for Histogram {
 impl Histogram {
     pub fn add(&mut self, period: IdlePeriod) {
         let length = period.length.as_secs_f64().clamp(0.0, LONGEST);
-        let index = ((length / SHORTEST).log2() * PER_OCTAVE + 1.0) as usize;
         let followers = f64::from(period.followers);
         let exposure = followers * period.exposure.as_secs_f64();
-        self.bins[index.min(BINS - 1)].add(Bin { count: 1.0, length, followers, exposure }, 1.0);
+        self.bins[bin_of(length)].add(Bin { count: 1.0, length, followers, exposure }, 1.0);
     }
 
     pub fn fade(&mut self, factor: f64) {
@@ -80,8 +84,27 @@ impl Histogram {
         self.bins.iter().copied().enumerate().filter(|(_, bin)| bin.count > 0.0)
     }
 
+    pub fn bin(&self, index: usize) -> Bin {
+        self.bins[index]
+    }
+
+    /// All the bins as one.
+    pub fn total(&self) -> Bin {
+        let mut total = Bin::default();
+        self.bins.iter().for_each(|bin| total.add(*bin, 1.0));
+        total
+    }
+
+    /// The delay to expect from holding the disk for `time`, in a period that has lasted `age`.
+    pub fn delay_from(&self, age: Span, time: Span) -> Span {
+        let (age, end) = (age.as_secs_f64(), (age + time).as_secs_f64());
+        let longer = || self.filled().map(|(_, bin)| bin).filter(|bin| bin.mean() > age);
+        let delay: f64 = longer().map(|bin| bin.followers * (end - bin.mean()).max(0.0)).sum();
+        Span::from_secs_f64(delay / longer().map(|bin| bin.count).sum::<f64>().max(FORGOTTEN))
+    }
+
     pub fn count(&self) -> f64 {
-        self.filled().map(|(_, bin)| bin.count).sum()
+        self.total().count
     }
 
     pub fn share_longer_than(&self, length: Span) -> f64 {

@@ -2,15 +2,14 @@
 
 use std::fmt;
 
-use super::read_ahead::ReadAhead;
 use super::reads::{ReadTimes, SIZES};
-use super::{Choice, Histogram, IdleWindow, Step};
+use super::{Histogram, IdleWindow, Step};
 use crate::sched::average::Average;
 use crate::sched::cost::IdlePeriod;
 use crate::units::{Size, Span, Time};
 
-/// The histogram forgets over this many idle periods.
-const MEMORY: f64 = 600.0;
+/// The histogram forgets over this many idle periods: some forty for each bin that a load fills.
+const MEMORY: f64 = 1500.0;
 /// A plan lasts at least this many periods, and at least this long.
 const REPLAN: (u32, Span) = (16, Span::millis(250));
 /// Idle periods are bursty if a long one makes the next this much likelier to be long.
@@ -50,7 +49,7 @@ impl fmt::Display for IdleBehaviour {
 pub struct IdleOverview {
     pub behaviour: IdleBehaviour,
     pub window: IdleWindow,
-    /// The share of idle periods for which `window` is chosen.
+    /// The share of the periods that outlast its wait in which `window` is used.
     pub share: f64,
     pub variability: f64,
 }
@@ -65,18 +64,14 @@ pub struct IdleHistory {
     /// Whether the two kinds of period are planned apart.
     split: bool,
     reads: ReadTimes,
-    read_ahead: ReadAhead,
-    /// Whether the next read waits for look-ahead, once that has been decided.
-    awaits_read_ahead: Option<bool>,
     unplanned: u32,
     planned_at: Option<Time>,
     since: Time,
     quiet: Span,
     reads_in_period: u64,
     reads_made: u64,
-    /// What this idle period has read, and what recent ones did.
-    read_in_period: Size,
-    achieved: Average<64>,
+    /// The share of recent periods in which anything was read.
+    used: Average<256>,
 }
 
 impl IdleHistory {
@@ -89,9 +84,8 @@ impl IdleHistory {
         let (context, long) = (usize::from(self.after_long), last.length > self.mean);
         self.histograms[context].add(last);
         self.long_next[context].add(f64::from(u8::from(long)));
+        self.used.add(f64::from(u8::from(!self.is_untouched())));
         (self.after_long, self.since, self.reads_in_period) = (long, now, 0);
-        self.awaits_read_ahead = None;
-        self.achieved.add(std::mem::take(&mut self.read_in_period).0 as f64);
         self.unplanned += 1;
         if self.unplanned >= REPLAN.0 && self.planned_at.is_none_or(|at| now - at >= REPLAN.1) {
             self.refresh(now);
@@ -153,33 +147,23 @@ impl IdleHistory {
         self.reads_made
     }
 
-    /// What an idle period has lately read.
-    pub fn achieved(&self) -> Size {
-        Size(self.achieved.mean() as u64)
+    /// Whether nothing has been read in this period.
+    pub fn is_untouched(&self) -> bool {
+        self.reads_in_period == 0
     }
 
-    /// How long look-ahead needs to cover `distance`, if it is likely to and the load is still there.
-    pub fn read_ahead_wait(&mut self, now: Time, distance: Size) -> Option<Span> {
-        let worthwhile = now - self.since < self.quiet
-            && *self
-                .awaits_read_ahead
-                .get_or_insert_with(|| self.read_ahead.is_worth_trying(distance));
-        worthwhile.then(|| Span::from_secs_f64(distance / self.reads.bytes_in(Span::secs(1))))
-    }
-
-    pub fn note_sent(&mut self, jumps: bool, read_ahead: Option<Size>) -> Step {
-        self.awaits_read_ahead = None;
+    pub fn note_sent(&mut self) {
         self.reads_made += 1;
         self.reads_in_period += 1;
-        Step { opens_window: self.reads_in_period == 1, jumps, read_ahead }
     }
 
     pub fn note_read(&mut self, step: Step, len: Size, time: Span) {
-        self.read_in_period += len;
-        let positioning = self.reads.record(step, len, time);
-        if let Some(distance) = step.read_ahead {
-            self.read_ahead.record(distance, positioning < Span::millis(2));
-        }
+        self.reads.record(step, len, time);
+    }
+
+    /// The delay to expect from holding the disk for `time` from `now`.
+    pub fn delay_from(&self, now: Time, time: Span) -> Option<Span> {
+        (now - self.since < self.quiet).then(|| self.merged().delay_from(now - self.since, time))
     }
 
     /// What a window typically has time for.
@@ -187,21 +171,16 @@ impl IdleHistory {
         self.reads.bytes_in(self.mean).clamp(SIZES[2], Size::mib(8))
     }
 
-    pub fn overview(&self, choice: Choice) -> IdleOverview {
+    pub fn overview(&self, window: Option<IdleWindow>) -> IdleOverview {
         let all = self.merged();
         let quiet = IdleWindow { wait: self.quiet, length: Span::FOREVER, read: SIZES[2] };
-        let (window, share) = match choice {
-            Choice { usual: Some(window), costlier, .. }
-                if costlier.is_none_or(|(_, share)| share < 0.5) =>
-            {
-                (window, 1.0 - costlier.map_or(0.0, |(_, share)| share))
-            }
-            Choice { costlier, .. } => costlier.unwrap_or((quiet, 1.0)),
-        };
+        let window = window.unwrap_or(quiet);
+        let outlasting = all.share_longer_than(window.wait);
+        let share = if outlasting > 0.0 { (self.used.mean() / outlasting).min(1.0) } else { 1.0 };
         let behaviour = match self.planned_at {
             None => IdleBehaviour::Learning,
             Some(_) if self.split => IdleBehaviour::Bursty,
-            Some(_) if all.share_longer_than(window.wait) >= 0.5 => IdleBehaviour::Body,
+            Some(_) if outlasting >= 0.5 => IdleBehaviour::Body,
             Some(_) => IdleBehaviour::Tail,
         };
         IdleOverview { behaviour, window, share, variability: all.moments().1 }

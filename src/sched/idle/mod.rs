@@ -1,22 +1,17 @@
 //! Idle windows: when background work runs in a pause of the foreground, and in what size.
 
 mod closed_loop;
-mod duty_cycle;
 mod histogram;
 mod history;
 mod plan;
-mod read_ahead;
 mod reads;
 
 use std::fmt::Debug;
 
 pub use self::closed_loop::ClosedLoop;
-pub use self::duty_cycle::DutyCycle;
 pub use self::histogram::{Histogram, edge};
 pub use self::history::{IdleBehaviour, IdleHistory, IdleOverview};
-pub use self::plan::Choice;
-pub use self::reads::{ReadModel, Step};
-use super::IdleMode;
+pub use self::reads::{ReadModel, ReadTimes, Step};
 use super::cost::Budget;
 use crate::units::{Size, Span, Time};
 
@@ -25,12 +20,27 @@ use crate::units::{Size, Span, Time};
 pub trait IdlePolicy: Debug + Send {
     /// An idle period begins. `means` is None when there is no work, and so nothing to plan.
     fn begin(&mut self, history: &IdleHistory, means: Option<Means<'_>>);
-    /// What to do at `now`, with the foreground idle and no background command in flight.
-    fn turn(&self, now: Time, history: &IdleHistory) -> Turn;
-    /// Whether the window that `turn` offered is to be used for a read `distance` from the head.
-    /// If not, `turn` has another answer now.
-    fn admit(&mut self, now: Time, distance: Size, history: &IdleHistory) -> bool;
-    fn choice(&self) -> Choice;
+    /// What to do at `now` about a read that needs `approach`, with nothing in flight.
+    fn turn(&self, now: Time, history: &IdleHistory, approach: Approach) -> Turn;
+    /// The window of this period, if it has one.
+    fn window(&self, history: &IdleHistory) -> Option<IdleWindow>;
+}
+
+/// What it takes to get to a read's first block.
+#[derive(Clone, Copy, Debug)]
+pub struct Approach {
+    /// Whether the head is still where the foreground left it.
+    pub opens_window: bool,
+    /// How long the command can be held back, and how long it then keeps the disk before it reads.
+    pub spare: Span,
+    pub time: Span,
+}
+
+impl Approach {
+    /// The best case: the drive is reading ahead into wanted blocks.
+    pub fn reading_on(opens_window: bool) -> Self {
+        Self { opens_window, spare: Span::ZERO, time: Span::ZERO }
+    }
 }
 
 pub enum Turn {
@@ -41,10 +51,7 @@ pub enum Turn {
 
 /// What the policy is told as an idle period begins.
 pub struct Means<'a> {
-    pub mode: IdleMode,
     pub budget: &'a Budget,
-    /// The bytes that an idle period should do on average. None for as many as it can.
-    pub demand: Option<Size>,
     pub mean_stall: Option<Span>,
 }
 

@@ -1,177 +1,154 @@
-//! Chooses idle windows: the most bytes for the delay that the budget allows.
+//! What reading is worth at each age of an idle period, at one price.
 //!
-//! Every wait, length and size of read is priced on the histogram. Those on the upper hull of
-//! bytes against delay form a ladder, each rung a worse bargain than the one below. The budget
-//! says how far up to go, and the last rung is taken only part of the time. That part is the
-//! starvation guard of Mi et al.: a window too costly for every period is used in some.
+//! A command delays the requests of the periods that end while it holds the disk, and the histogram
+//! says how many those are. Its worth is its bytes, less that delay at the price. Where the worth
+//! is positive lies the window (I, T) of Mi et al. Ages are in seconds, and worth is in bytes over
+//! all the remembered periods.
 
-use super::IdleWindow;
-use super::histogram::{Bin, Histogram, edge};
-use super::reads::{ReadModel, ReadTimes};
-use crate::units::{Size, Span};
+use super::histogram::{Histogram, bin_of, edge};
+use super::reads::{ReadTimes, SIZES};
+use super::{Approach, IdleWindow, Turn};
+use crate::sched::cost::Price;
+use crate::units::{Size, Span, Time};
 
-/// Windows are first thinned to the best in each band of cost: eight bands to an octave.
-const BANDS: usize = 192;
-const CHEAPEST_BAND: f64 = 1e-7;
-/// How many standard errors are added to the price of a window, roughly.
-const CAUTION: f64 = 10.0;
-/// The budget is the limit when it buys less than this share of what the time would allow.
-const BUDGET_BOUND: f64 = 0.7;
-/// A rung is not worth climbing if a whole budget spent at its rate would add less than this share.
-/// The budget is better kept for the end of the pass.
-const WORTHWHILE: f64 = 0.15;
+/// A bin's followers lean to the mean as if it had this many more periods, since one long queue in
+/// a bin of few says little about that length of pause.
+const LEAN: f64 = 4.0;
 
-/// A window, with the seconds of delay and the bytes that it comes to in a mean idle period.
-#[derive(Clone, Copy, Debug)]
-struct Priced {
-    window: IdleWindow,
-    cost: f64,
-    bytes: f64,
-}
-
-/// What moving up to `window` adds, in one context.
-#[derive(Clone, Copy, Debug)]
-struct Rung {
-    context: usize,
-    step: Priced,
-}
-
-/// The windows to use in one context.
+/// The periods that outlast one age, which is where a bin starts.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Choice {
-    pub usual: Option<IdleWindow>,
-    /// A costlier window, and the share of idle periods that get it instead.
-    pub costlier: Option<(IdleWindow, f64)>,
-    /// Whether it is the budget, much more than time, that limits the work.
-    pub budget_bound: bool,
+struct Age {
+    at: f64,
+    periods: f64,
+    /// The requests that a delay at their ends would reach, and the integral of that up to this age.
+    followers: f64,
+    follower_time: f64,
+    /// What all those requests lose if the head has been moved.
+    exposure: f64,
+    /// Of reading on from here for as long as that pays, and the best size for it.
+    worth: f64,
+    read: Size,
 }
 
 #[derive(Debug, Default)]
 pub struct Plan {
-    rungs: Vec<Rung>,
+    ages: Vec<Age>,
+    price: f64,
 }
 
 impl Plan {
-    /// Each histogram is one context. They share the budget, by the bargains that they offer.
-    pub fn new(contexts: &[Histogram], reads: &ReadTimes) -> Self {
-        let periods: f64 = contexts.iter().map(Histogram::count).sum();
-        let mut rungs = Vec::new();
-        for (context, histogram) in contexts.iter().enumerate() {
-            let bins: Vec<_> = histogram.filled().collect();
-            let mut bands = [None::<Priced>; BANDS];
-            for model in reads.models() {
-                price_windows(&bins, &model, periods, |priced| {
-                    let band = &mut bands[band_of(priced.cost)];
-                    if band.is_none_or(|best| priced.bytes > best.bytes) {
-                        *band = Some(priced);
-                    }
-                });
-            }
-            rungs.extend(hull(bands.into_iter().flatten()).map(|step| Rung { context, step }));
+    pub fn new(histogram: &Histogram, reads: &ReadTimes, Price(price): Price) -> Self {
+        let mut plan = Self { ages: ages_of(histogram), price };
+        let models: Vec<_> = reads.models().collect();
+        for index in (1..plan.ages.len()).rev() {
+            let (age, next) = (plan.ages[index - 1], plan.ages[index]);
+            let rates = models.iter().map(|model| {
+                let delay = plan.delay(age, model.cycle) * model.unevenness;
+                ((age.periods * model.size.0 as f64 - price * delay) / model.cycle, model.size)
+            });
+            let (rate, read) = rates.max_by(|a, b| a.0.total_cmp(&b.0)).expect("there are sizes");
+            let worth = (next.worth + rate * (next.at - age.at)).max(0.0);
+            plan.ages[index - 1] = Age { worth, read, ..age };
         }
-        rungs.sort_by(|a, b| (b.step.bytes * a.step.cost).total_cmp(&(a.step.bytes * b.step.cost)));
-        Self { rungs }
+        plan
     }
 
-    /// Climbs until `allowance` is spent, or `demand` is met. Finite work thus gets only the
-    /// cheapest windows that carry it, which lie in the tail. The rungs below count for no more than
-    /// idle periods have lately `achieved`, since they may rest on pauses that no longer come.
-    pub fn choose(
-        &self,
-        context: usize,
-        allowance: Span,
-        demand: Option<Size>,
-        achieved: Size,
-    ) -> Choice {
-        let (allowance, demand) =
-            (allowance.as_secs_f64(), demand.map_or(f64::MAX, |size| size.0 as f64));
-        let (mut choice, mut cost, mut bytes) = (Choice::default(), 0.0, 0.0);
-        for Rung { context: own, step } in &self.rungs {
-            let done = f64::min(bytes, achieved.0 as f64);
-            if step.bytes * allowance < WORTHWHILE * done * step.cost || bytes >= demand {
-                break;
-            }
-            if cost + step.cost > allowance {
-                let share = (allowance - cost) / step.cost;
-                choice.costlier = (*own == context).then_some((step.window, share));
-                let possible: f64 = self.rungs.iter().map(|rung| rung.step.bytes).sum();
-                choice.budget_bound = bytes + share * step.bytes < BUDGET_BOUND * possible;
-                break;
-            }
-            (cost, bytes) = (cost + step.cost, bytes + step.bytes);
-            if *own == context {
-                choice.usual = Some(step.window);
-            }
+    /// Periods are taken to end evenly within a bin.
+    fn age(&self, at: f64) -> Age {
+        let index = bin_of(at);
+        let Some(&[age, next]) = self.ages.get(index..index + 2) else {
+            return Age { at, ..self.ages.last().copied().unwrap_or_default() };
+        };
+        let share = ((at - age.at) / (next.at - age.at)).min(1.0);
+        let between = |of: fn(&Age) -> f64| of(&age) + share * (of(&next) - of(&age));
+        let followers = between(|age| age.followers);
+        Age {
+            at,
+            periods: between(|age| age.periods),
+            followers,
+            follower_time: age.follower_time + (at - age.at) * followers.midpoint(age.followers),
+            exposure: between(|age| age.exposure),
+            worth: if age.worth > 0.0 { between(|age| age.worth) } else { 0.0 },
+            read: age.read,
         }
-        choice
     }
-}
 
-/// The exponent and the first three bits of a float rise by one for about each eighth of an octave.
-fn band_of(cost: f64) -> usize {
-    let level = |value: f64| (value.to_bits() >> 49) as usize;
-    (level(cost.max(CHEAPEST_BAND)) - level(CHEAPEST_BAND)).min(BANDS - 1)
-}
+    /// The delay from a command that holds the disk for `time`, from `age` on.
+    fn delay(&self, age: Age, time: f64) -> f64 {
+        (age.followers * time - (self.age(age.at + time).follower_time - age.follower_time))
+            .max(0.0)
+    }
 
-fn price_windows(
-    bins: &[(usize, Bin)],
-    model: &ReadModel,
-    periods: f64,
-    mut found: impl FnMut(Priced),
-) {
-    let mut longer: f64 = bins.iter().map(|(_, bin)| bin.count).sum();
-    let mut exposure: f64 = bins.iter().map(|(_, bin)| bin.exposure).sum();
-    let (mut passed, all) = (0, longer);
-    for (first, (index, skipped)) in bins.iter().enumerate() {
-        // A window opens just past the periods that it avoids. Every other bin is fine enough.
-        if first == 0 || index - bins[first - 1].0 > 1 || index % 2 == 0 {
-            let wait = edge(passed);
-            let (mut cost, mut bytes, mut outlasting) = (exposure, 0.0, longer);
-            // Among many windows one always looks good by luck, the more so the fewer periods reach it.
-            let caution =
-                (1.0 + CAUTION / longer.max(1.0).sqrt()) / (1.0 + CAUTION / all.max(1.0).sqrt());
-            let mut offer = |length: f64, cost: f64, bytes: f64| {
-                let (wait, length) = (Span::from_secs_f64(wait), Span::from_secs_f64(length));
-                let window = IdleWindow { wait, length, read: model.size };
-                found(Priced { window, cost: cost * caution / periods, bytes: bytes / periods });
-            };
-            for (index, bin) in &bins[first..] {
-                // It could close in time for the periods of this bin.
-                let open = edge(*index) - wait;
-                if open > model.reach + model.cycle {
-                    offer(
-                        open - model.cycle,
-                        cost,
-                        bytes + outlasting * model.interrupted(open - model.cycle).0,
-                    );
-                }
-                let (read, waited) = model.interrupted(bin.mean() - wait);
-                (cost, bytes) = (cost + bin.followers * waited, bytes + bin.count * read);
-                outlasting -= bin.count;
+    /// A seek to a short run counts like one to a long run, since the pass must make it some time.
+    fn worth_of(&self, at: f64, approach: Approach) -> f64 {
+        let (age, time) =
+            (self.age(at + approach.spare.as_secs_f64()), approach.time.as_secs_f64());
+        let there = self.age(age.at + time);
+        let delay = self.delay(age, time) + if approach.opens_window { age.exposure } else { 0.0 };
+        // A command that has been sent brings its bytes even if the period ends.
+        let first = (age.periods - there.periods) * SIZES[0].0 as f64;
+        first + there.worth - self.price * delay
+    }
+
+    /// The best age from `at` on to make `approach`, if any is worth it.
+    fn best_start(&self, at: f64, approach: Approach) -> Option<f64> {
+        let mut best = (self.worth_of(at, approach).max(0.0), None);
+        for age in self.ages.iter().skip(bin_of(at) + 1) {
+            let worth = if age.worth > best.0 { self.worth_of(age.at, approach) } else { 0.0 };
+            if worth > best.0 {
+                best = (worth, Some(age.at));
             }
-            offer(f64::MAX, cost, bytes);
         }
-        (longer, exposure, passed) =
-            (longer - skipped.count, exposure - skipped.exposure, index + 1);
+        best.1.or((best.0 > 0.0).then_some(at))
+    }
+
+    pub fn turn(&self, now: Time, since: Time, approach: Approach) -> Turn {
+        let at = (now - since).as_secs_f64();
+        let reads_on = !approach.opens_window && approach.time == Span::ZERO;
+        let here = self.age(at + (approach.spare + approach.time).as_secs_f64());
+        match if reads_on && here.worth > 0.0 { Some(at) } else { self.best_start(at, approach) } {
+            Some(start) if start > at => Turn::Wait(since + Span::from_secs_f64(start) + Span(1)),
+            Some(_) => Turn::Read(here.read.max(SIZES[0])),
+            None => Turn::Closed,
+        }
+    }
+
+    /// The window of a period whose first read needs `approach`.
+    pub fn window(&self, approach: Approach) -> Option<IdleWindow> {
+        let start = self.best_start(0.0, approach)?;
+        let first = self.age(start + approach.time.as_secs_f64());
+        let end = self
+            .ages
+            .iter()
+            .find(|age| age.at > first.at && age.worth == 0.0 && age.periods >= 1.0);
+        let length = end.map_or(Span::FOREVER, |end| Span::from_secs_f64(end.at - start));
+        Some(IdleWindow { wait: Span::from_secs_f64(start), length, read: first.read })
     }
 }
 
-/// The steps along the upper hull of `points`, which come in order of cost, from nothing.
-fn hull(points: impl Iterator<Item = Priced>) -> impl Iterator<Item = Priced> {
-    let mut steps: Vec<Priced> = Vec::new();
-    let (mut cost, mut bytes) = (0.0, 0.0);
-    for point in points {
-        if point.bytes <= bytes {
-            continue;
-        }
-        let mut step =
-            Priced { cost: (point.cost - cost).max(0.0), bytes: point.bytes - bytes, ..point };
-        while let Some(last) = steps.pop_if(|last| step.bytes * last.cost >= last.bytes * step.cost)
-        {
-            (step.cost, step.bytes) = (step.cost + last.cost, step.bytes + last.bytes);
-        }
-        steps.push(step);
-        (cost, bytes) = (point.cost, point.bytes);
+/// One age for each bin up to the longest period, and one more that no period outlasts.
+fn ages_of(histogram: &Histogram) -> Vec<Age> {
+    let (all, Some((last, longest))) = (histogram.total(), histogram.filled().next_back()) else {
+        return Vec::new();
+    };
+    let mut ages = vec![Age { at: edge(last + 1).max(longest.mean()), ..Age::default() }; last + 2];
+    for index in (0..=last).rev() {
+        let (bin, later) = (histogram.bin(index), ages[index + 1]);
+        let lean = |own: f64, all_of_them: f64| {
+            bin.count * (own + LEAN * all_of_them / all.count) / (bin.count + LEAN)
+        };
+        ages[index] = Age {
+            at: edge(index),
+            periods: later.periods + bin.count,
+            followers: later.followers + lean(bin.followers, all.followers),
+            exposure: later.exposure + bin.exposure,
+            ..Age::default()
+        };
     }
-    steps.into_iter()
+    for index in 1..ages.len() {
+        let (before, age) = (ages[index - 1], &mut ages[index]);
+        age.follower_time =
+            before.follower_time + (age.at - before.at) * age.followers.midpoint(before.followers);
+    }
+    ages
 }

@@ -5,7 +5,7 @@ mod nearest;
 mod sweep;
 
 pub use gap::{Gap, GapPick};
-pub use nearest::{STREAM_GAP, nearest_by_address, nearest_in_time, next_ahead};
+pub use nearest::{STREAM_GAP, nearest_by_address, nearest_in_time, start_behind};
 
 use super::tasks::{Lag, Wanted};
 use crate::drive::Kind;

@@ -27,7 +27,7 @@ impl Offer<'_> {
 }
 
 /// The first wanted block at or after `position`.
-pub fn next_ahead(offer: &Offer<'_>, position: DeviceOffset) -> Option<Block> {
+fn next_ahead(offer: &Offer<'_>, position: DeviceOffset) -> Option<Block> {
     offer.wanted.run_from(position.next_block()).map(|run| run.start)
 }
 
@@ -37,6 +37,14 @@ pub fn nearest_by_address(offer: &Offer<'_>, position: DeviceOffset) -> Option<B
     if ahead.is_some_and(|ahead| ahead.offset() <= position + STREAM_GAP) {
         return ahead;
     }
+    ahead
+        .into_iter()
+        .chain(start_behind(offer, position))
+        .min_by_key(|block| block.0.abs_diff(here.0))
+}
+
+/// Where to start so as to read the last wanted blocks before `position`.
+pub fn start_behind(offer: &Offer<'_>, position: DeviceOffset) -> Option<Block> {
     // Runs that only small holes part are read in one go, so from the first of them.
     let joined = |run: &BlockRange| {
         offer
@@ -44,25 +52,24 @@ pub fn nearest_by_address(offer: &Offer<'_>, position: DeviceOffset) -> Option<B
             .run_before(run.start)
             .filter(|before| run.start.offset() - before.end.offset() <= STREAM_GAP)
     };
-    let last = offer.wanted.run_before(here);
+    let last = offer.wanted.run_before(position.next_block());
     let first = std::iter::successors(last, joined).take(JOINED_RUNS).last();
     let behind =
         first.zip(last).map(|(first, last)| first.start.max(last.end.minus(STEP_BACK.blocks())));
-    let behind = behind.and_then(|block| next_ahead(offer, block.offset()));
-    ahead.into_iter().chain(behind).min_by_key(|block| block.0.abs_diff(here.0))
+    behind.and_then(|block| next_ahead(offer, block.offset()))
 }
 
 /// The start that yields most for its time, when at most `most` will be transferred from it.
-/// Also returns how long the command could be held back and still catch it.
+/// Also returns the seek, and how long the command could be held back and still catch it.
 pub fn nearest_in_time(
     offer: &Offer<'_>,
     model: &Model,
     head: &Head,
     margin: Span,
     limits: (Size, Size),
-) -> Option<(Pick, Span)> {
+) -> Option<(Block, (Span, Span))> {
     let (most, disk) = limits;
-    let mut best: Option<(Pick, Span)> = None;
+    let mut best: Option<(Pick, (Span, Span))> = None;
     let mut consider = |track: &Track| {
         let seek = model.seek(&head.track, track, Span::ZERO);
         let arrival: Time = head.at + seek + margin;
@@ -79,7 +86,7 @@ pub fn nearest_in_time(
             let time = seek * 1.5 + margin + wait + model.time_for(track, pick.blocks.extent().len);
             let value = pick.value * (model.time_for(track, crate::units::BLOCK) / time);
             if best.is_none_or(|(best, _)| value > best.value) {
-                best = Some((Pick { value, ..pick }, wait));
+                best = Some((Pick { value, ..pick }, (seek + margin, wait)));
             }
         }
     };
@@ -89,5 +96,5 @@ pub fn nearest_in_time(
         let tracks = std::iter::from_fn(|| sweep.next(offer.wanted, model));
         tracks.take(VISITS as usize).for_each(|track| consider(&track));
     }
-    best
+    best.map(|(pick, timing)| (pick.blocks.start, timing))
 }

@@ -20,9 +20,6 @@ use crate::units::{Block, BlockRange, BlockSet, Extent, Size, Span, Time};
 
 /// How much disk time a task can be owed for having had nothing to do.
 const MOST_OWED: Span = Span::millis(200);
-/// Finite work aims to clear what is waiting within this many idle periods; buffered work, which
-/// is lost if it piles up, within the second number.
-const CLEARING_PERIODS: (f64, f64) = (16.0, 2.0);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct TaskId(u64);
@@ -46,8 +43,6 @@ pub struct Tasks {
     opened: u64,
     /// The disk time of the best served task, from which the others' claims are counted.
     most_served: Span,
-    /// What finite work has registered since this was last taken.
-    inflow: Size,
     /// The blocks that are read for nobody just now, and those of them that were newly asked for.
     deferred: BlockSet,
     newly_deferred: BlockSet,
@@ -62,7 +57,6 @@ impl Tasks {
             tasks: BTreeMap::new(),
             opened: 0,
             most_served: Span::ZERO,
-            inflow: Size::ZERO,
             deferred: BlockSet::default(),
             newly_deferred: BlockSet::default(),
             holdable: Vec::new(),
@@ -143,12 +137,8 @@ impl Tasks {
 
     fn admit(&mut self, task: TaskId, range: BlockRange) -> Option<&mut Task> {
         let (task, len) = (self.tasks.get_mut(&task)?, range.extent().len);
-        match task.work {
-            Work::Buffered(buffer) if task.left() + len > buffer => return None,
-            Work::Buffered(_) | Work::Finite => self.inflow += len,
-            Work::Endless => {}
-        }
-        Some(task)
+        let is_full = matches!(task.work, Work::Buffered(buffer) if task.left() + len > buffer);
+        (!is_full).then_some(task)
     }
 
     /// Withdraws `range`. A write already sent still happens.
@@ -293,24 +283,23 @@ impl Tasks {
         (raised, times.flatten().min())
     }
 
-    /// The bytes that an idle period should do on average. None if some task is endless.
-    pub(super) fn take_demand(&mut self) -> Option<Size> {
-        let inflow = std::mem::take(&mut self.inflow);
-        let backlog = self.active().map(|task| match task.work {
-            Work::Endless => None,
-            Work::Finite => Some(task.left() * (1.0 / CLEARING_PERIODS.0)),
-            Work::Buffered(_) => Some(task.left() * (1.0 / CLEARING_PERIODS.1)),
-        });
-        Some(inflow + backlog.sum::<Option<Size>>()?)
-    }
-
-    pub(super) fn offer(&mut self, now: Time, blocks: BlockRange, data: &Bytes, source: Source) {
+    /// Returns the most that any task took.
+    pub(super) fn offer(
+        &mut self,
+        now: Time,
+        blocks: BlockRange,
+        data: &Bytes,
+        source: Source,
+    ) -> Size {
+        let mut most = Size::ZERO;
         for task in self.tasks.values_mut().filter(|task| task.is_active()) {
             let taken = task.offer(blocks, data, source, &mut self.events);
             if taken > Size::ZERO {
                 task.pace.note(now, taken);
             }
+            most = most.max(taken);
         }
+        most
     }
 
     pub(super) fn give_up(&mut self, now: Time, block: Block) {

@@ -48,6 +48,8 @@ pub struct Outlook {
 pub struct Pace {
     due: Option<Time>,
     horizon: Span,
+    /// It aims to end this long before it is due, since work pauses for control periods.
+    spare: Span,
     recent: Rate,
     long: Rate,
     /// Bytes done since `counted_at`, and not yet in the rates.
@@ -65,6 +67,7 @@ impl Pace {
         Self {
             due,
             horizon,
+            spare: horizon * 0.5,
             recent: Rate::default(),
             long: Rate::default(),
             uncounted: Size::ZERO,
@@ -112,7 +115,7 @@ impl Pace {
         // Reviews come closer together as the deadline nears, and while it is past.
         self.horizon = self.horizon.min((due - now) * 0.25).max(SHORTEST_HORIZON);
         self.review_at = now + self.horizon * (1.0 / REVIEWS_PER_HORIZON);
-        let needed = left.0 as f64 * HEADROOM / (due - now).as_secs_f64().max(1e-3);
+        let needed = left.0 as f64 * HEADROOM / (due - now - self.spare).as_secs_f64().max(1e-3);
         let shortfall = needed / self.long.per_second().max(1.0);
         // The rate answers a raise only over the horizon, so a full correction would overshoot.
         let step = shortfall.powf(1.0 / REVIEWS_PER_HORIZON).clamp(0.7, 1.5);

@@ -6,10 +6,11 @@ use std::time::Duration;
 use super::{Row, Value, table, text};
 use crate::host::device::IoMethod;
 use crate::sched::{Depth, IdleMode, Order, Policy};
-use crate::text::{cause, shown};
-use crate::units::Span;
+use crate::text::{cause, parse_size, shown};
+use crate::units::{Size, Span};
 
 const PERCENT_LIMIT: f64 = 1000.0;
+const LARGEST_WRITE_BUFFER: Size = Size::mib(256);
 const PERIOD_LIMITS: (Duration, Duration) =
     (Duration::from_secs(1), Duration::from_secs(3653 * 86_400));
 
@@ -30,6 +31,9 @@ pub(super) fn rows() -> impl Iterator<Item = Row> {
         "idle=on|off", "Whether idle windows are used",
             settings.policy.idle = text(parse_idle),
             switch(options.settings.policy.idle != IdleMode::Off);
+        "write_buffer=16MiB|off", "Writes held while gaps are filled on a drive that caches them",
+            settings.policy.write_buffer = text(parse_write_buffer),
+            show_write_buffer(options.settings.policy.write_buffer);
         "profile=FILE", "The drive's geometry, instead of the saved calibration",
             profile = parse_path;
         "state=DIR", "Where progress and logs are kept", state = parse_path;
@@ -54,6 +58,21 @@ fn parse_order(text: &str) -> Result<Order, String> {
 
 fn parse_idle(text: &str) -> Result<IdleMode, String> {
     parse_switch(text).map(|on| if on { IdleMode::Adaptive } else { IdleMode::Off })
+}
+
+fn parse_write_buffer(text: &str) -> Result<Size, String> {
+    let size = if parse_switch(text) == Ok(false) { Ok(Size::ZERO) } else { parse_size(text) };
+    size.ok()
+        .filter(|size| *size <= LARGEST_WRITE_BUFFER)
+        .ok_or("write a size up to 256MiB, or off".into())
+}
+
+fn show_write_buffer(size: Size) -> String {
+    match size {
+        Size::ZERO => switch(false),
+        Size(bytes) if bytes.is_multiple_of(1 << 20) => format!("{}MiB", bytes >> 20),
+        Size(bytes) => bytes.to_string(),
+    }
 }
 
 fn parse_io(text: &str) -> Result<IoMethod, String> {

@@ -64,7 +64,11 @@ fn a_copy_under_racing_writes_ends_as_the_volume() {
         }
         bed.order(id, Order::Resume);
         catch_up(&mut bed, id, &mut image);
-        while bed.rig.poll_reply().is_some() {}
+        // What is still unanswered would be taken for the read's answer.
+        while outstanding > 0 {
+            bed.rig.step(Some(bed.rig.now + Span::millis(1)));
+            outstanding -= std::iter::from_fn(|| bed.rig.poll_reply()).count();
+        }
         assert!(bed.rig.call(read(0, bed.size())).unwrap() == image, "{kind:?}, seed {seed}");
     }
 }

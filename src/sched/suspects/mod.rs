@@ -89,6 +89,7 @@ pub struct Suspects {
     may_risk: bool,
     held_until: Time,
     is_held: bool,
+    is_hurried: bool,
 }
 
 impl Suspects {
@@ -103,6 +104,7 @@ impl Suspects {
             may_risk: true,
             held_until: now,
             is_held: false,
+            is_hurried: false,
         }
     }
 
@@ -151,6 +153,11 @@ impl Suspects {
         (self.held_until, self.is_held) = (until, now < until);
     }
 
+    /// While the user waits for all repairs to end, none is held or takes a rest.
+    pub fn set_hurried(&mut self, is_hurried: bool) {
+        self.is_hurried = is_hurried;
+    }
+
     /// Whether a read of `blocks` crawled, and it is not known which of them is to blame.
     pub fn has_crawled(&self, blocks: BlockRange) -> bool {
         self.map.of(State::Crawled).overlaps(blocks)
@@ -172,7 +179,7 @@ impl Suspects {
             bad: of(State::Bad),
             has_failed: self.canary.is_wanted() || self.canary.failure().is_some(),
             troubled: self.map.avoided().clone(),
-            off_limits: match (self.is_held, self.may_risk) {
+            off_limits: match (self.is_held && !self.is_hurried, self.may_risk || self.is_hurried) {
                 (true, _) => [self.map.avoided().clone(), BlockSet::default(), BlockSet::default()],
                 (false, true) => [of(State::Failed), BlockSet::default(), BlockSet::default()],
                 (false, false) => [State::Failed, State::Skipped, State::Slow].map(of),

@@ -348,8 +348,8 @@ impl DamageRecord {
 
     fn note_suspected(&mut self, blocks: BlockRange, cx: &mut Context) {
         self.read_again.remove(blocks);
+        self.rereader.want(cx.now, blocks);
         for run in BlockSet::from(blocks).without(&self.unreadable).runs() {
-            self.rereader.want(cx.now, run);
             if self.unconfirmed.insert(run) > 0 {
                 self.tell(Notice::Suspected, run, cx);
             }

@@ -58,6 +58,7 @@ impl Rereader {
 
     /// While it is hurried, its reads take turns with the foreground however long they take.
     pub fn set_hurried(&mut self, is_hurried: bool, cx: &mut Context) {
+        cx.scheduler.suspects.set_hurried(is_hurried);
         let tasks = &mut cx.scheduler.tasks;
         let wanted = tasks.wanted(self.task).cloned().unwrap_or_default();
         tasks.read_set(self.task, BlockSet::default());

@@ -1,6 +1,7 @@
 //! Block streams and the copy, beside a plain array of what the volume should hold.
 
 mod copy;
+mod failing;
 mod units;
 
 use fastrand::Rng;

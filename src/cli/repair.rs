@@ -57,7 +57,9 @@ pub fn run(arguments: Arguments) -> Result<ExitCode> {
     let has_parity = status.integrity.as_ref().is_some_and(|integrity| integrity.parity.is_some());
     let why = match (arguments.accept, has_parity) {
         (true, _) => "cannot be read",
-        _ if arguments.from.is_some() => "has no match in the backup, or could not be rewritten",
+        _ if arguments.from.is_some() => {
+            "has no match in the backup or no checksum, or could not be rewritten"
+        }
         (false, true) => "could not be rebuilt from parity, or rewritten",
         (false, false) => "cannot be rebuilt without the option parity",
     };

@@ -7,6 +7,7 @@ use indicatif::HumanBytes;
 use tracing::warn;
 
 use super::hook::{Event, Incident};
+use super::integrity::ROOM_NOTE;
 use super::site::Site;
 use crate::protocol::{DamageKind, DamageReport, Status, Task, TaskState};
 use crate::task::DamageRecord;
@@ -84,7 +85,8 @@ impl Alarms {
         ];
         let mirror = status.mirror.as_ref().and_then(|mirror| mirror.failure.as_ref());
         let warnings = mirror.map(|why| format!("the mirror has failed: {why}"));
-        let warnings = status.warnings.iter().cloned().chain(warnings);
+        let own = status.warnings.iter().filter(|text| !text.contains(ROOM_NOTE));
+        let warnings = own.cloned().chain(warnings);
         let before = std::mem::take(&mut self.standing);
         let failures = failures.into_iter().flatten().map(|text| (text, true));
         for (text, is_failure) in failures.chain(warnings.map(|text| (text, false))) {

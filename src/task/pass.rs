@@ -367,7 +367,9 @@ impl Passes {
         TaskStatus {
             done_bytes: self.tally.total().min(size).0,
             total_bytes: size.0,
+            // Nothing tells how many of the suspect blocks will fail.
             eta_seconds: advancing
+                .filter(|_| !tasks.is_starved(self.id))
                 .and_then(|outlook| outlook.time_left)
                 .map(|left| left.as_secs_f64().ceil() as u64),
             bytes_per_second: advancing.map_or(0, |outlook| outlook.bytes_per_second as u64),

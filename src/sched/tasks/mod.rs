@@ -235,6 +235,12 @@ impl Tasks {
         starved.map(|task| task.reads.deferred()).filter(|set| !set.is_empty())
     }
 
+    /// Whether all that the task has left lies around failures.
+    pub fn is_starved(&self, task: TaskId) -> bool {
+        let is_starved = |reads: &Wanted| reads.open().count() <= 1 && !reads.deferred().is_empty();
+        self.tasks.get(&task).is_some_and(|task| is_starved(&task.reads))
+    }
+
     /// Whether an active task would read some of `range`.
     pub(super) fn would_read(&self, range: BlockRange, is_held: bool) -> bool {
         self.unheld(is_held).any(|task| task.reads.open().overlaps(range))

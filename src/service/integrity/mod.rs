@@ -41,6 +41,8 @@ use crate::units::{BLOCK, BlockRange, DeviceOffset, Span, Time};
 use crate::volume::Offered;
 use crate::volume::checksums::{ChecksummedVolume, Order};
 
+/// In the notes of a mount that begins to protect a volume, which are no cause for alarm.
+pub const ROOM_NOTE: &str = "will take up to";
 /// How long an unmount spends on the parity and the read-back of the latest writes.
 const WINDING_DOWN: Duration = Duration::from_secs(5);
 const SAVE_TIMEOUT: Duration = Duration::from_secs(30);

@@ -12,6 +12,7 @@ use crossbeam_channel::bounded;
 use indicatif::HumanBytes;
 use rustix::io::Errno;
 
+use super::ROOM_NOTE;
 use super::files::{self, CHECKSUMS, Files, PARITY, PARITY_LINK, Room, VOID};
 use super::handover::{self, Inheritance};
 use super::volatile::VolatileFile;
@@ -350,14 +351,12 @@ impl Opener {
         let [folder, parity_folder] = places.map(shown);
         first_warnings.extend(opened.is_new.then(|| {
             format!(
-                "{folder} holds no checksums yet; they will take up to {checksums}, and data is \
+                "{folder} holds no checksums yet; they {ROOM_NOTE} {checksums}, and data is \
                  unprotected until it is written or scrubbed"
             )
         }));
         first_warnings.extend(
-            opened
-                .is_parity_new
-                .then(|| format!("parity will take up to {parity} in {parity_folder}")),
+            opened.is_parity_new.then(|| format!("parity {ROOM_NOTE} {parity} in {parity_folder}")),
         );
         let shortages = [
             (

@@ -15,7 +15,8 @@ fn only_what_matches_its_checksum_is_taken_from_a_backup(is_log: &bool) {
     if *is_log {
         site.run("lullfs format a --force").ok();
     }
-    site.mount("a m -o checksums,scrub=off");
+    let disk = site.ruin(&[]);
+    site.mount(&format!("{} m -o checksums,scrub=off", disk.path));
     // A name that is not text, and a last block that is short.
     let name = <std::ffi::OsStr as std::os::unix::ffi::OsStrExt>::from_bytes(b"caf\xe9");
     let bytes = write_file(&site, "file", 1, MIB + 100);
@@ -23,6 +24,7 @@ fn only_what_matches_its_checksum_is_taken_from_a_backup(is_log: &bool) {
     site.run("lullfs mirror start m mirror").ok();
     site.run("lullfs mirror finish m").ok();
     site.run("lullfs umount m").ok();
+    drop(disk);
 
     let place = |offset: u64| site.copies_of(&bytes[offset as usize..])[0];
     let lost =

@@ -27,7 +27,8 @@ fn play(&(mkfs, mib): &(&str, u64)) {
     let mount = |device: &str| site.mount(&format!("{device} m -o parity,scrub=off,on_event=hook"));
     let unmount = || site.run("lullfs umount m").ok();
 
-    mount("a");
+    let disk = site.ruin(&[]);
+    mount(&disk.path);
     fs::create_dir(site.path("m/photos")).unwrap();
     FILES
         .iter()
@@ -37,6 +38,7 @@ fn play(&(mkfs, mib): &(&str, u64)) {
     site.run("sync -f m").ok();
     assert_eq!(site.whole_pass(), 0);
     unmount();
+    drop(disk);
     let place = |file: usize, offset: u64| site.copies_of(&contents(file)[offset as usize..])[0];
 
     // A slow sector is rewritten.
@@ -90,6 +92,8 @@ fn play(&(mkfs, mib): &(&str, u64)) {
     unmount();
     drop(disk);
     assert_eq!(site.events("incident").len(), 3, "{:#?}", site.events("incident"));
+
+    assert_eq!([site.events("warning"), site.events("failure")].concat(), [""; 0]);
 
     mount(&target);
     assert_eq!(site.whole_pass(), 0);

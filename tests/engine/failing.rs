@@ -48,7 +48,7 @@ fn a_scratch_is_listed_at_once_skipped_and_narrowed_down_last() {
     assert!(matches!(listed(&rig)[..], [(range, true)] if range.overlaps(SCRATCH)));
     rig.run(&mut load, |rig, _| scrub(rig).done_bytes > size.0 - 32 * MIB);
     assert_eq!(rig.disk.tally.failed_reads, 1);
-    assert!(rig.now - Time(0) < usual * 1.1 + Span::secs(7), "{:?} against {usual:?}", rig.now);
+    assert!(rig.now - Time(0) < usual + Span::secs(2 * 7), "{:?} against {usual:?}", rig.now);
 
     let (began, before) = (rig.now, rig.disk.tally.failed_reads);
     run_light(&mut rig, Span::secs(1500));

@@ -25,9 +25,8 @@ use crate::units::{BLOCK, Block, BlockRange, BlockSet, Size, Span, Time};
 const CRAWL: (Span, Size) = (Span::millis(500), Size::mib(20));
 /// A drive that is slow all over gets no more than this many blocks read again.
 const MOST_CRAWLED: u64 = 1 << 14;
-/// For this long after a block is given up, submitted reads of it fail without a try, if tries are
-/// costly. A mirror follows each block that it is refused with such a read, which may rebuild it.
-const REFUSAL: Span = Span::secs(30);
+/// How long `refuse_bad` lasts: enough for a volume to get to the read that it is meant for.
+const REFUSAL: Span = Span::secs(5);
 /// A status tells of a command that has been out for this long, which is more than a bad sector takes.
 const NOTED_SILENCE: Span = Span::secs(8);
 
@@ -82,9 +81,7 @@ pub struct Suspects {
     ration: Ration,
     /// The suspect blocks that tasks may read now.
     released: Option<BlockRange>,
-    refused: VecDeque<(Time, BlockRange)>,
-    /// Whether the latest read that failed took long.
-    fails_slowly: bool,
+    refuses_until: Time,
     /// Whether a read that may fail can be afforded now.
     may_risk: bool,
     held_until: Time,
@@ -99,8 +96,7 @@ impl Suspects {
             canary: Canary::new(disk),
             ration: Ration::new(now),
             released: None,
-            refused: VecDeque::new(),
-            fails_slowly: false,
+            refuses_until: now,
             may_risk: true,
             held_until: now,
             is_held: false,
@@ -138,9 +134,16 @@ impl Suspects {
         self.map.set(blocks, Some(State::Bad));
     }
 
+    /// A task is about to read through the volume, to have bad blocks rebuilt. They fail without a try.
+    pub fn refuse_bad(&mut self, now: Time) {
+        self.refuses_until = now + REFUSAL;
+    }
+
     /// The user is about to read `blocks`, and gets a real try as on the bare disk.
     pub fn allow(&mut self, blocks: BlockRange) {
-        self.refused.retain(|(_, run)| !run.overlaps(blocks));
+        if self.map.of(State::Bad).overlaps(blocks) {
+            self.refuses_until = Time(0);
+        }
     }
 
     /// Has these blocks, which hold nothing, narrowed down after all others.
@@ -254,9 +257,7 @@ impl Suspects {
         if operation.kind().changes_data() {
             self.retry(blocks);
         }
-        let is_bad = |run: BlockRange| self.map.of(State::Bad).overlaps(run.intersect(blocks));
-        let applies = |&(until, run): &(Time, BlockRange)| now < until && is_bad(run);
-        self.fails_slowly && self.refused.iter().any(applies)
+        now < self.refuses_until && self.map.of(State::Bad).overlaps(blocks)
     }
 
     /// Brings the tasks up to date, before a command is chosen. The device has owed an answer since
@@ -286,11 +287,8 @@ impl Suspects {
             self.may_risk = true;
             return hangs_at;
         }
-        self.refused.drain(..self.refused.partition_point(|(until, _)| *until <= now));
-        for run in tasks.take_deferred_in(self.map.of(State::Bad)) {
-            run.blocks().for_each(|block| tasks.give_up(now, block));
-            self.refused.push_back((now + REFUSAL, run));
-        }
+        let bad = tasks.take_deferred_in(self.map.of(State::Bad));
+        bad.into_iter().flat_map(BlockRange::blocks).for_each(|block| tasks.give_up(now, block));
         let rests_until = self.ration.rests_until(now, tasks.has_open_reads(self.released));
         self.may_risk = rests_until.is_none();
         let may_release = self.may_risk && !self.canary.is_wanted();
@@ -318,9 +316,6 @@ impl Suspects {
     pub(super) fn note_ended(&mut self, now: Time, ended: &Ended, events: &mut VecDeque<Event>) {
         let &Ended { kind, blocks, result, took, .. } = ended;
         self.ration.note_ended(now, if ended.is_wasted() { took } else { Span::ZERO });
-        if kind == Kind::Read && result.is_err() {
-            self.fails_slowly = took > CRAWL.0;
-        }
         if ended.is_background {
             self.charge_latest(now);
         }
@@ -385,7 +380,6 @@ impl Suspects {
             let has_failed = |state| self.map.of(state).contains(blocks.start);
             if blocks.count() == 1 && (has_failed(State::Failed) || has_failed(State::Former)) {
                 self.map.set(blocks, Some(State::Bad));
-                self.refused.push_back((now + REFUSAL, blocks));
                 tasks.give_up(now, blocks.start);
                 tasks.events.push_back(Event::Condemned(blocks));
             } else {

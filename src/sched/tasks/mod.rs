@@ -235,6 +235,11 @@ impl Tasks {
         starved.map(|task| task.reads.deferred()).filter(|set| !set.is_empty())
     }
 
+    /// Whether some of what the task wants lies around failures, and has yet to be narrowed down.
+    pub fn has_deferred(&self, task: TaskId) -> bool {
+        self.tasks.get(&task).is_some_and(|task| !task.reads.deferred().is_empty())
+    }
+
     /// Whether all that the task has left lies around failures.
     pub fn is_starved(&self, task: TaskId) -> bool {
         let is_starved = |reads: &Wanted| reads.open().count() <= 1 && !reads.deferred().is_empty();

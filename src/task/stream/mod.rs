@@ -250,9 +250,13 @@ impl Task for Streams {
         let mut retries = Vec::new();
         for (id, stream) in &mut self.open {
             self.has_more |= stream.poll(now, volume, &mut scheduler.tasks);
-            retries.extend(stream.retry().map(|request| (*id, request)));
+            // A repair reads around its block, which takes no rests. So the bad ones are found first.
+            if !stream.tasks().iter().any(|task| scheduler.tasks.has_deferred(*task)) {
+                retries.extend(stream.retry().map(|request| (*id, request)));
+            }
         }
         for (id, request) in retries {
+            scheduler.suspects.refuse_bad(now);
             self.submit(now, id, request, volume, scheduler);
         }
     }

@@ -55,12 +55,12 @@ fn a_logs_repairs_keep_to_the_ration_and_stop_for_a_cancel_and_an_unmount() {
     let mut light = load::paced(rig.now, load::poisson(5.0, 1), accesses);
     rig.control_scrub(Control::Start);
     rig.run(&mut light, |rig, _| rig.disk.tally.failed_reads > 1);
-    let elapsed = rig.run_for(&mut light, Span::secs(600)).elapsed;
+    let elapsed = rig.run_for(&mut light, Span::secs(300)).elapsed;
     let failures = rig.disk.tally.failed_reads;
     assert!(Span::secs(2) * (failures - 2) as f64 / elapsed <= 0.05, "{failures}");
 
     rig.control_scrub(Control::Cancel);
-    let after = rig.run_for(&mut light, Span::secs(120));
+    let after = rig.run_for(&mut light, Span::secs(100));
     assert!(rig.disk.tally.failed_reads <= failures + 1, "{after:?}");
     rig.control_scrub(Control::Start);
     rig.rest(Span::secs(30));

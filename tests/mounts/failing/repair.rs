@@ -115,12 +115,18 @@ fn btrfs_names_compressed_files_snapshots_and_duplicated_metadata() {
 
     let image = fs::read(site.path("a")).unwrap();
     let find = |bytes: &[u8]| {
-        let mut places = (0..image.len() - 64).filter(|at| image[*at] == bytes[0]);
-        places.find(|at| image[*at..].starts_with(bytes)).unwrap() as u64 / BLOCK * BLOCK
+        let places = image.windows(bytes.len()).enumerate();
+        let places = places.filter(|(_, own)| own[0] == bytes[0] && *own == bytes);
+        Vec::from_iter(places.map(|(at, _)| at as u64 / BLOCK * BLOCK))
     };
     let [replaced, kept] = [8 * KIB, 200 * KIB].map(|at| site.copies_of(&plain[at as usize..])[0]);
-    let (compressed, node) =
-        (find(&noise[100 * KIB as usize + 500..][..32]), find(b"a folder with a name"));
+    let compressed = find(&noise[100 * KIB as usize + 500..][..32])[0];
+    // The second copy of the latest node with the name. Its generation is in its header.
+    let generation = |at: &u64| {
+        let header = &image[(at / (16 * KIB) * 16 * KIB) as usize..];
+        u64::from_le_bytes(*header[80..].first_chunk().unwrap())
+    };
+    let node = find(b"a folder with a name").into_iter().max_by_key(generation).unwrap();
     let disk = site.ruin(&[replaced, kept, compressed, node].map(|at| (at, 512)));
     site.mount(&format!("{} m -o scrub=off,subvol=home", disk.path));
     assert_eq!(site.whole_pass(), 3);

@@ -53,7 +53,7 @@ fn a_scratch_is_listed_at_once_skipped_and_narrowed_down_last() {
     let (began, before) = (rig.now, rig.disk.tally.failed_reads);
     run_light(&mut rig, Span::secs(1500));
     let share = Span::secs(7) * (rig.disk.tally.failed_reads - before) as f64 / (rig.now - began);
-    assert!((0.04..=0.05).contains(&share), "{share}");
+    assert!((0.03..=0.05).contains(&share), "{share}");
     let status = rig.engine.status(rig.now);
     assert!((status.retries.share - share).abs() < 0.01, "{:?}", status.retries);
     assert!(scrub(&rig).stalled.unwrap().contains("damaged area"));

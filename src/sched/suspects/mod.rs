@@ -242,7 +242,7 @@ impl Suspects {
 
     /// Why work has got nowhere for a while, though nothing holds it all up.
     pub(super) fn blame(&self, now: Time, policy: &Policy, tasks: &Tasks) -> Option<Hold> {
-        if !self.may_risk && tasks.starved(self.is_held).next().is_some() {
+        if self.released.is_some() || tasks.starved(self.is_held).next().is_some() {
             Some(Hold::Retries)
         } else if self.ration.has_load(now) {
             Some(Hold::Foreground)

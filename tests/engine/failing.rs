@@ -65,6 +65,17 @@ fn a_scratch_is_listed_at_once_skipped_and_narrowed_down_last() {
 }
 
 #[test]
+fn a_failure_is_not_charged_to_the_slowdown_so_the_healthy_rest_keeps_its_pace() {
+    let [usual, scratched] = [None, Some(SCRATCH)].map(|scratch| {
+        let mut rig = Rig::new(desktop(Size::mib(512)), Settings::default(), false, 1);
+        scratch.into_iter().for_each(|scratch| rig.disk.spoil(scratch));
+        rig.run(&mut light(Time(0)), |rig, _| scrub(rig).done_bytes > 480 * MIB).elapsed
+    });
+    println!("{scratched:?} against {usual:?}");
+    assert!(scratched < usual * 1.25 + Span::secs(2 * 7));
+}
+
+#[test]
 fn scattered_bad_sectors_take_a_twentieth_of_the_time_too() {
     let mut rig = scrubbed(Size::gib(8));
     (1..80).for_each(|n| rig.disk.spoil(Extent::new(DeviceOffset(n * 100 * MIB), Size(512))));

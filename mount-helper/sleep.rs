@@ -65,6 +65,7 @@ impl Group {
         let is_of_users = self.0.iter().any(|part| part == "user.slice" || part == "machine.slice");
         (!is_of_users && SYSTEM.iter().any(|start| name.starts_with(start)))
             || self.members().contains(&std::process::id())
+            || self.serves_display()
     }
 
     /// The daemon whose unit it is.
@@ -86,11 +87,25 @@ impl Group {
 
     /// Whether it has the server of any FUSE file system, which others may be waiting for.
     fn serves_fuse(&self) -> bool {
-        self.members().into_iter().any(|pid| {
-            let mut files = fs::read_dir(format!("/proc/{pid}/fd")).into_iter().flatten().flatten();
-            files.any(|file| file.path().read_link().is_ok_and(|to| to == Path::new("/dev/fuse")))
-        })
+        self.members().into_iter().any(|pid| has_open(pid, &["/dev/fuse"]))
     }
+
+    /// The kernel may switch consoles as it suspends, and then waits for a display server to agree.
+    fn serves_display(&self) -> bool {
+        let screens = ["/dev/dri/card", "/dev/nvidia", "/dev/fb"];
+        self.members()
+            .into_iter()
+            .any(|pid| has_open(pid, &screens) && has_open(pid, &["/dev/tty"]))
+    }
+}
+
+/// Whether a process has a file open whose path starts with any of `starts`.
+fn has_open(pid: u32, starts: &[&str]) -> bool {
+    let files = fs::read_dir(format!("/proc/{pid}/fd")).into_iter().flatten().flatten();
+    let mut paths = files.flat_map(|file| file.path().read_link());
+    paths.any(|path| {
+        starts.iter().any(|start| path.as_os_str().as_bytes().starts_with(start.as_bytes()))
+    })
 }
 
 /// Returns whether it came to hold within `TIMEOUT`.

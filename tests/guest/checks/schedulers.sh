@@ -38,7 +38,7 @@ first_boot() {
         echo "$scheduler" >"/sys/block/$name/queue/scheduler"
         : >"$TRACING/trace"
         fio --name=load --filename=/ordered/file --rw=randrw --rwmixread=67 --bs=4k --direct=1 \
-            --ioengine=libaio --iodepth=8 --number_ios=1500 --output=/dev/null
+            --ioengine=libaio --iodepth=8 --number_ios=1500 --eta=never --output=/dev/null
         read -r sent overlapped passed < <(count_order)
         echo "$scheduler: $sent requests, $overlapped beside another, $passed passed by a later one"
         expect "$scheduler: most requests overlap" test "$((sent > 1000 && overlapped * 2 > sent))" = 1

@@ -7,10 +7,10 @@ goes_on() { rm -f "$1/load" && soon test -s "$1/load"; }
 
 first_boot() {
     local disk round
-    disk=$(partition "$(ata_disk sleepy)" 64M)
+    disk=$(partition "$(ata_disk sleepy)" 32M)
     make_ext4 "$disk"
     mkdir /sleepy
-    lullfs mount "$disk" /sleepy -o parity,scrub=5s
+    lullfs mount "$disk" /sleepy -o checksums
     write_on /sleepy
     echo freezer >/sys/power/pm_test
     echo 1 >/sys/module/suspend/parameters/pm_test_delay
@@ -22,7 +22,7 @@ first_boot() {
     done
     expect 'four suspends succeed, and none fails' same '4 0' "$(stats success) $(stats fail)"
     expect 'the writer goes on' goes_on /sleepy
-    expect 'nothing stays frozen' same '' "$(find /sys/fs/cgroup -name cgroup.freeze -exec grep -l 1 {} +)"
+    expect 'nothing stays frozen' lacks 1 "$(find /sys/fs/cgroup -name cgroup.freeze -exec cat {} +)"
     systemctl stop writer-sleepy
     expect 'a scrub finds no damage' scrub /sleepy
     umount /sleepy

@@ -19,12 +19,14 @@ first_boot() {
         sleep 1
         expect "$options: the kernel's log warns at once" has 'lullfs: /swap/file is swap' "$(dmesg --level=crit)"
         expect "$options: the status warns" status_is /swap '.warnings | any(test("swapoff"))'
-        head -c "$(($(kib MemAvailable /proc/meminfo) + 100000))K" <(yes) >/hoard/all
+        # The oldest pages go first, so this file is among those that are swapped out.
+        keep /hoard/first
+        dd if=/dev/zero of=/hoard/rest bs=1M count=$(($(kib MemAvailable /proc/meminfo) / 1024 + 100)) status=none
         expect "$options: swap was used" test "$(kib SwapFree /proc/meminfo)" -lt 350000
         expect "$options: none of the daemon was swapped" same 0 "$(kib VmSwap "$daemon")"
-        expect "$options: all comes back" has 'EOF on' "$(yes | cmp /hoard/all - 2>&1)"
+        expect "$options: what was swapped out comes back" is_intact
         expect "$options: nothing was killed or stalled" lacks 'Out of memory|blocked for|I/O error' "$(dmesg)"
-        rm /hoard/all
+        rm /hoard/{first,rest} sums
         swapoff /swap/file
         expect "$options: the warning ends with the swap" soon status_is /swap '.warnings | all(test("swap") | not)'
         umount /swap

@@ -27,7 +27,7 @@ const STOPS: usize = 220;
 const READS_PER_REVIEW: u64 = 600;
 /// The narrowest serpentines give several times this much for each read, and a RAID set less.
 const LEAST_YIELD: Size = Size::kib(8);
-/// A map takes about 300 bytes of memory for each run. Serpentines need 4,000 runs for a terabyte.
+/// A map takes about 300 bytes of memory for each run. Serpentines need 3,000 runs for a terabyte.
 const MOST_RUNS: usize = 150_000;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

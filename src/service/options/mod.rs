@@ -292,7 +292,8 @@ mod tests {
     #[test]
     fn described_settings_read_back_the_same() {
         let list = "slowdown=7%,max_slowdown=30.5%,scrub=36h,depth=3,order=sptf-sw40,gaps=off,idle=off,\
-            rules=/a,clamd=/b,scan=3d,quarantine=on,scan_timeout=5s,clamd_limit=4096";
+            write_buffer=16MiB,rules=/a,clamd=/b,scan=3d,quarantine=on,scan_timeout=5s,\
+            clamd_limit=4096,max_temperature=50,learn=on";
         let described = describe(&parse(list).unwrap())
             .map(|(name, value)| name + "=" + &value)
             .collect::<Vec<_>>();

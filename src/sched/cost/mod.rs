@@ -130,8 +130,9 @@ impl Accounts {
         self.budget.allowed = allowed;
         let rate = allowed * (AIM.0 + (AIM.1 - AIM.0) * known)
             - self.correction().max(-MOST_CREDIT * allowed);
-        // A deadline needs every byte, however dear.
-        self.budget.rate = rate * self.raised.map_or(self.budget.share_worth_spending(), |_| 1.0);
+        // Only a stream does a task's work for it, and a deadline needs every byte however dear.
+        let may_spare = self.stream().is_some() && self.raised.is_none();
+        self.budget.rate = if may_spare { rate * self.budget.share_worth_spending() } else { rate };
     }
 
     fn correction(&self) -> f64 {

@@ -70,7 +70,20 @@ impl Forcing {
     /// The next transfer of the stretch.
     pub fn read_on(&self, search: &Search<'_>) -> Option<Transfer> {
         let State::Reading(left, end) = self.0 else { return None };
-        let (found, hole) = search.ahead().filter(|(_, hole)| *hole < left && search.now < end)?;
+        if left == Size::ZERO || search.now >= end {
+            return None;
+        }
+        // With a profile, a short seek to other wanted blocks is quicker than reading through a hole.
+        let ahead = search.ahead().filter(|(_, hole)| *hole < left);
+        let near = || {
+            search
+                .nearest(left)
+                .filter(|own| own.timing.is_some_and(|(seek, wait)| search.now + seek + wait < end))
+        };
+        let (found, hole) = match ahead {
+            Some((_, Size::ZERO)) => ahead,
+            _ => near().map(|found| (found, Size::ZERO)).or(ahead),
+        }?;
         search.read_on(&found, hole, FORCED_READ)
     }
 

@@ -52,8 +52,9 @@ pub struct Budget {
     balance: f64,
     /// The price at a balance of zero.
     level: f64,
-    /// The cost of the forced read that is being saved for, if one is.
+    /// The cost of the latest forced stretch that was on offer, and whether it is being saved for.
     saving_for: f64,
+    is_saving: bool,
     /// What unpriced work may still claim.
     unpriced: f64,
     /// Seconds for each request.
@@ -69,7 +70,7 @@ pub struct Budget {
 
 impl Default for Budget {
     fn default() -> Self {
-        let (rate, allowed, balance, saving_for, unpriced) = Default::default();
+        let (rate, allowed, balance, saving_for, is_saving, unpriced) = Default::default();
         let (undisturbed, shared, bought, in_pause, bargains) = Default::default();
         Self {
             rate,
@@ -77,6 +78,7 @@ impl Default for Budget {
             balance,
             level: FIRST_PRICE,
             saving_for,
+            is_saving,
             unpriced,
             undisturbed,
             shared,
@@ -103,7 +105,7 @@ impl Budget {
         self.adjust(income - delay.as_secs_f64());
         if !has_work {
             self.balance = self.balance.min(0.0);
-        } else if (self.saving_for == 0.0 || self.balance < 0.0) && self.debt() == Span::ZERO {
+        } else if (!self.is_saving || self.balance < 0.0) && self.debt() == Span::ZERO {
             let level = self.level * (-self.pressure() / SETTLING).exp();
             let usual = self.bought.mean() / (self.allowed * self.undisturbed.mean()).max(1e-9);
             self.level = level.max(WORTHWHILE * usual).clamp(PRICES.0, PRICES.1);
@@ -178,7 +180,8 @@ impl Budget {
             offer.filter(|(bytes, cost)| bytes.0 as f64 >= self.level * cost.as_secs_f64());
         let cost = bargain.map(|(_, cost)| cost.as_secs_f64());
         let buys = cost.is_some_and(|cost| self.balance >= cost);
-        self.saving_for = cost.filter(|_| !buys).unwrap_or(0.0);
+        self.saving_for = cost.unwrap_or(self.saving_for);
+        self.is_saving = cost.is_some() && !buys;
         buys
     }
 

@@ -27,8 +27,8 @@ pub struct Options {
     /// The seed of the first case. Those below 1000 were used for tuning.
     #[arg(long, default_value_t = 1000, value_parser = clap::value_parser!(u64).range(..1 << 60))]
     seed: u64,
-    /// The requests of each case. With fewer, the luck of a run is larger than a point.
-    #[arg(long, default_value_t = 100_000, value_parser = clap::value_parser!(u64).range(100..=100_000_000))]
+    /// The requests of each case. At this many, the luck of a run is about a point.
+    #[arg(long, default_value_t = 40_000, value_parser = clap::value_parser!(u64).range(100..=100_000_000))]
     requests: u64,
     /// Search for the best fixed window in one case of this many; 0 for none. It takes ten times as long.
     #[arg(long, default_value_t = 1)]

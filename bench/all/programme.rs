@@ -167,12 +167,7 @@ pub const PROGRAMME: &[Item] = &[
         },
     ]),
     Item::new("live-half", "A real mount under Half", "live --load half", "--seconds 15"),
-    Item::new(
-        "live-busy",
-        "A real mount under Busy",
-        "live --load busy --exact-profile --bare",
-        "--seconds 15",
-    ),
+    Item::new("live-busy", "A real mount under Busy", "live --load busy --learnt", "--seconds 15"),
     Item::new("pass", "Whole passes", "pass", "")
         .drawing(&[PROGRESS, Plot { only: Some(("load", "busy")), ..PROGRESS }]),
     Item::new("gaps", "Gaps alone on Atlas", "gaps", "--order sstf").drawing(&[Plot {

@@ -85,7 +85,7 @@ fn the_mount_measures_its_own_slowdown_and_says_when_it_cannot_yet() {
     let (mut rig, mut load) = (Rig::new(desktop(size), settings, false, 1), busy());
     rig.run_for(&mut load, Span::secs(60));
     assert_eq!(rig.engine.status(rig.now).foreground.measured_slowdown, None);
-    let with = rig.run_for(&mut load, Span::secs(1800));
+    let with = rig.run_for(&mut load, Span::secs(2700));
     let truth =
         with.slowdown_against(&BareDisk::new(desktop(size), 1).run(&mut busy(), with.requests));
     let status = rig.engine.status(rig.now).foreground;

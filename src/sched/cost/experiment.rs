@@ -12,9 +12,9 @@ use crate::units::{Span, Time};
 const PERIOD: (f64, Span, Span) = (100.0, Span::secs(2), Span::secs(20));
 /// The share of it that is washout: twenty responses.
 const WASHOUT: f64 = 0.2;
-/// A block has this many periods' time, so a tenth of the time goes to the experiment. Once the
+/// A block has this many periods' time, so the experiment costs under a tenth of the work. Once the
 /// promise is surely kept, or the margin is under the one point to which it is made, a fortieth does.
-const PERIODS: (f64, f64) = (10.0, 40.0);
+const PERIODS: (f64, f64) = (15.0, 40.0);
 const KNOWN: f64 = 0.01;
 /// Blocks fade over this many: half a day or more, which brings the margin under a point.
 const MEMORY: f64 = 2000.0;
@@ -274,11 +274,11 @@ mod tests {
 
     #[test]
     fn a_cost_that_the_meter_misses_is_measured_and_the_margin_covers_the_truth() {
-        let runs = (0..40).map(|seed| run(1500, 1.1, false, seed).measurement().unwrap());
+        let runs = (0..40).map(|seed| run(2400, 1.1, false, seed).measurement().unwrap());
         let covered =
-            runs.filter(|own| (own.slowdown - 0.09).abs() < own.margin && own.margin < 0.03);
+            runs.filter(|own| (own.slowdown - 0.093).abs() < own.margin && own.margin < 0.03);
         assert!(covered.count() >= 35);
-        assert!((run(6000, 1.1, false, 1).correction() - 0.09).abs() < 0.015);
+        assert!((run(12_000, 1.1, false, 1).correction() - 0.093).abs() < 0.015);
     }
 
     #[test]

@@ -152,12 +152,14 @@ impl Meter {
         self.baseline.stream()
     }
 
-    /// Takes out a request that never queued for the head, and returns its response. Another must
-    /// be outstanding.
-    pub fn withdraw(&mut self, now: Time, arrived: Time) -> Span {
+    /// Takes out a request that never queued for the head, and returns its response and the
+    /// present lag. Another must be outstanding.
+    pub fn withdraw(&mut self, now: Time, arrived: Time) -> (Span, Span) {
         self.concurrency.advance(now, self.arrivals.len());
         let index = self.arrivals.partition_point(|other| *other < arrived);
-        now - self.arrivals.remove(index.min(self.arrivals.len() - 1)).expect("it has arrived")
+        let arrived =
+            self.arrivals.remove(index.min(self.arrivals.len() - 1)).expect("it has arrived");
+        (now - arrived, self.lag() + self.stall)
     }
 
     /// Notes a command for `requests` requests. `lost` is what filling its gap cost it.

@@ -156,11 +156,12 @@ impl Accounts {
     }
 
     /// Notes a job that the drive's cache took while the head was busy with another.
-    pub fn overtook(&mut self, now: Time, job: &Job) {
+    pub fn overtook(&mut self, now: Time, job: &Job, sent: Time) {
         self.leases.advance(now, self.meter.outstanding());
         for member in &job.members {
-            let response = self.meter.withdraw(now, member.arrived);
-            self.record(now, response, Span::ZERO, usize::from(self.is_loaded));
+            let (response, lag) = self.meter.withdraw(now, member.arrived);
+            let delay = (sent - member.arrived).min(lag).min(response).max(Span::ZERO);
+            self.record(now, response, delay, usize::from(self.is_loaded));
         }
     }
 

@@ -784,7 +784,7 @@ impl Scheduler {
             && self.drive.flights().has(Kind::Read)
             && self.accounts.outstanding() > job.members.len()
         {
-            self.accounts.overtook(now, job);
+            self.accounts.overtook(now, job, flight.sent);
         } else if let Some(period) = self.accounts.foreground_done(now, job, lost) {
             let means =
                 Means { budget: &self.accounts.budget, mean_stall: self.accounts.mean_stall() };

@@ -52,9 +52,9 @@ enum Experiment {
     Overhead(mounted::overhead::Options),
     /// A mount against the bare disk in sequential I/O, on Desktop in real time.
     Sequential(mounted::sequential::Options),
-    /// A scrub behind fio's load through a real mount, on Desktop in real time.
+    /// A scrub behind fio's load through a real mount, beside the bare disk, in real time.
     Live(mounted::live::Options),
-    /// lullfs beside badblocks, a capped read, btrfs scrub and clamscan, on Desktop in real time.
+    /// lullfs beside badblocks, a capped read, btrfs scrub and clamscan, on Nearline in real time.
     Peers(mounted::peers::Options),
     /// A PostMark-style load in a folder.
     Postmark(postmark::Options),
@@ -80,7 +80,7 @@ enum Experiment {
     Vacation(vacation::Options),
     /// A pass in gaps alone on Atlas, for each foreground order.
     Gaps(pass::Gaps),
-    /// A pass on Desktop under Half and Busy, with and without a profile.
+    /// A pass on Nearline under Half and Busy, learnt and on a first mount.
     Pass(pass::Pass),
     /// The processor time of a gap decision.
     Decision(footprint::Decision),

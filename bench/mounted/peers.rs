@@ -10,10 +10,11 @@ use anyhow::{Context, Result, ensure};
 use clap::Args;
 use lullfs::client::{Action, Client, Task};
 use lullfs::daemon::scratch::{Image, ScratchMount, output_of};
-use lullfs::drive::Profile;
+use lullfs::drive::{DeviceShape, Profile};
 use lullfs::host::device::SysBlock;
 use lullfs::host::mounting::system_program;
 use lullfs::host::simulated::SimulatedDisk;
+use lullfs::sim::{DiskSpec, Rig};
 use lullfs::units::Size;
 use rustix::process::{Pid, Signal, kill_process};
 use serde::Serialize;
@@ -42,7 +43,7 @@ const PEERS: [(&str, &str); 4] = [
 pub struct Options {
     #[arg(long, value_delimiter = ',', default_value = "half,busy")]
     load: Vec<Load>,
-    /// The length of each of a load's sixteen runs.
+    /// The length of each of a load's twelve runs.
     #[arg(long, default_value_t = 25, value_parser = clap::value_parser!(u64).range(1..=30))]
     seconds: u64,
 }
@@ -134,7 +135,8 @@ impl Bench<'_> {
         Ok(rows)
     }
 
-    fn peers(&self, signatures: &Path) -> Result<Vec<Row>> {
+    /// Also judges the `rows` of lullfs against the bare disk.
+    fn peers(&self, signatures: &Path, mut rows: Vec<Row>) -> Result<Vec<Row>> {
         let mount = ScratchMount::bare_as(self.disk, "btrfs")?;
         let (alone, bytes_a_request) = self.alone(&mount.dir)?;
         let measure = |(name, line): (&'static str, &str)| {
@@ -159,13 +161,14 @@ impl Bench<'_> {
             let of_the_load = bytes_a_request * with.requests as f64;
             Ok(self.row(name, (bytes - of_the_load).max(0.0), with))
         };
-        self.judge(&mount.dir, alone, PEERS.into_iter().map(measure).collect::<Result<_>>()?)
+        rows.extend(PEERS.into_iter().map(measure).collect::<Result<Vec<_>>>()?);
+        self.judge(&mount.dir, alone, rows)
     }
 
     fn lullfs(&self, profile: Option<Profile>) -> Result<Vec<Row>> {
         let name = if profile.is_some() { "lullfs with a profile" } else { "lullfs" };
         let mount = ScratchMount::through_lullfs(self.disk, "scrub=off".as_ref(), profile)?;
-        let (client, (alone, _)) = (Client::at(&mount.dir)?, self.alone(&mount.dir)?);
+        let client = Client::at(&mount.dir)?;
         let measure = |target: u32| {
             client.set(&[format!("slowdown={target}%")])?;
             let (with, engine) = self.load.beside(&mount.dir, |fio| {
@@ -181,12 +184,13 @@ impl Bench<'_> {
                 ..self.row(name, engine.tasks["scrub"].done_bytes as f64, with)
             })
         };
-        self.judge(&mount.dir, alone, TARGETS.into_iter().map(measure).collect::<Result<_>>()?)
+        TARGETS.into_iter().map(measure).collect()
     }
 }
 
 pub fn run(options: &Options) -> Result<Report> {
-    let (spec, folder) = (super::desktop(DISK), tempfile::tempdir()?);
+    let spec = DiskSpec::nearline(DeviceShape { size: DISK, sector: Size(512) });
+    let (learnt, folder) = (Rig::learnt_profile(&spec, 1), tempfile::tempdir()?);
     let signatures = folder.path().join("one.ndb");
     fs::write(&signatures, format!("Absent:0:*:{}\n", "6c756c6c".repeat(6)))?;
     let disk = SimulatedDisk::start(spec.clone(), image()?.0, &[], 1)?;
@@ -200,19 +204,18 @@ pub fn run(options: &Options) -> Result<Report> {
             load,
             length: Duration::from_secs(options.seconds),
         };
+        set_scheduler("none")?;
+        let mut own = bench.lullfs(learnt.clone())?;
+        own.extend(bench.lullfs(None)?);
         set_scheduler("mq-deadline")
             .context("without mq-deadline, the idle class means nothing")?;
-        let peers = bench.peers(&signatures);
-        set_scheduler("none")?;
-        rows.extend(bench.lullfs(None)?);
-        rows.extend(bench.lullfs(Some(Profile::of_simulated(&spec)))?);
-        rows.extend(peers?);
+        rows.extend(bench.peers(&signatures, own)?);
     }
     let method = format!(
-        "The first {} s of a pass, on one simulated 4 GiB Desktop in real time that holds a btrfs. \
+        "The first {} s of a pass, on one simulated 4 GiB Nearline in real time that holds a btrfs. \
          fio's load is in a file spread over all of it. The peers have the bare disk with \
          mq-deadline, and are credited with all that they read. lullfs scrubs at three targets, \
-         with no profile and with the exact one. Each slowdown is against the same mount alone, \
+         with a learnt profile and with none. Each slowdown is against the bare disk alone, \
          before and after.",
         options.seconds
     );

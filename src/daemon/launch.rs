@@ -103,8 +103,9 @@ impl Launch<'_> {
             device = claim(path, Access::ReadOnly, &mut warnings)?;
             opened = volume::open(&device, &mut warnings);
         }
-        let (log, contents) = opened.map_err(|error| volume::refusal(&device, error))?;
-        if log.is_some() {
+        let (mut log, contents) = opened.map_err(|error| volume::refusal(&device, error))?;
+        if let Some(log) = &mut log {
+            log.set_defragments(options.defrag.unwrap_or(!options.is_read_only()));
             options.integrity.validate_for_log(&mut warnings)?;
         }
         if !device.is_direct() {

@@ -18,7 +18,8 @@ const RETRY_WAITS: [Span; 4] = [Span::secs(1), Span::secs(3), Span::secs(60), Sp
 /// What is left beyond this share of the drive is holes that cannot be mapped.
 const COMPLETE: f64 = 0.995;
 /// The arm is timed before the map is complete if this share of the load is in the mapped part.
-const USEFUL: f64 = 0.75;
+/// With less, requests to the rest are ordered so badly that the slowdown is not held.
+const USEFUL: f64 = 0.95;
 /// It is timed again when the map has outgrown the seek curve by this much, or at last by that.
 const OUTGROWN: (f64, f64) = (1.4, 1.05);
 /// The tracks in the tour that times the arm.

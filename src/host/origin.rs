@@ -84,7 +84,7 @@ impl Origin {
         evidence.or(agree(&self.node, &other.node)) == Some(true)
     }
 
-    fn is_nameless(&self) -> bool {
+    pub fn is_nameless(&self) -> bool {
         self.serial.is_none() && self.drive.is_none() && self.file.is_none()
     }
 

@@ -115,7 +115,9 @@ impl VolumeFolder {
     /// Whether a daemon has served this file system from this very device.
     pub fn has_served(root: &Path, identity: &Identity) -> bool {
         folders(root, |stem| has_uuid(stem, identity)).flatten().any(|(path, origin)| {
-            origin.is_some_and(|own| own.is(identity)) && path.join(LOG).exists()
+            // A name such as `sdb` is no evidence: at the next boot it may be the copy's.
+            let is_its = |own: Origin| !own.is_nameless() && own.is(identity);
+            origin.is_some_and(is_its) && path.join(LOG).exists()
         })
     }
 

@@ -32,7 +32,7 @@ soon() {
 
 # `run` attaches a blank disk of 512 MiB for each name that follows one of these two words.
 ata_disk() { echo "/dev/disk/by-id/ata-QEMU_HARDDISK_$1"; }
-scsi_disk() { echo "/dev/disk/by-id/scsi-0QEMU_QEMU_HARDDISK_$1"; }
+scsi_disk() { echo "/dev/disk/by-id/wwn-0x5000000$(printf %09x "$(cksum <<<"$1" | cut -d' ' -f1)")"; }
 
 # partition DISK SIZE: prints the one partition that it makes. A small volume is soon scrubbed.
 partition() {

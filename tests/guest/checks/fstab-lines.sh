@@ -32,5 +32,5 @@ after_reboot() {
     systemctl stop one.mount
     expect 'the daemon outlasts the first' scrub /two
     systemctl stop two.mount
-    expect 'and ends with the second' lacks . "$(ps -o stat= "$daemon" | tr -d Zs)"
+    expect 'and ends with the second' lacks . "$(ps -o stat= "$daemon" | tr -d Zs || true)"
 }

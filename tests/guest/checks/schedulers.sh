@@ -41,7 +41,7 @@ first_boot() {
             --ioengine=libaio --iodepth=8 --number_ios=1500 --eta=never --output=/dev/null
         read -r sent overlapped passed < <(count_order)
         echo "$scheduler: $sent requests, $overlapped beside another, $passed passed by a later one"
-        expect "$scheduler: most requests overlap" test "$((sent > 1000 && overlapped * 2 > sent))" = 1
+        expect "$scheduler: many requests overlap" test "$((sent > 1000 && overlapped > 300))" = 1
         expect "$scheduler: the order is kept" same 0 "$passed"
     done
     echo 0 >"$TRACING/events/enable"

@@ -47,7 +47,7 @@ before_reboot() {
 after_reboot() {
     systemctl start stubborn.mount remote.mount
     expect 'the writer kept its mount busy' has 'Failed unmounting.*stubborn' "$(journal -1)"
-    expect 'LUKS was closed, and not too early' same '' "$(journal -1 | grep -E 'sealed.*(in use|busy)|Failed.*sealed')"
+    expect 'LUKS was closed, and not too early' lacks 'sealed.*(in use|busy)|Failed.*sealed' "$(journal -1)"
     expect 'LUKS was closed at all' has 'Stopped.*Cryptography Setup for sealed' "$(journal -1)"
     expect 'the network outlasted its mount' same '' "$(cat at-network-down 2>&1)"
     expect 'no ordering cycle' lacks 'ordering cycle' "$(journal -1; journal 0)"

@@ -20,7 +20,7 @@ first_boot() {
     expect 'the status warns' soon status_is /mirrored '.warnings | any(test("stale copy"))'
     keep /mirrored/later
     # The worst case: the copy gets the link.
-    echo 'ENV{ID_SERIAL_SHORT}=="copy", OPTIONS+="link_priority=10"' >/etc/udev/rules.d/90-copy.rules
+    echo "SYMLINK==\"${copy#/dev/}\", OPTIONS+=\"link_priority=10\"" >/etc/udev/rules.d/90-copy.rules
 }
 
 after_reboot() {

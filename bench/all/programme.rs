@@ -179,8 +179,8 @@ pub const PROGRAMME: &[Item] = &[
     Item::new(
         "promise",
         "Random drives and loads",
-        "promise --fixed-every 5",
-        "--cases 21 --requests 8000 --fixed-every 0",
+        "promise --fixed-every 9",
+        "--cases 21 --requests 8000",
     ),
     Item::new("slowdown", "Holding the slowdown", "slowdown", "--no-peers").drawing(&[HELD]),
     Item {

@@ -166,7 +166,8 @@ fn bad_sectors_in_a_gap_never_fail_the_foreground_read_behind_them() {
     let mut load = lullfs::sim::load::Closed::new(Time(0), 2, Span::ZERO, accesses);
     let measured = rig.run_pass(&mut load, HOUR);
     assert_eq!((measured.failures, rig.passes()), (0, 1));
-    assert!(scrub(&rig).bytes_from.gap > size.0 / 5);
+    // Gaps stop once every bad place is known, since its surroundings are then skipped.
+    assert!(scrub(&rig).bytes_from.gap > size.0 / 50);
     // The last suspects may have yet to be read again.
     rig.rest(Span::secs(60));
     assert_eq!(

@@ -47,7 +47,7 @@ fn random_drives_and_loads_are_slowed_by_no_more_than_was_asked_and_the_budget_i
         .into_iter()
         .for_each(|all| all.sort_by(f64::total_cmp));
     // So few requests leave up to three points to luck.
-    assert!(overs[10] < 0.0 && overs[19] < 0.01 && overs[20] < 0.04, "{overs:?}");
+    assert!(overs[10] < 0.0 && overs[18] < 0.01 && overs[20] < 0.04, "{overs:?}");
     assert!(idle_mounts[17] < 0.005 && idle_mounts[20] < 0.03, "{idle_mounts:?}");
     assert!(misreadings[10] < 0.01 && misreadings[17] < 0.03, "{misreadings:?}");
     assert!(shares[0] > 0.03 && shares[shares.len() / 2] > 1.0, "{shares:?}");

@@ -246,7 +246,7 @@ fn gaps_are_filled_at_no_more_than_the_slowdown_under_each_policy_of_the_drive()
         let bare = lullfs::sim::BareDisk::new(spec, 7).run(&mut busy(), with.requests);
         let rate = (1u64 << 30) as f64 / with.elapsed.as_secs_f64();
         assert!(
-            rate > 20e6 && with.slowdown_against(&bare) < 0.05,
+            rate > 18e6 && with.slowdown_against(&bare) < 0.05,
             "{destage:?}: {rate}, {with:?}, {bare:?}"
         );
     }

@@ -326,6 +326,11 @@ impl Bed {
         Ok(())
     }
 
+    /// Lets suspects around a bad sector be read again, each by itself.
+    pub fn narrow(&mut self) -> Result<()> {
+        self.run_until("narrowing", |rig| !rig.engine.damage().iter().any(|own| own.unconfirmed))
+    }
+
     pub fn repair(&mut self) -> Result<()> {
         self.rig.engine.repair(self.rig.now, Order::Rebuild);
         self.run_until("a repair", |rig| !rig.engine.volume.is_repairing())

@@ -353,6 +353,7 @@ impl<'a> Round<'a> {
                 "a read of block {block} failed though it is sound"
             );
         }
+        self.bed.narrow()?;
         let listed = self.bed.rig.engine.damage().into_iter().filter(|report| !report.repaired);
         let listed: BTreeSet<_> = listed
             .flat_map(|report| {

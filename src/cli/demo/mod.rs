@@ -49,9 +49,7 @@ pub fn run() -> Result<()> {
     ))?;
     let profile =
         Rig::learnt_profile(&spec, 1).context("the simulated disk could not be learnt")?;
-    say(
-        "A mount learns such a disk in a few idle minutes. Those have just been run in virtual time.",
-    )?;
+    say("A mount learns such a disk in a few idle minutes. Those have just been simulated.")?;
     match mounted::Stage::build(&spec, &profile) {
         Ok(stage) => {
             conclude(&stage.compare(termination)?)?;

@@ -19,8 +19,8 @@ use super::queue::Job;
 use crate::units::{DeviceOffset, Size, Span, Time};
 
 /// The share of the allowed slowdown that is spent before anything has been measured, and once all
-/// is known. In random cases the meter alone is within a sixth of the truth nine times in ten.
-const AIM: (f64, f64) = (0.9, 0.97);
+/// is known. Under a load that a delay makes burstier, the truth is up to 1.4 times the meter.
+const AIM: (f64, f64) = (0.85, 0.97);
 
 /// Where the mount is measured to be quicker than the meter says, at most this share of the allowed
 /// slowdown is spent on top. It bounds the harm from a measurement that is wrong.

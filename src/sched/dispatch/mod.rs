@@ -42,6 +42,8 @@ use crate::units::{BlockRange, Extent, Size, Span, Time};
 const LEAD: Span = Span::micros(300);
 /// A burst of probes holds the disk for about this long.
 const PROBE_BURST: Span = Span::millis(40);
+/// A control period goes on through a pause of this length, which loads often have.
+const LONGEST_LULL: Span = Span::millis(1500);
 /// A write that ends this soon went to the drive's cache: no seek and wait is as quick.
 const CACHED_WRITE: Span = Span::millis(1);
 
@@ -225,7 +227,7 @@ impl Scheduler {
         let holds = is_worthwhile && caches_writes && write_back.can_hold(now, policy.write_buffer);
         let steers = is_worthwhile && (holds || !caches_writes || write_back.is_drive_clean(now));
         self.drive.is_steered = steers || (policy.order != Order::Sptf && drive.can_steer(policy));
-        let settling = self.write_back.set_holding(holds);
+        let settling = self.write_back.set_holding(now, holds);
         if steers {
             self.accounts.experiment.note_steering();
         } else if self.write_back.buffer.is_writing() {
@@ -617,6 +619,12 @@ impl Scheduler {
         let may_wait =
             |_: &Time| !self.tasks.active().any(|task| matches!(task.work, Work::Buffered(_)));
         let control = self.accounts.experiment.control_until(now).filter(may_wait);
+        // Nothing is learnt from a load that has stopped.
+        let history = &self.idle.history;
+        let stops = (self.accounts.outstanding() == 0)
+            .then(|| history.since() + history.quiet().max(LONGEST_LULL));
+        let control =
+            control.map(|until| until.min(stops.unwrap_or(until))).filter(|until| now < *until);
         back_off.max(control).max(Some(self.suspects.hold_until()).filter(|resume| now < *resume))
     }
 

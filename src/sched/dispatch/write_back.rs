@@ -19,6 +19,9 @@ const POOL: usize = 512;
 const MOST_HELD: usize = 4096;
 /// And it is then left to itself for this long, which outlasts the pauses within a large write-back.
 const OVERRUN: Span = Span::secs(2);
+/// Each spell of holding begins with a flush and ends by handing everything over. One shorter than
+/// this, as on a noisy host, has not earned that back, and the pause before the next doubles.
+const BRIEF: Span = Span::secs(10);
 /// No write is held for longer: the time for which Linux keeps a dirty page.
 const OLDEST: Span = Span::secs(30);
 /// A burst costs about half a turn more than its writes, which is a tenth of this. In an idle
@@ -50,6 +53,9 @@ pub struct WriteBack {
     dirtied: Option<Time>,
     is_flushing: bool,
     overrun_until: Time,
+    holding_since: Time,
+    /// How long the drive was last left to itself after a brief spell of holding.
+    pause: Span,
     /// No held write is overdue before this.
     due: Option<Time>,
 }
@@ -71,7 +77,18 @@ impl WriteBack {
     }
 
     /// Returns how long the drive may be busy with what it is handed because of that.
-    pub fn set_holding(&mut self, is_holding: bool) -> Span {
+    pub fn set_holding(&mut self, now: Time, is_holding: bool) -> Span {
+        if is_holding && !self.is_holding {
+            self.holding_since = now;
+        } else if self.is_holding && !is_holding {
+            let was_brief = now - self.holding_since < BRIEF;
+            self.pause = if was_brief {
+                (self.pause * 2.0).clamp(OVERRUN, OLDEST * 4.0)
+            } else {
+                Span::ZERO
+            };
+            self.overrun_until = self.overrun_until.max(now + self.pause);
+        }
         self.is_holding = is_holding;
         let released = if is_holding { 0 } else { self.buffer.count() };
         if released > 0 {
@@ -87,7 +104,7 @@ impl WriteBack {
         };
         if self.buffer.size() + extent.len > room || self.buffer.count() >= MOST_HELD {
             self.overrun_until = now + OVERRUN;
-            self.set_holding(false);
+            self.set_holding(now, false);
             return false;
         }
         self.buffer.hold(now, extent.start, pieces);

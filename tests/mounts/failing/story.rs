@@ -98,7 +98,9 @@ fn play(&(mkfs, mib): &(&str, u64)) {
     mount(&target);
     assert_eq!(site.whole_pass(), 0);
     assert_all_is_well(&site);
-    let status = site.status("m");
+    let mut status = site.status("m");
+    // The first mount of a copy says that it may be one.
+    status.warnings.retain(|warning| !warning.contains("last served from another disk"));
     assert_eq!((status.engine.error_count, status.warnings), (0, vec![]));
     let integrity = status.engine.integrity.unwrap();
     assert_eq!(integrity.protected_bytes, (mib + 32) * MIB);

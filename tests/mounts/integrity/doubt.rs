@@ -64,15 +64,16 @@ fn a_moved_file_is_no_damage(site: &Site, fstype: &str, moves: &str) {
     site.file_system(fstype);
     site.mount("a m -o parity");
     let contents = random_bytes(1, 4 * MIB as usize);
-    let files = ["file", "filler"].map(|name| File::create(site.path("m").join(name)).unwrap());
-    // Written backwards and in turns, so that no allocator keeps it in one piece.
-    for (index, piece) in contents.chunks(1 << 16).enumerate().rev() {
-        for (file, piece) in files.iter().zip([piece, &[7; 1 << 16]]) {
-            file.write_all_at(piece, (index as u64) << 16).and_then(|()| file.sync_data()).unwrap();
-        }
+    let (file, piece) = (File::create(site.path("m/file")).unwrap(), 1 << 16);
+    // Every other piece is cut out again, so that it is in many whatever the allocator does.
+    let padded: Vec<u8> =
+        contents.chunks(piece).flat_map(|own| [&[7; 1 << 16], own].concat()).collect();
+    file.write_all_at(&padded, 0).and_then(|()| file.sync_data()).unwrap();
+    for at in (0..contents.len()).step_by(piece) {
+        let mode = rustix::fs::FallocateFlags::COLLAPSE_RANGE;
+        rustix::fs::fallocate(&file, mode, at as u64, piece as u64).unwrap();
     }
-    drop(files);
-    fs::remove_file(site.path("m/filler")).unwrap();
+    drop(file);
     assert_eq!(site.scrub_afresh(), 0);
     site.unmount();
     site.run("mount -o loop a n").ok();

@@ -42,7 +42,7 @@ fn has_done(share: f64) -> impl FnMut(&mut Rig, u64) -> bool {
 }
 
 /// The thread's processor time, which leaves out the moments when the machine ran something else.
-pub fn processor_time() -> Span {
+fn processor_time() -> Span {
     let time = clock_gettime(ClockId::ThreadCPUTime);
     Span::secs(time.tv_sec) + Span(time.tv_nsec)
 }

@@ -60,16 +60,10 @@ enum Experiment {
     Postmark(postmark::Options),
     /// The postmark program on bare ext4, a plain mount and a log volume, on Desktop in real time.
     PostmarkMounts(mounted::log::Postmark),
-    /// The same on bare ext4 and a log volume that are full and aged, on Nearline in real time.
-    PostmarkAged(mounted::aged::Options),
-    /// Transactions a second against how full a log volume is, for four ways of cleaning.
+    /// Transactions a second against how full a log volume is, for three ways of cleaning.
     Cleaning(postmark::cleaning::Options),
     /// A log volume against the bare disk in random and sequential I/O, on Desktop in real time.
     LogSpeed(mounted::log::Speed),
-    /// A log volume's sequential reads after random overwrites, and after defragmenting.
-    LogDefrag(postmark::defrag::Options),
-    /// The processor time and memory of a large log volume that is full and aged.
-    LogLarge(postmark::large::Options),
     /// A large log volume's memory under random writes, and its time to recover.
     LogFootprint(postmark::footprint::Options),
     /// Judge the predictor on a DiskSim model and a recording of its physical drive.
@@ -113,9 +107,6 @@ impl Experiment {
             Self::Peers(options) => mounted::peers::run(&options),
             Self::Postmark(options) => postmark::run(&options),
             Self::PostmarkMounts(experiment) => experiment.run(),
-            Self::PostmarkAged(experiment) => experiment.run(),
-            Self::LogDefrag(experiment) => experiment.run(),
-            Self::LogLarge(options) => postmark::large::run(&options),
             Self::Cleaning(options) => postmark::cleaning::run(&options),
             Self::LogSpeed(experiment) => experiment.run(),
             Self::LogFootprint(options) => postmark::footprint::run(&options),

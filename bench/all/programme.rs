@@ -114,13 +114,12 @@ const CLEANING: Plot = Plot {
     title: "Figure 7 of Lumb et al., on the log volume",
     table: "cleaning",
     series: &[],
-    x: ("percent_full", "payload that is live, %"),
+    x: ("percent_full", "full, %"),
     y: (
         &[
             ("no_cost_per_second", "cleaning at no cost"),
             ("gaps_per_second", "in gaps"),
-            ("foreground_per_second", "whole segments"),
-            ("run_by_run_per_second", "run by run (a guess at theirs)"),
+            ("foreground_per_second", "in the foreground"),
         ],
         "transactions a second",
     ),
@@ -211,7 +210,7 @@ pub const PROGRAMME: &[Item] = &[
     Item::new("sequential", "Sequential I/O while scrubbing", "sequential", "--seconds 2"),
     Item::new("decision", "The time of a decision", "decision", ""),
     Item::new("memory", "The scrub's memory", "memory", "--tib 2"),
-    Item::new("cleaning", "Cleaning", "cleaning", "--full 40,90 --transactions 3000")
+    Item::new("cleaning", "Cleaning", "cleaning", "--full 40,80 --transactions 5000")
         .drawing(&[CLEANING]),
     Item::new("log-speed", "A log volume's speed", "log-speed", "--seconds 1 --random-seconds 3"),
     Item::new(
@@ -220,14 +219,6 @@ pub const PROGRAMME: &[Item] = &[
         "postmark-mounts",
         "--files 12000 --transactions 1000",
     ),
-    Item::new(
-        "postmark-aged",
-        "PostMark on a full, aged disk",
-        "postmark-aged",
-        "--files 12000 --transactions 1000 --runs 1",
-    ),
-    Item::new("log-defrag", "Defragmenting", "log-defrag", "--overwritten 30 --mib 64"),
-    Item::new("log-large", "A large, full log volume", "log-large", "--requests 10000 --runs 1"),
     Item::new(
         "log-footprint",
         "A log volume's memory and recovery",

@@ -1,12 +1,11 @@
 //! `log-speed` and `postmark-mounts`: a log volume beside bare ext4, on Desktop in real time.
 
 use std::fs::{self, File};
-use std::io::{BufRead, BufReader, Write};
+use std::io::Write;
 use std::path::{Path, PathBuf};
-use std::process::Stdio;
 use std::time::Instant;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use clap::{Args, value_parser};
 use lullfs::cli::format::{self, FileSystem};
 use lullfs::daemon::scratch::{Image, ScratchMount, output_of};
@@ -18,21 +17,25 @@ use serde::Serialize;
 use super::sequential::{STREAMS, measure};
 use crate::report::Report;
 
-pub const DISK: Size = Size::gib(2);
+const DISK: Size = Size::gib(2);
 const RANDOM: (&str, &str) = (
     "4 KiB random writes, 32 at a time",
     "rw=randwrite bs=4k ioengine=libaio iodepth=32 end_fsync=1",
 );
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Stack {
+enum Stack {
     Bare,
     Plain,
     Log,
 }
 
-/// An ext4, which is filled at the speed of memory.
-pub fn formatted(stack: Stack, populate: impl FnOnce(&Path) -> Result<()>) -> Result<Image> {
+/// Fills an ext4 at the speed of memory, then works in it on the simulated disk.
+fn on_desktop<Found>(
+    stack: Stack,
+    populate: impl FnOnce(&Path) -> Result<()>,
+    work: impl FnOnce(&Path) -> Result<Found>,
+) -> Result<Found> {
     let image = Image::blank(DISK)?;
     if stack == Stack::Log {
         format::make(&format::Arguments {
@@ -44,19 +47,7 @@ pub fn formatted(stack: Stack, populate: impl FnOnce(&Path) -> Result<()>) -> Re
         let arguments = ["-qF", "-b4096", "-Elazy_itable_init=0,lazy_journal_init=0"];
         output_of(system_program("mkfs.ext4").args(arguments).arg(image.path()))?;
     }
-    populate(
-        &ScratchMount::through_lullfs(&image.path(), "scrub=off,defrag=off".as_ref(), None)?.dir,
-    )?;
-    Ok(image)
-}
-
-/// Fills an ext4, then works in it on the simulated disk.
-fn on_desktop<Found>(
-    stack: Stack,
-    populate: impl FnOnce(&Path) -> Result<()>,
-    work: impl FnOnce(&Path) -> Result<Found>,
-) -> Result<Found> {
-    let image = formatted(stack, populate)?;
+    populate(&ScratchMount::through_lullfs(&image.path(), "scrub=off".as_ref(), None)?.dir)?;
     let disk = SimulatedDisk::start(super::desktop(DISK), image.0, &[], 1)?;
     let mount = match stack {
         Stack::Bare => ScratchMount::bare(disk.path())?,
@@ -137,7 +128,7 @@ impl Drop for MemoryLimit {
 #[derive(Args)]
 pub struct Postmark {
     #[arg(long, default_value_t = 20_000, value_parser = value_parser!(u64).range(1..=80_000))]
-    pub files: u64,
+    files: u64,
     #[arg(long, default_value_t = 5000, value_parser = value_parser!(u64).range(1..=1_000_000))]
     transactions: u64,
     #[arg(long, default_value_t = 64, value_parser = value_parser!(u64).range(16..=65_536))]
@@ -147,43 +138,25 @@ pub struct Postmark {
 #[derive(Serialize)]
 struct PostmarkRow {
     stack: &'static str,
+    /// Postmark counts whole seconds.
     transactions_per_second: f64,
     times_bare: f64,
     whole_run_seconds: f64,
 }
 
 impl Postmark {
-    /// Transactions a second. Unless it is to `finish`, it is stopped before it deletes its files.
-    pub fn rate(&self, dir: &Path, seed: u64, finish: bool) -> Result<f64> {
+    fn once(&self, dir: &Path, stack: &'static str) -> Result<PostmarkRow> {
         let (limit, mut script) =
             (MemoryLimit::new(Size::mib(self.memory_mib))?, tempfile::NamedTempFile::new()?);
         writeln!(script, "set size 5000 10000\nset subdirectories 100\nset number {}", self.files)?;
-        writeln!(script, "set seed {seed}\nset transactions {}\nrun\nquit", self.transactions)?;
-        let mut shell = system_program("sh");
-        shell.args(["-c", r#"echo $$ > "$0"/cgroup.procs && exec postmark "$1""#]);
-        shell.arg(&limit.0).arg(script.path()).current_dir(dir).stdout(Stdio::piped());
-        let mut child = shell.spawn().context("cannot run sh")?;
-        // It counts in whole seconds, so its phases are timed by what it prints as each begins.
-        let mut output = BufReader::new(child.stdout.take().expect("it is piped")).split(b'.');
-        let mut time_of = |phase: &str| {
-            let mut parts = output.by_ref().map_while(Result::ok);
-            parts.any(|part| part.ends_with(phase.as_bytes())).then(Instant::now)
-        };
-        let times = time_of("Performing transactions").zip(time_of("Deleting files"));
-        if finish {
-            output.for_each(drop);
-        } else {
-            child.kill()?;
-        }
-        let succeeded = child.wait()?.success() || !finish;
-        let (start, end) = times.context("postmark made no transactions; is it installed?")?;
-        ensure!(succeeded, "postmark failed");
-        Ok(self.transactions as f64 / (end - start).as_secs_f64())
-    }
-
-    fn once(&self, dir: &Path, stack: &'static str) -> Result<PostmarkRow> {
-        let (start, transactions_per_second) = (Instant::now(), self.rate(dir, 42, true)?);
-        rustix::fs::syncfs(File::open(dir)?)?;
+        writeln!(script, "set transactions {}\nrun\nquit", self.transactions)?;
+        let (mut shell, start) = (system_program("sh"), Instant::now());
+        shell.args(["-c", r#"echo $$ > "$0"/cgroup.procs && postmark "$1" && sync -f ."#]);
+        let output = output_of(shell.arg(&limit.0).arg(script.path()).current_dir(dir))?;
+        let rate = output
+            .split_once("seconds of transactions (")
+            .and_then(|(_, rest)| rest.split(' ').next());
+        let transactions_per_second = rate.context("postmark gave no rate")?.parse()?;
         Ok(PostmarkRow {
             stack,
             transactions_per_second,

@@ -1,6 +1,5 @@
 //! Experiments through real mounts, in real time, with fio as the load. They need root.
 
-pub mod aged;
 pub mod fio;
 pub mod learning;
 pub mod live;

@@ -5,11 +5,11 @@ use std::sync::mpsc;
 
 use anyhow::{Result, anyhow, ensure};
 use lullfs::drive::Operation;
-use lullfs::engine::{Engine, Request};
+use lullfs::engine::Request;
 use lullfs::sched::Ticket;
 use lullfs::sim::{Media, Rig};
 use lullfs::units::{BLOCK, Size, Span, Time, VolumeOffset};
-use lullfs::volume::log::{Layout, Log, Purpose};
+use lullfs::volume::log::Log;
 use roaring::RoaringBitmap;
 
 use super::Store;
@@ -21,28 +21,18 @@ const INODES_PER_BLOCK: u64 = 64;
 const ENTRIES_PER_BLOCK: u64 = 128;
 const FOLDER_BLOCKS: u64 = MOST_FILES / ENTRIES_PER_BLOCK;
 
-/// Folders, then inodes, then data. A changed block is written when it leaves the cache, or else
-/// by the periodic write-back.
+/// Folders, then inodes, then data. A changed block is written when it leaves the cache.
 pub struct Files {
     pub rig: Rig,
-    /// The commands that are kept from the scheduler.
+    /// The commands that `clean_at_no_cost` keeps from the scheduler.
     diverted: mpsc::Receiver<(Ticket, Operation)>,
-    /// Whether they take no time. Otherwise each goes once the disk has nothing else to do.
-    is_free: bool,
     blocks: Vec<Vec<u32>>,
     free: RoaringBitmap,
-    /// Metadata too, once it has been changed.
-    used: RoaringBitmap,
     capacity: usize,
     /// For each cached block, when it was last used and whether it has changed.
     cached: HashMap<u32, (u64, bool)>,
     by_age: BTreeMap<u64, u32>,
     uses: u64,
-    written_back: Time,
-}
-
-fn write(offset: VolumeOffset, len: Size) -> Request {
-    Request::Write { offset, data: Media::zeros(len) }
 }
 
 impl Files {
@@ -51,15 +41,12 @@ impl Files {
         Self {
             free: (data as u32..rig.engine.size().blocks() as u32).collect(),
             rig,
-            used: RoaringBitmap::new(),
             diverted: mpsc::channel().1,
-            is_free: false,
             blocks: vec![Vec::new(); MOST_FILES as usize],
             capacity: cache.blocks() as usize,
             cached: HashMap::new(),
             by_age: BTreeMap::new(),
             uses: 0,
-            written_back: Time(0),
         }
     }
 
@@ -69,45 +56,22 @@ impl Files {
 
     /// From now on the cleaner's commands bypass the scheduler, and take no time.
     pub fn clean_at_no_cost(&mut self) {
-        self.divert(Purpose::is_cleaning);
-        self.is_free = true;
-    }
-
-    pub fn clean_one_read_at_a_time(&mut self) {
-        self.divert(|purpose| matches!(purpose, Purpose::Victim(..)));
-    }
-
-    pub fn divert(&mut self, which: fn(&Purpose) -> bool) {
-        self.settle();
         let (diverted, commands) = mpsc::channel();
         self.log().set_backend(Box::new(move |scheduler, now, ticket, operation, purpose| {
-            match which(purpose) {
+            match purpose.is_cleaning() {
                 true => diverted.send((ticket, operation)).expect("the rig outlives its log"),
                 false => scheduler.submit(now, ticket, operation),
             }
         }));
-        (self.diverted, self.is_free) = (commands, false);
+        self.diverted = commands;
     }
 
-    /// Does all that takes no time.
-    fn settle(&mut self) {
-        let Rig { engine: Engine { volume, scheduler, .. }, disk, now, .. } = &mut self.rig;
-        loop {
-            if volume.next_wake().is_some_and(|wake| wake <= *now) {
-                volume.advance(*now, scheduler);
-                continue;
-            }
-            let next = (self.is_free || scheduler.is_drained()).then(|| self.diverted.try_recv());
-            let Some(Ok((ticket, operation))) = next else { return };
-            match self.is_free {
-                true => volume.done(*now, ticket, disk.media.apply(&operation), scheduler),
-                false => scheduler.submit(*now, ticket, operation),
-            }
-        }
-    }
-
+    /// Carries out the diverted commands, and then takes a step of the rig.
     fn step(&mut self, limit: Option<Time>) -> bool {
-        self.settle();
+        for (ticket, operation) in self.diverted.try_iter() {
+            let (outcome, engine) = (self.rig.disk.media.apply(&operation), &mut self.rig.engine);
+            engine.volume.done(self.rig.now, ticket, outcome, &mut engine.scheduler);
+        }
         self.rig.step(limit)
     }
 
@@ -118,34 +82,9 @@ impl Files {
         }
     }
 
-    /// The share of the segments' payload that is live, or will be after a write-back.
+    /// The share of the volume that the log counts as live.
     pub fn fullness(&mut self) -> f64 {
-        let Layout { segments, payload, .. } = *self.log().layout();
-        self.used.len() as f64 / (u64::from(segments) * payload) as f64
-    }
-
-    /// Once in each `period`, writes all changed blocks in address order, and flushes.
-    pub fn write_back(&mut self, period: Span) -> Result<()> {
-        if self.rig.now < self.written_back + period {
-            return Ok(());
-        }
-        self.written_back = self.rig.now;
-        let changed = self
-            .cached
-            .iter_mut()
-            .filter_map(|(block, (_, changed))| std::mem::take(changed).then_some(*block));
-        let mut changed: Vec<_> = changed.collect();
-        changed.sort_unstable();
-        self.each_run(&changed, write)?;
-        self.call(Request::Flush)
-    }
-
-    fn call(&mut self, request: Request) -> Result<()> {
-        self.rig.submit(request);
-        while self.rig.poll_reply().map(|(_, outcome)| outcome).transpose()?.is_none() {
-            ensure!(self.step(None), "the engine is stuck");
-        }
-        Ok(())
+        self.log().occupancy().live / self.log().size()
     }
 
     fn each_run(
@@ -155,7 +94,10 @@ impl Files {
     ) -> Result<()> {
         for run in blocks.chunk_by(|one, next| one + 1 == *next) {
             let offset = VolumeOffset(u64::from(run[0]) * BLOCK.0);
-            self.call(request(offset, Size(run.len() as u64 * BLOCK.0)))?;
+            self.rig.submit(request(offset, Size(run.len() as u64 * BLOCK.0)));
+            while self.rig.poll_reply().map(|(_, outcome)| outcome).transpose()?.is_none() {
+                ensure!(self.step(None), "the engine is stuck");
+            }
         }
         Ok(())
     }
@@ -170,7 +112,6 @@ impl Files {
     fn put(&mut self, blocks: &[u32], changed: bool) -> Result<()> {
         for &block in blocks {
             let changed = self.forget(block) | changed;
-            self.used.extend(changed.then_some(block));
             self.uses += 1;
             self.cached.insert(block, (self.uses, changed));
             self.by_age.insert(self.uses, block);
@@ -181,7 +122,7 @@ impl Files {
         {
             leaving.extend(self.forget(oldest).then_some(oldest));
         }
-        self.each_run(&leaving, write)
+        self.each_run(&leaving, |offset, len| Request::Write { offset, data: Media::zeros(len) })
     }
 
     fn get(&mut self, blocks: &[u32]) -> Result<()> {
@@ -231,10 +172,7 @@ impl Store for Files {
         self.visit(file, 2)?;
         let own = std::mem::take(&mut self.blocks[file as usize]);
         self.free.extend(&own);
-        for &block in &own {
-            self.used.remove(block);
-            self.forget(block);
-        }
+        own.iter().for_each(|block| _ = self.forget(*block));
         self.each_run(&own, |offset, len| Request::Zero { offset, len })
     }
 }

@@ -1,11 +1,8 @@
 //! `postmark`: the small-file load of Katcher's PostMark, in any folder.
 
-mod aged_disk;
 pub mod cleaning;
-pub mod defrag;
 mod files;
 pub mod footprint;
-pub mod large;
 
 use std::fs::{self, OpenOptions};
 use std::io::Write;

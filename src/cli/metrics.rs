@@ -67,11 +67,6 @@ const FAMILIES: &[(&str, &str)] = &[
     ("log_free_segments", "Those that are free."),
     ("log_written_bytes_total", "Written to a log volume since the mount."),
     ("log_device_written_bytes_total", "Written to its device since the mount."),
-    (
-        "log_fragmented_bytes",
-        "Of the ranges read or written since the mount, those that are scattered.",
-    ),
-    ("log_defragmented_bytes_total", "Moved by the defragmenter since the mount."),
     ("log_writes_refused", "Whether a log volume refuses writes."),
 ];
 
@@ -162,8 +157,6 @@ fn describe(status: &Status, add: &mut impl FnMut(&str, &[(&str, &str)], f64)) {
             ("log_free_segments", log.free_segments as f64),
             ("log_written_bytes_total", log.written_bytes as f64),
             ("log_device_written_bytes_total", log.device_written_bytes as f64),
-            ("log_fragmented_bytes", log.fragmented_bytes as f64),
-            ("log_defragmented_bytes_total", log.defragmented_bytes as f64),
             ("log_writes_refused", f64::from(log.writes_refused.is_some())),
         ]);
     }

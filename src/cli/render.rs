@@ -204,12 +204,6 @@ pub fn status(status: &Status) -> String {
             "  cleaner",
             format!("{}, foreground {}", origins(from.background), HumanBytes(from.foreground)),
         );
-        let [fragmented, measured, moved] =
-            [log.fragmented_bytes, log.measured_bytes, log.defragmented_bytes].map(HumanBytes);
-        line(
-            "  defrag",
-            format!("{fragmented} fragmented of the {measured} read or written, {moved} moved"),
-        );
         log.writes_refused
             .iter()
             .for_each(|why| line("  writes", format!("refused: {}", shown(why))));

@@ -103,9 +103,8 @@ impl Launch<'_> {
             device = claim(path, Access::ReadOnly, &mut warnings)?;
             opened = volume::open(&device, &mut warnings);
         }
-        let (mut log, contents) = opened.map_err(|error| volume::refusal(&device, error))?;
-        if let Some(log) = &mut log {
-            log.set_defragments(options.defrag.unwrap_or(!options.is_read_only()));
+        let (log, contents) = opened.map_err(|error| volume::refusal(&device, error))?;
+        if log.is_some() {
             options.integrity.validate_for_log(&mut warnings)?;
         }
         if !device.is_direct() {

@@ -43,7 +43,7 @@ pub fn open_log(device: &DeviceFile, superblock: Superblock) -> Result<(Log, Rec
     let (full, share) = (Tuning::default(), memory::share(memory::limit()));
     let [cache_pages, dirty_pages] =
         [full.cache_pages, full.dirty_pages].map(|pages| (pages as f64 * share) as usize);
-    let tuning = Tuning { cache_pages, dirty_pages, gathered: full.gathered * share, ..full };
+    let tuning = Tuning { cache_pages, dirty_pages, ..full };
     Log::open_as(superblock, perform, device.shape(), tuning, device.is_writable())
 }
 

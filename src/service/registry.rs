@@ -12,8 +12,6 @@ macro_rules! register {
             pub fstype: Option<String>,
             pub on_event: Option<std::path::PathBuf>,
             pub io: crate::host::device::IoMethod,
-            /// Unless it is given, only a mount that is not read-only defragments.
-            pub defrag: Option<bool>,
             pub flags: rustix::mount::MountFlags,
             pub remount: bool,
             pub nofail: bool,
@@ -33,13 +31,13 @@ macro_rules! register {
 
         impl Default for Options {
             fn default() -> Self {
-                let (settings, profile, state, fstype, on_event, io, defrag) = Default::default();
+                let (settings, profile, state, fstype, on_event, io) = Default::default();
                 let (remount, nofail, sloppy, changeable, file_system) = Default::default();
                 let (is_check, is_named_by_contents, remarks) = Default::default();
                 Self {
                     $($name: Default::default(),)*
                     flags: rustix::mount::MountFlags::empty(),
-                    settings, profile, state, fstype, on_event, io, defrag,
+                    settings, profile, state, fstype, on_event, io,
                     remount, nofail, sloppy, changeable, file_system,
                     is_check, is_named_by_contents, remarks,
                 }

@@ -100,7 +100,7 @@ impl Rig {
         }
         self.engine.stop_background(self.now);
         while !self.engine.has_closed() {
-            assert!(self.step(None) || self.engine.has_closed(), "the engine is stuck");
+            assert!(self.step(None), "the engine is stuck");
         }
     }
 

@@ -138,18 +138,6 @@ pub struct BlockRange {
 }
 
 impl BlockRange {
-    /// Joins `blocks`, which are in order, wherever at most `bridge` others lie between them.
-    pub fn joining(blocks: impl IntoIterator<Item = Block>, bridge: u64) -> Vec<Self> {
-        let mut runs = Vec::<Self>::new();
-        for block in blocks {
-            match runs.last_mut().filter(|last| block <= last.end.plus(bridge)) {
-                Some(last) => last.end = block.plus(1),
-                None => runs.push(Self::at(block, 1)),
-            }
-        }
-        runs
-    }
-
     /// Empty if `end` is not after `start`.
     pub fn new(start: Block, end: Block) -> Self {
         let end = end.max(start);

@@ -29,14 +29,6 @@ pub struct LogStatus {
     pub write_amplification: Option<f64>,
     pub checkpoints: u64,
     pub cleaner_bytes_from: CleanerReads,
-    /// The part of the volume whose fragmentation is known, because it has been read or written.
-    #[serde(default)]
-    pub measured_bytes: u64,
-    /// As much of that as takes needless seeks to read.
-    #[serde(default)]
-    pub fragmented_bytes: u64,
-    #[serde(default)]
-    pub defragmented_bytes: u64,
     /// Why, if they are.
     pub writes_refused: Option<String>,
 }

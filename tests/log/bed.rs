@@ -16,8 +16,6 @@ use crate::disk::{BLOCK, Disk, blocks_of};
 pub enum Geometry {
     /// Segments of a dozen blocks, so that everything happens often.
     Tiny,
-    /// The same, with the volume a quarter smaller than it could be.
-    TinyRoomy,
     /// The real width of parity.
     Small,
     /// The same, with the volume a quarter smaller than it could be.
@@ -62,9 +60,7 @@ impl Bed {
     pub fn new(seed: u64, geometry: Geometry) -> Self {
         let mut random = Rng::with_seed(seed);
         let (device_blocks, margin, segment_blocks, parity_blocks, page_entries) = match geometry {
-            Geometry::Tiny | Geometry::TinyRoomy => {
-                (340, 1, random.u64(8..=14), 1 + seed % 2, 8 + seed % 9)
-            }
+            Geometry::Tiny => (340, 1, random.u64(8..=14), 1 + seed % 2, 8 + seed % 9),
             Geometry::Small | Geometry::Roomy => (1700, 20, random.u64(68..=80), 17, 40 + seed % 9),
             Geometry::Wide => (5800, 256, 512, 17, 455),
         };
@@ -76,11 +72,10 @@ impl Bed {
             segment_blocks,
             parity_blocks,
             page_entries,
-            overlay_capacity: segment_blocks * if parity_blocks < 17 { 8 } else { 24 },
+            overlay_capacity: segment_blocks * if geometry == Geometry::Tiny { 8 } else { 24 },
         };
         let most = (1..device_blocks).rev().find(|own| Layout::new(sized(*own)).is_ok()).unwrap();
-        let is_roomy = matches!(geometry, Geometry::Roomy | Geometry::TinyRoomy);
-        let slack = if is_roomy { most / 4 } else { random.u64(..30) };
+        let slack = if geometry == Geometry::Roomy { most / 4 } else { random.u64(..30) };
         let layout = Layout::new(sized(most - slack)).unwrap();
         let mut disk = Disk::new(device_blocks as usize);
         log::format(&mut |command| disk.perform(command), layout.superblock).unwrap();
@@ -160,10 +155,6 @@ impl Bed {
             dirty_pages: random.usize(1..12),
             tail: Size::kib(random.u64(..400 * scale.max(1))),
             chunk_blocks: random.u64(2..12),
-            gathered: Size::kib([1, 200, 50_000][random.usize(..3)]),
-            bridge: [0, 2, 64][random.usize(..3)],
-            slice: [1, 8, 96][random.usize(..3)] * scale.max(1),
-            quiet: Span::millis([1, 20, 10_000][random.usize(..3)]),
         });
         let device = &mut |command| self.disk.perform(command);
         let (log, recovery) = Log::open(device, shape, tuning, writable)?;
@@ -217,7 +208,7 @@ impl Bed {
 
     pub fn unmount(&mut self) {
         self.engine.stop_background(self.now);
-        while !self.engine.has_closed() {
+        while !self.engine.is_drained() {
             self.step();
         }
     }

@@ -120,9 +120,6 @@ fn cleaner_repairs_what_it_meets() {
     for seed in 0..6 {
         let mut bed = Bed::full(seed, Geometry::Small);
         bed.rest();
-        // The cleaner would not read a summary that it remembers.
-        bed.remount();
-        bed.rest();
         let spared: Vec<_> = bed.owners().into_iter().step_by(70).collect();
         let mut segments = BTreeSet::new();
         for (block, _) in &spared {

@@ -13,16 +13,11 @@ use crate::disk::BLOCK;
 
 const FILE: usize = 4 * BLOCK;
 
-pub fn rig(device: Size, tuning: Tuning) -> Rig {
-    let (mut media, superblock) = (Media::memory(), Superblock::for_device(device, 1).unwrap());
-    log::format(&mut |command| media.apply(&command), superblock).unwrap();
-    mount(media, tuning)
-}
-
-pub fn mount(mut media: Media, tuning: Tuning) -> Rig {
-    let spec = DiskSpec::atlas();
-    let (log, _) =
-        Log::open(&mut |command| media.apply(&command), spec.shape, tuning, true).unwrap();
+fn rig(device: Size, tuning: Tuning) -> Rig {
+    let (spec, mut media) = (DiskSpec::atlas(), Media::memory());
+    let perform = &mut |command| media.apply(&command);
+    log::format(perform, Superblock::for_device(device, 1).unwrap()).unwrap();
+    let (log, _) = Log::open(perform, spec.shape, tuning, true).unwrap();
     let (settings, profile) =
         (Settings { scrub: None, ..Settings::default() }, Profile::of_simulated(&spec));
     let engine = Engine::new(Time(0), spec.shape, settings, Some(profile), Saved::default());

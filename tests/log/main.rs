@@ -5,7 +5,6 @@
 mod bed;
 mod campaign;
 mod damage;
-mod defrag;
 mod disk;
 mod ends;
 mod gaps;
@@ -44,18 +43,12 @@ fn full(seed: u64) -> Bed {
 
 #[test]
 fn power_cuts_lose_nothing_that_was_flushed() {
-    let (mut cuts, mut cleaning, mut rejoining, mut recovering) = (0, 0, 0, 0);
-    let seeds =
-        (setting("LULLFS_SEED", 1)..).take(setting("LULLFS_CRASHES", 1000).div_ceil(20) as usize);
-    for seed in seeds.map(Seed) {
-        // The defragmenter needs room to spare.
-        let mut bed =
-            Bed::full(seed.0, if seed.0 % 4 == 0 { Geometry::Tiny } else { Geometry::TinyRoomy });
+    let (mut cuts, mut cleaning, mut recovering) = (0, 0, 0);
+    each_seed(setting("LULLFS_CRASHES", 1000).div_ceil(20), |mut bed| {
         for _ in 0..20 {
             bed.disk.fuse = bed.random.u64(..60);
             while let Ok(()) = bed.churn().inspect_err(|errno| assert_eq!(*errno, Errno::IO)) {}
             cleaning += u64::from(bed.log().counts().moved().0 > 0);
-            rejoining += u64::from(bed.log().fragmentation().rejoined.0 > 0);
             bed.disk.fuse = u64::MAX;
             bed.kill();
             // Only the daemon may have died, or the power may go again while it recovers.
@@ -82,10 +75,9 @@ fn power_cuts_lose_nothing_that_was_flushed() {
             bed.mount().unwrap();
             bed.verify();
         }
-    }
-    println!("{cuts} cuts, {cleaning} with the cleaner at work, {rejoining} with the defragmenter");
-    println!("{recovering} more in recovery");
-    assert!(cleaning > cuts / 5 && rejoining > cuts / 10 && recovering > cuts / 5);
+    });
+    println!("{cuts} cuts, {cleaning} with the cleaner at work, and {recovering} more in recovery");
+    assert!(cleaning > cuts / 5 && recovering > cuts / 5);
 }
 
 #[test]

@@ -9,8 +9,6 @@ use crate::units::{Block, BlockRange, DeviceOffset, Size, Span, Time};
 /// A run behind the head is read forwards, so from its start, but from no further back than this.
 const STEP_BACK: Size = Size::mib(64);
 const JOINED_RUNS: usize = 32;
-/// In blocks. Reading over a hole this small is quicker than any command.
-const SMALL_HOLE: u64 = 8;
 /// A read that starts no further ahead of the last one than this is still part of its stream.
 pub const STREAM_GAP: Size = Size::kib(64);
 /// How many tracks are tried each way, and how many runs on each.
@@ -18,19 +16,6 @@ const VISITS: u32 = 16;
 const RUNS_PER_TRACK: usize = 6;
 
 impl Offer<'_> {
-    /// The first run in `reach`, with those that a read would go on to over small holes.
-    fn joined(&self, reach: BlockRange) -> Option<BlockRange> {
-        let mut runs = self.wanted.runs_in(reach).take(JOINED_RUNS);
-        let mut joined = runs.next()?;
-        while let Some(run) = runs
-            .next()
-            .filter(|run| self.kind == Kind::Read && run.start <= joined.end.plus(SMALL_HOLE))
-        {
-            joined.end = run.end;
-        }
-        Some(joined)
-    }
-
     /// From the wanted block `start` to the last wanted one within `most`.
     pub fn from(&self, start: Block, most: Size) -> Option<BlockRange> {
         let mut runs = self.wanted.runs_in(BlockRange::at(start, most.blocks().max(1)));
@@ -94,7 +79,7 @@ pub fn nearest_in_time(
         let starts = offer.wanted.runs_in(starting_here).take(RUNS_PER_TRACK).map(|run| run.start);
         for start in starts.chain(Some(landing).filter(|block| starting_here.contains(*block))) {
             let reach = BlockRange::at(start, most.blocks().max(1));
-            let run = offer.joined(reach).filter(|run| run.start == start);
+            let run = offer.wanted.runs_in(reach).next().filter(|run| run.start == start);
             let Some(pick) = run.and_then(|run| offer.best_within(run, track)) else { continue };
             let wait = model.next_pass(track, start.offset(), arrival) - arrival;
             // Most of a long seek has to be made again on the way back.

@@ -73,8 +73,8 @@ impl Tasks {
         let disk = self.disk();
         for task in self.tasks.values_mut() {
             task.shape = shape;
-            task.reads = Wanted::new(disk, task.reads.set().clone(), task.work);
-            task.writes = Wanted::new(disk, task.writes.set().clone(), task.work);
+            task.reads = Wanted::new(disk, task.reads.set().clone());
+            task.writes = Wanted::new(disk, task.writes.set().clone());
         }
     }
 
@@ -84,8 +84,8 @@ impl Tasks {
             id: TaskId(self.opened),
             work,
             shape: self.shape,
-            reads: Wanted::new(self.disk(), BlockSet::default(), work),
-            writes: Wanted::new(self.disk(), BlockSet::default(), work),
+            reads: Wanted::new(self.disk(), BlockSet::default()),
+            writes: Wanted::new(self.disk(), BlockSet::default()),
             write_data: BTreeMap::new(),
             promoted: BlockSet::default(),
             paused: false,
@@ -115,8 +115,7 @@ impl Tasks {
     pub fn read_set(&mut self, task: TaskId, blocks: BlockSet) {
         let disk = self.disk();
         if let Some(task) = self.tasks.get_mut(&task) {
-            (task.reads, task.promoted) =
-                (Wanted::new(disk, blocks, task.work), BlockSet::default());
+            (task.reads, task.promoted) = (Wanted::new(disk, blocks), BlockSet::default());
         }
         self.defer_anew(disk);
     }

@@ -1,6 +1,5 @@
 //! The blocks that one task wants, and how they are spread over the disk.
 
-use super::Work;
 use crate::units::{Block, BlockRange, BlockSet, Size};
 
 const REGIONS: u64 = 256;
@@ -18,16 +17,13 @@ pub struct Wanted {
     disk: BlockRange,
     /// The members in each of the equal parts of the disk.
     regions: Vec<u64>,
-    /// Whether regions should be done at one rate. Finite work keeps coming, so it has no tail.
-    is_levelled: bool,
 }
 
 impl Wanted {
-    pub fn new(disk: BlockRange, set: BlockSet, work: Work) -> Self {
+    pub fn new(disk: BlockRange, set: BlockSet) -> Self {
         let count = REGIONS.min(disk.count()).max(1);
         let (deferred, regions) = (BlockSet::default(), vec![0; count as usize]);
-        let is_levelled = work != Work::Finite;
-        let mut wanted = Self { set, deferred, open: None, disk, regions, is_levelled };
+        let mut wanted = Self { set, deferred, open: None, disk, regions };
         wanted.regions =
             (0..count).map(|region| wanted.set.count_in(wanted.bounds(region))).collect();
         wanted
@@ -117,7 +113,6 @@ pub struct Lag<'a> {
 impl Lag<'_> {
     /// What is left of the region of `block`, as a share of the most that is left of any.
     pub fn at(&self, block: Block) -> f64 {
-        let left = self.wanted.regions[self.wanted.region_of(block) as usize] as f64;
-        if self.wanted.is_levelled { left / self.most } else { 1.0 }
+        self.wanted.regions[self.wanted.region_of(block) as usize] as f64 / self.most
     }
 }

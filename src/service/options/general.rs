@@ -34,8 +34,6 @@ pub(super) fn rows() -> impl Iterator<Item = Row> {
         "write_buffer=16MiB|off", "Writes held while gaps are filled on a drive that caches them",
             settings.policy.write_buffer = text(parse_write_buffer),
             show_write_buffer(options.settings.policy.write_buffer);
-        "defrag=on|off", "Whether a log volume is defragmented",
-            defrag = text(|word| parse_switch(word).map(Some));
         "profile=FILE", "The drive's geometry, instead of the saved calibration",
             profile = parse_path;
         "state=DIR", "Where progress and logs are kept", state = parse_path;

@@ -14,10 +14,6 @@ use crate::drive::Outcome;
 use crate::units::{BLOCK, Size, VolumeOffset};
 use crate::volume::RequestId;
 
-/// A longer discard is taken in slices, in which this many of its blocks count as one that is copied.
-const SHORT_DISCARD: Size = Size::kib(256);
-const DISCARDS_PER_COPY: u64 = 2;
-
 /// What is left of a write, or of a discard if there is no data.
 pub struct Change {
     pub id: RequestId,
@@ -33,7 +29,6 @@ pub enum Wait {
     Checkpoint,
     Overlay,
     Segment,
-    Turn,
 }
 
 #[derive(Default)]
@@ -115,13 +110,7 @@ impl Change {
             return Err(if is_tried { Ok(Wait::Device) } else { Err(Errno::IO) });
         }
         if discards {
-            let mut most = self.len.blocks().min(store.layout.mapped_by(page).end.0 - block.0);
-            if self.len > SHORT_DISCARD && !store.slice.take(1) {
-                return Err(Ok(Wait::Turn));
-            } else if self.len > SHORT_DISCARD && !store.map.is_blank(page) {
-                most = most.min((store.slice.left() + 1) * DISCARDS_PER_COPY);
-                store.slice.spend(most / DISCARDS_PER_COPY);
-            }
+            let most = self.len.blocks().min(store.layout.mapped_by(page).end.0 - block.0);
             len = Size(discard(block, most, limit, store).map_err(Ok)? * BLOCK.0);
         } else if len == BLOCK {
             make_room(limit, store).map_err(Ok)?;
@@ -174,7 +163,7 @@ fn make_room(limit: Length, store: &mut Store) -> Result<u64, Wait> {
     }
     // A head that falls on a segment's last block makes a chunk by itself.
     while store.writer.of(Flow::Fresh).gathered().is_none() {
-        if store.writer.chunks_in_flight(Flow::Fresh) >= CHUNKS_IN_FLIGHT {
+        if store.writer.chunks_in_flight() >= CHUNKS_IN_FLIGHT {
             return Err(Wait::Device);
         }
         if store.writer.of(Flow::Fresh).segment().is_none() {

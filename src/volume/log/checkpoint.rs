@@ -4,37 +4,32 @@
 //! use; then its root goes to one place and, once that is durable, to the other. Only then is
 //! anything that the last one needed given up.
 
+use bytes::Bytes;
+
 use super::commands::Purpose;
 use super::layout::{Layout, Page};
-use super::root::{Encoder, Filling, Position};
+use super::record::{BLOCK_LEN, checksum};
+use super::root;
 use super::store::Store;
-use super::writer::{Flow, Length};
-use crate::drive::{Operation, Pieces};
+use super::writer::{Flow, Length, OpenSegment};
+use crate::drive::{Buffer, Operation, Pieces};
 use crate::sched::Ticket;
 use crate::units::{Block, BlockRange, Size};
 
 const WRITES_IN_FLIGHT: usize = 32;
 const PAGES_PER_WRITE: u64 = 128;
-/// Encoding this many entries of the overlay is as much work as copying a block.
-const ENTRIES_PER_COPY: usize = 64;
 
+#[derive(Clone, Copy, PartialEq, Eq)]
 enum Stage {
-    /// The pages are given their places. The root will have this many entries in its overlay.
-    Freeze(Box<(Position, [Filling; 2])>, usize),
-    Encode(Box<Encoder>),
     /// The copy being written, and the page that it has got to.
     Pages(usize, Page),
     /// A flush comes before this copy of the root, or before the end if it is the third.
     Flush(usize),
     Root(usize),
-    /// It is durable, and its pages are let go.
-    Thaw,
 }
 
 struct Checkpoint {
-    root: Pieces,
-    /// Of the root's blocks.
-    sums: Vec<u32>,
+    root: Bytes,
     stage: Stage,
     /// The copy that is written first. While that is torn, the other must be whole.
     first: usize,
@@ -88,21 +83,16 @@ impl Checkpointer {
             || store.findings.wants_checkpoint()
     }
 
-    /// Begins a checkpoint if none is under way, and one is due or `wanted`. Returns whether it did.
-    pub fn begin_if(&mut self, wanted: bool, store: &mut Store) -> bool {
-        let begins = self.current.is_none() && (wanted || self.is_due(store));
-        if begins {
+    /// Begins a checkpoint if one is due or `wanted`, and goes on with it. Once it is durable,
+    /// returns the sequence number below which it stands for the chunks.
+    pub fn advance(&mut self, wanted: bool, store: &mut Store) -> Option<u64> {
+        if self.current.is_none() && (wanted || self.is_due(store)) {
             self.begin(store);
         }
-        begins
-    }
-
-    /// Once the checkpoint is durable, returns the sequence number below which it stands for the
-    /// chunks.
-    pub fn advance(&mut self, store: &mut Store) -> Option<u64> {
-        let Checkpoint { sums, limit, sequence, .. } =
+        let Checkpoint { root, limit, sequence, .. } =
             self.current.take_if(|own| own.advance(store))?;
-        store.root_sums = Some(sums);
+        store.root_sums = Some(root.chunks(BLOCK_LEN).map(checksum).collect());
+        store.map.thaw();
         (self.limit, self.written) = (limit, self.written + 1);
         Some(sequence)
     }
@@ -114,12 +104,13 @@ impl Checkpointer {
     fn begin(&mut self, store: &mut Store) {
         store.seal(Flow::Fresh);
         store.seal(Flow::Moved);
-        store.commands.hurry();
         store.findings.note_checkpoint_begun();
         store.space.note_checkpoint_begun();
-        store.map.begin_freezing();
+        store.map.freeze();
         let (position, overlay) = (store.writer.next_generation(), store.map.overlay());
-        let open = store.writer.open().each_ref().map(|own| own.filling().clone());
+        let open = store.writer.open().each_ref().map(OpenSegment::filling);
+        let root =
+            root::encode(&store.layout, position, open, store.map.table_references(), overlay);
         // Recovery adds the tail's changes to this overlay, and the sum must fit a checkpoint.
         let room = store.layout.superblock.overlay_capacity - overlay.len() as u64;
         self.marked = store.writer.length();
@@ -132,9 +123,8 @@ impl Checkpointer {
         let second = BlockRange::at(store.layout.root(1), stored);
         self.current = Some(Checkpoint {
             first: usize::from(!store.findings.flawed_in(second).is_empty()),
-            root: Pieces::new(),
-            sums: Vec::new(),
-            stage: Stage::Freeze(Box::new((position, open)), overlay.len()),
+            root: Buffer::copy_of(&root).freeze(),
+            stage: Stage::Pages(0, Page(0)),
             barrier: store.commands.next_ticket(),
             in_flight: 0,
             limit,
@@ -147,45 +137,23 @@ impl Checkpoint {
     /// Returns whether it is durable.
     fn advance(&mut self, store: &mut Store) -> bool {
         loop {
-            let next = match &mut self.stage {
-                Stage::Freeze(..) | Stage::Encode(_) | Stage::Thaw if !store.slice.take(1) => {
-                    return false;
-                }
-                Stage::Freeze(..) if store.map.freeze_next() => continue,
-                Stage::Freeze(state, entries) => {
-                    let ((position, open), tables) = (&**state, store.map.table_references());
-                    let encoder = Encoder::new(&store.layout, *position, open, tables, *entries);
-                    store.slice.spend((tables.len() / ENTRIES_PER_COPY) as u64);
-                    Stage::Encode(Box::new(encoder))
-                }
-                Stage::Encode(encoder) => {
-                    if let Some(entries) = store.map.read_snapshot(ENTRIES_PER_COPY) {
-                        entries.into_iter().for_each(|(block, recent)| encoder.push(block, recent));
-                        continue;
-                    }
-                    (self.root, self.sums) = encoder.finish();
-                    Stage::Pages(0, Page(0))
-                }
-                Stage::Thaw if store.map.thaw_next() => continue,
-                Stage::Thaw => return true,
+            self.stage = match self.stage {
                 Stage::Pages(..) if self.in_flight >= WRITES_IN_FLIGHT => return false,
-                &mut Stage::Pages(copy, from) => self.write_pages(copy, from, store),
+                Stage::Pages(copy, from) => self.write_pages(copy, from, store),
                 _ if self.in_flight > 0 || !store.commands.have_passed(self.barrier) => {
                     return false;
                 }
-                &mut Stage::Flush(copy) => {
+                Stage::Flush(copy) => {
                     self.send(Operation::Flush, store);
                     Stage::Root(copy)
                 }
-                Stage::Root(2) => Stage::Thaw,
-                &mut Stage::Root(copy) => {
-                    let start = store.layout.root(copy ^ self.first);
-                    let extent = BlockRange::at(start, self.sums.len() as u64).extent();
-                    self.send(Operation::Write(extent, self.root.clone()), store);
+                Stage::Root(2) => return true,
+                Stage::Root(copy) => {
+                    let start = store.layout.root(copy ^ self.first).offset();
+                    self.send(Operation::write(start, self.root.clone()), store);
                     Stage::Flush(copy + 1)
                 }
             };
-            self.stage = next;
         }
     }
 

@@ -43,17 +43,7 @@ pub struct Occupancy {
     pub being_cleaned: u64,
     pub stuck: u64,
     pub live: Size,
-}
-
-/// In whole ranges of the volume, each of which is what one page of the map covers.
-#[derive(Clone, Copy, Debug)]
-pub struct Fragmentation {
-    /// The ranges with data that have been read or written since the volume was opened.
-    pub measured: Size,
-    /// Those of them that take needless seeks to read.
-    pub scattered: Size,
-    /// The data that the defragmenter has moved.
-    pub rejoined: Size,
+    pub to_move: Size,
 }
 
 /// How far parity reaches.
@@ -75,6 +65,7 @@ impl Occupancy {
             being_cleaned: space.victims().len() as u64,
             stuck: space.stuck(),
             live: Size(space.live_blocks() * BLOCK.0),
+            to_move: Size(space.to_move() * BLOCK.0),
         }
     }
 }

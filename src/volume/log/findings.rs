@@ -66,10 +66,6 @@ impl Findings {
         self.lost.len()
     }
 
-    pub fn has_flaws(&self) -> bool {
-        !self.flawed.is_empty()
-    }
-
     pub fn has_lost(&self, blocks: BlockRange) -> bool {
         self.lost.range(blocks.start..blocks.end).next().is_some()
     }

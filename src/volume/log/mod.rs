@@ -8,7 +8,6 @@ mod changes;
 mod checkpoint;
 mod cleaner;
 mod commands;
-mod defrag;
 mod error;
 mod figures;
 mod findings;
@@ -27,11 +26,9 @@ mod repair;
 mod replay;
 mod root;
 mod search;
-mod slice;
 mod space;
 mod status;
 mod store;
-mod summaries;
 mod tuning;
 mod verifier;
 mod volume;
@@ -42,10 +39,9 @@ use rustix::io::Errno;
 use self::changes::{Changes, Wait};
 use self::checkpoint::Checkpointer;
 use self::cleaner::{Cleaner, Demand};
-pub use self::commands::{Backend, Purpose};
-use self::defrag::Defragmenter;
+pub use self::commands::Backend;
 pub use self::error::LogError;
-pub use self::figures::{Counts, Fragmentation, Occupancy, Protection};
+pub use self::figures::{Counts, Occupancy, Protection};
 use self::findings::FLAW_LIMIT;
 pub use self::findings::{Finding, Holds};
 use self::flusher::Flusher;
@@ -58,23 +54,13 @@ pub use self::open::{Perform, Recovery, format};
 use self::pager::Loaded;
 use self::reader::Reader;
 use self::repair::{Ended, Repairer};
-use self::slice::Slice;
 use self::space::{News, State};
 use self::store::Store;
 pub use self::tuning::Tuning;
 use self::verifier::Verifier;
 use self::writer::Flow;
 use crate::drive::{DeviceShape, Outcome};
-use crate::sched::Scheduler;
 use crate::units::{Block, BlockRange, Size, Time, VolumeOffset};
-
-/// The stored records, for experiments that make up a volume too large to write.
-pub mod encoding {
-    pub use super::layout::VolumeBlock;
-    pub use super::map::{Tables, Usage};
-    pub use super::record::{Entry, Written, checksum, encode_summary};
-    pub use super::root::{Encoder, Position};
-}
 
 pub struct Log {
     store: Store,
@@ -83,11 +69,8 @@ pub struct Log {
     flusher: Flusher,
     checkpointer: Checkpointer,
     cleaner: Cleaner,
-    defragmenter: Defragmenter,
     repairer: Repairer,
     verifier: Verifier,
-    /// The work in one slice.
-    slice: u64,
     writable: bool,
     closing: bool,
     /// The scrub has read everything, and waits to hear that it has all been judged.
@@ -128,23 +111,22 @@ impl Log {
         let (store, repairer, recovery) =
             open::recover(device, shape, superblock, tuning, writable)?;
         let checkpointer = Checkpointer::new(&store.layout, tuning.tail);
-        let (reader, changes, flusher, verifier, closing, judging) = Default::default();
+        let (reader, changes, flusher, cleaner, verifier, closing, judging) = Default::default();
         let mut log = Self {
             store,
             reader,
             changes,
             flusher,
             checkpointer,
-            cleaner: Cleaner::new(tuning),
-            defragmenter: Defragmenter::new(tuning),
+            cleaner,
             repairer,
             verifier,
-            slice: tuning.slice,
             writable,
             closing,
             judging,
         };
         log.flusher.note_checkpoint(log.store.writer.position().sequence, &mut log.store);
+        log.set_cleans_ahead(tuning.cleans_ahead);
         Ok((log, recovery))
     }
 
@@ -173,11 +155,6 @@ impl Log {
         self.cleaner.set_cleans_ahead(cleans_ahead);
     }
 
-    /// At first it does.
-    pub fn set_defragments(&mut self, defragments: bool) {
-        self.defragmenter.set_on(defragments);
-    }
-
     /// Has `backend` carry out the commands. At first they all go to the scheduler.
     pub fn set_backend(&mut self, backend: Backend) {
         self.store.commands.set_backend(backend);
@@ -202,10 +179,6 @@ impl Log {
 
     pub fn occupancy(&self) -> Occupancy {
         Occupancy::of(&self.store)
-    }
-
-    pub fn fragmentation(&self) -> Fragmentation {
-        self.defragmenter.figures(self.layout())
     }
 
     pub fn protection(&self, now: Time) -> Protection {
@@ -250,37 +223,15 @@ impl Log {
         }
     }
 
-    /// Does all that can be done without waiting, and with at most this much long `work`.
-    fn take_turn(&mut self, now: Time, work: u64, to: &mut Scheduler) {
-        self.heed(now, to);
-        self.store.slice = Slice::of(work);
-        if let Some(errno) = self.store.commands.failure() {
-            let refused = self.changes.drain().chain(self.flusher.drain());
-            self.store.replies.extend(refused.map(|id| (id, Err(errno))));
-            self.cleaner.give_up(&mut self.store);
-            self.defragmenter.advance(now, false, &mut self.store, &mut self.repairer);
-        } else {
-            self.advance_writing(now);
-        }
-        self.spread_news();
-        self.verifier.advance(&mut self.store, &mut self.repairer);
-        self.advance_repairs();
-        if self.closing || self.changes.wait() == Some(Wait::Segment) {
-            self.store.commands.hurry();
-        }
-        self.store.commands.release(now, to);
-    }
-
     fn advance_writing(&mut self, now: Time) {
         // Each worker may let another go on. Every round but the last gets something done.
         loop {
             let before = self.progress();
-            self.take_round(now);
+            self.take_turns();
             // With no command under way nothing will change. Only damage brings that about,
             // by pinning more segments or pages than the volume has to spare.
             if self.progress() == before
                 && !(self.store.commands.is_idle()
-                    && !self.store.slice.is_another_wanted()
                     && self.changes.end_first(Err(Errno::NOSPC), &mut self.store, &mut self.reader))
             {
                 break;
@@ -296,7 +247,7 @@ impl Log {
         }
     }
 
-    fn progress(&self) -> [u64; 10] {
+    fn progress(&self) -> [u64; 7] {
         let Occupancy { free, being_cleaned, stuck, .. } = self.occupancy();
         let (overlay, ticket) =
             (self.store.map.overlay().len() as u64, self.store.commands.next_ticket());
@@ -308,37 +259,27 @@ impl Log {
             ticket.0,
             self.checkpointer.written(),
             self.repairer.begun(),
-            self.store.slice.left(),
-            self.store.space.to_move(),
-            self.defragmenter.wants_checkpoint().into(),
         ]
     }
 
-    fn take_round(&mut self, now: Time) {
+    fn take_turns(&mut self) {
         self.changes.advance(self.checkpointer.limit(), &mut self.store, &mut self.reader);
         self.spread_news();
         let (wait, closing) = (self.changes.wait(), self.closing);
         let starving = wait == Some(Wait::Segment);
-        let may_move = self.checkpointer.written() > 0;
-        if may_move {
-            let (written, rejoining) = (self.changes.blocks(), self.defragmenter.is_moving());
-            let demand = Demand { starving, closing, written, rejoining };
+        if self.checkpointer.written() > 0 {
+            let demand = Demand { starving, closing, written: self.changes.blocks() };
             self.cleaner.advance(demand, &mut self.store, &mut self.repairer);
-            self.spread_news();
         }
         self.advance_repairs();
         let store = &mut self.store;
         // Unsettled changes may hide all the dead blocks there are.
-        let is_hidden = starving && self.cleaner.is_at_a_loss();
-        store.pager.sweep(is_hidden, &mut store.map, &mut store.commands, &mut store.slice);
+        let is_hidden = starving && self.cleaner.is_at_a_loss(store);
+        store.pager.sweep(is_hidden, &mut store.map, &mut store.commands);
         let is_wanted = wait == Some(Wait::Checkpoint)
             || self.cleaner.wants_checkpoint(starving, store)
-            || self.defragmenter.wants_checkpoint()
             || (closing && wait.is_none() && self.checkpointer.is_behind(store));
-        if self.checkpointer.begin_if(is_wanted, store) {
-            self.defragmenter.note_checkpoint_begun();
-        }
-        if let Some(sequence) = self.checkpointer.advance(store) {
+        if let Some(sequence) = self.checkpointer.advance(is_wanted, store) {
             self.flusher.note_checkpoint(sequence, store);
             while let Some(segment) = self.store.space.release() {
                 let ended = self.repairer.note_free(segment, &mut self.store);
@@ -347,22 +288,18 @@ impl Log {
             let blocks = self.store.findings.note_checkpoint_ended();
             blocks.into_iter().for_each(|block| self.repairer.order_block(block));
         }
-        self.spread_news();
-        self.defragmenter.advance(now, may_move && !closing, &mut self.store, &mut self.repairer);
     }
 
     fn spread_news(&mut self) {
-        let Self { store, cleaner, defragmenter, verifier, .. } = self;
+        let Self { store, cleaner, verifier, .. } = self;
         while let Some(news) = store.space.poll_news() {
             match news {
-                News::Written(page) => defragmenter.note_change(page, store),
                 News::Opened(segment) => verifier.note_reuse(segment),
                 News::Died(segment, block) => {
                     cleaner.victim(segment).into_iter().for_each(|own| own.spare(block, store))
                 }
                 News::Emptied(segment) => {
                     cleaner.dismiss(segment, State::Emptied, store);
-                    defragmenter.note_emptied(segment, store);
                     verifier.drop_audit(segment, store);
                 }
             }
@@ -377,36 +314,16 @@ impl Log {
         if let Loaded::Good(Some(bad_copy)) = loaded {
             self.repairer.order_block(bad_copy);
         }
-        self.page_arrived(page);
-    }
-
-    /// Takes what was read in the background where `page` lay. If that is not the page, an ordinary
-    /// read finds out why.
-    fn page_fetched(&mut self, page: Page, bytes: &[u8]) {
-        let Store { pager, map, commands, .. } = &mut self.store;
-        if map.at_hand(page).is_none() {
-            if pager.is_loading(page) || !map.is_genuine(page, bytes) {
-                return pager.load(page, map, commands);
-            }
-            map.admit(page, bytes);
-            map.set_broken(page, false);
-        }
-        self.page_arrived(page);
-    }
-
-    /// `page` is now at hand, or has been found to be broken.
-    fn page_arrived(&mut self, page: Page) {
         self.store.bury();
         self.spread_news();
         let store = &mut self.store;
         self.reader.page_done(page, store);
         self.cleaner.sift_with(page, store);
-        self.defragmenter.note_loaded(page, store);
         store.judge_suspects();
         store.pager.merge_if_ripe(page, &mut store.map);
     }
 
-    fn heed(&mut self, now: Time, to: &Scheduler) {
+    fn heed(&mut self, now: Time, to: &crate::sched::Scheduler) {
         self.repairer.heed(now, to.suspects.caution(), self.changes.wait() == Some(Wait::Segment));
     }
 
@@ -425,7 +342,7 @@ impl Log {
         if let Some(image) = image.filter(|_| is_final)
             && let Some(victim) = self.cleaner.victim(image.segment)
         {
-            victim.take_repaired(image, &mut self.store, &mut self.repairer);
+            victim.take_repaired(image, &self.store, &mut self.repairer);
         }
     }
 }

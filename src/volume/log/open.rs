@@ -8,12 +8,12 @@ use bytes::Bytes;
 
 use super::commands::Commands;
 use super::layout::{Layout, Page, Segment, Superblock};
-use super::map::{Map, Reference, Tables};
+use super::map::{Map, Overlay, Reference, Tables};
 use super::parity::Image;
 use super::record::{BLOCK_LEN, is_sealed};
 use super::repair::{PIECE, Repairer};
 use super::replay::roll_forward;
-use super::root::{self, Position, Root};
+use super::root::{self, Filling, Position, Root};
 use super::space::Space;
 use super::store::Store;
 use super::writer::Writer;
@@ -106,8 +106,8 @@ pub fn format(device: Perform<'_>, superblock: Superblock) -> Result<(), LogErro
     flush(device)?;
     let position = Position { generation: 0, epoch: 0, sequence: 0, clock: 0, next: Segment(0) };
     let tables = vec![Reference::default(); layout.table_pages as usize];
-    let (root, _) = root::Encoder::new(&layout, position, &Default::default(), &tables, 0).finish();
-    (0..2).try_for_each(|copy| write(device, layout.root(copy), root.concat().into()))?;
+    let root = root::encode(&layout, position, [&Filling::default(); 2], &tables, &Overlay::new());
+    (0..2).try_for_each(|copy| write(device, layout.root(copy), root.clone().into()))?;
     flush(device)?;
     for block in layout.superblocks() {
         write(device, block, superblock.encode().into())?;
@@ -153,20 +153,9 @@ pub(super) fn recover(
     let space = Space::new(&map, &open);
     let writer = Writer::new(layout, tuning.chunk_blocks, root.position, root.open);
     let commands = Commands::new((!writable).then_some(rustix::io::Errno::ROFS));
-    let (pager, summaries, slice, findings, replies, root_sums, mut repairer) = Default::default();
-    let mut store = Store {
-        layout,
-        map,
-        pager,
-        space,
-        writer,
-        summaries,
-        slice,
-        findings,
-        commands,
-        replies,
-        root_sums,
-    };
+    let (pager, findings, replies, root_sums, mut repairer) = Default::default();
+    let mut store =
+        Store { layout, map, pager, space, writer, findings, commands, replies, root_sums };
     roll_forward(device, &mut store, &mut repairer, &mut recovery, &mut completions)?;
     store.writer.begin_epoch();
     for (block, readable) in bad {

@@ -6,7 +6,6 @@ use super::commands::{Commands, Purpose};
 use super::findings::Findings;
 use super::layout::{Page, VolumeBlock};
 use super::map::Map;
-use super::slice::Slice;
 use crate::drive::Outcome;
 use crate::units::{Block, BlockRange};
 use crate::volume::RequestId;
@@ -17,8 +16,6 @@ const PAGES_IN_FLIGHT: usize = 32;
 const READ_AHEAD: usize = 64;
 /// The most pages that wait to be merged out of turn.
 const RIPE_LIMIT: usize = 4096;
-/// Merging this many changes is as much work as copying a block.
-const CHANGES_PER_COPY: usize = 8;
 
 /// How the reading of a page ended.
 pub enum Loaded {
@@ -45,22 +42,7 @@ fn read_copy(page: Page, copy: usize, map: &Map, commands: &mut Commands) {
     commands.read(BlockRange::at(block, 1), Purpose::Page(page, copy));
 }
 
-/// Returns whether `page` was at hand. None if the merge must wait for another turn.
-fn merge(page: Page, map: &mut Map, slice: &mut Slice) -> Option<bool> {
-    if map.at_hand(page).is_none() {
-        return Some(false);
-    }
-    let changes = map.overlay().len();
-    let merged = slice.take(2).then(|| map.merge(page));
-    slice.spend(((changes - map.overlay().len()) / CHANGES_PER_COPY) as u64);
-    merged
-}
-
 impl Pager {
-    pub fn is_loading(&self, page: Page) -> bool {
-        self.loading.contains(&page)
-    }
-
     pub fn load(&mut self, page: Page, map: &Map, commands: &mut Commands) {
         if !self.loading.contains(&page) {
             read_copy(page, 0, map, commands);
@@ -158,7 +140,7 @@ impl Pager {
     /// Merges pages in address order while the overlay is too large, or until it is empty if `all`.
     /// Going round and round, it finds each page with twice the mean number of changes, and reads
     /// and writes in one sweep.
-    pub fn sweep(&mut self, all: bool, map: &mut Map, commands: &mut Commands, slice: &mut Slice) {
+    pub fn sweep(&mut self, all: bool, map: &mut Map, commands: &mut Commands) {
         let superblock = map.layout().superblock;
         let usual = (superblock.overlay_capacity / 2).min(superblock.volume_blocks / 12);
         let target = if all { 0 } else { usual as usize };
@@ -166,8 +148,7 @@ impl Pager {
         while map.has_dirty_room()
             && let Some(&page) = self.ripe.range(from..).next()
         {
-            let Some(is_merged) = merge(page, map, slice) else { return };
-            if is_merged {
+            if map.merge(page) {
                 self.ripe.remove(&page);
             } else if !self.try_load(page, map, commands) {
                 return;
@@ -184,12 +165,11 @@ impl Pager {
             let page = map.layout().page_of(block);
             if map.is_broken(page) || self.ripe.contains(&page) {
                 passed_over += 1;
-            } else {
-                match merge(page, map, slice) {
-                    Some(true) => {}
-                    Some(false) if self.try_load(page, map, commands) => _ = self.ripe.insert(page),
-                    _ => return,
+            } else if !map.merge(page) {
+                if !self.try_load(page, map, commands) {
+                    return;
                 }
+                self.ripe.insert(page);
             }
             self.cursor = map.layout().mapped_by(page).end.0;
         }

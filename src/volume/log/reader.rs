@@ -79,14 +79,15 @@ impl Reader {
         };
         assert!(self.readings.insert(asker, reading).is_none(), "{asker:?} is outstanding");
         // Parts share commands, or a drive that orders its queue could take a stream out of turn.
-        let (mut start, mut wanted) = (VolumeBlock(first), Vec::new());
+        let (mut start, mut fetches) = (VolumeBlock(first), Vec::new());
         while start.0 < end {
             let stop =
                 store.layout.mapped_by(store.layout.page_of(start)).end.min(VolumeBlock(end));
-            self.plan_part(Part { asker, blocks: start..stop }, &mut wanted, store);
+            self.reading(asker).parts_left += 1;
+            self.plan_part(Part { asker, blocks: start..stop }, &mut fetches, store);
             start = stop;
         }
-        self.fetch(asker, wanted, store);
+        send(fetches, store);
         self.end_part(asker, None, store);
     }
 
@@ -113,20 +114,18 @@ impl Reader {
     /// Looks the blocks up and sends for them in one go. A checkpoint waits for earlier commands
     /// before it frees a segment, so what was looked up is still there when it is read.
     fn read_part(&mut self, part: Part, store: &mut Store) {
-        let (asker, mut wanted) = (part.asker, Vec::new());
-        self.plan_part(part, &mut wanted, store);
-        self.fetch(asker, wanted, store);
-        self.end_part(asker, None, store);
+        let mut fetches = Vec::new();
+        self.plan_part(part, &mut fetches, store);
+        send(fetches, store);
     }
 
-    /// Fills in what is in memory and adds the rest to `wanted`, or has the part wait for its page.
-    fn plan_part(&mut self, part: Part, wanted: &mut Vec<(VolumeBlock, Entry)>, store: &mut Store) {
+    /// Ends a part, having filled in what is in memory and added the rest to `fetches`.
+    fn plan_part(&mut self, part: Part, fetches: &mut Vec<Fetch>, store: &mut Store) {
         let (asker, page) = (part.asker, store.layout.page_of(part.blocks.start));
         let blocks = (part.blocks.start.0..part.blocks.end.0).map(VolumeBlock);
         let entries = blocks.map(|block| Some((block, store.map.get(block)?)));
         let Some(entries) = entries.collect::<Option<Vec<_>>>() else {
             store.pager.load(page, &store.map, &mut store.commands);
-            self.reading(asker).parts_left += 1;
             return self.unpaged.entry(page).or_default().push(part);
         };
         store.map.touch(page);
@@ -136,30 +135,19 @@ impl Reader {
                 reading.slot(block).fill(0);
             } else if let Some(data) = store.writer.buffered(entry.block) {
                 reading.slot(block).copy_from_slice(data);
-            } else {
-                wanted.push((block, entry));
-            }
-        }
-    }
-
-    /// Reads in the device's order, so one command spans the holes that overwrites have left.
-    fn fetch(&mut self, asker: Asker, mut wanted: Vec<(VolumeBlock, Entry)>, store: &mut Store) {
-        wanted.sort_unstable_by_key(|(_, entry)| entry.block);
-        let mut fetches = Vec::<Fetch>::new();
-        for (owner, entry) in wanted {
-            let reaches = |Fetch { span, .. }: &&mut Fetch| {
-                entry.block <= span.end.plus(BRIDGE) && entry.block < span.start.plus(LONGEST)
-            };
-            if let Some(fetch) = fetches.last_mut().filter(reaches) {
+            } else if let Some(fetch) = fetches.last_mut().filter(|fetch| {
+                BlockRange::at(fetch.span.end, BRIDGE + 1).contains(entry.block)
+                    && entry.block < fetch.span.start.plus(LONGEST)
+            }) {
                 fetch.span.end = entry.block.plus(1);
-                fetch.wanted.push((owner, entry));
+                fetch.wanted.push((block, entry));
             } else {
                 let span = BlockRange::at(entry.block, 1);
-                fetches.push(Fetch { asker, span, wanted: vec![(owner, entry)] });
+                reading.parts_left += 1;
+                fetches.push(Fetch { asker, span, wanted: vec![(block, entry)] });
             }
         }
-        self.reading(asker).parts_left += fetches.len();
-        fetches.into_iter().for_each(|fetch| store.commands.read(fetch.span, Purpose::Data(fetch)));
+        self.end_part(asker, None, store);
     }
 
     /// `page` has just been read, or found to be broken.
@@ -226,4 +214,8 @@ impl Reader {
             }
         }
     }
+}
+
+fn send(fetches: Vec<Fetch>, store: &mut Store) {
+    fetches.into_iter().for_each(|fetch| store.commands.read(fetch.span, Purpose::Data(fetch)));
 }

@@ -1,22 +1,17 @@
 //! The checkpoint's own record, from which everything else is found.
 
 use std::collections::BTreeMap;
-use std::hash::Hasher;
 
 use bytes::{Buf, BufMut};
-use twox_hash::XxHash3_64;
 
 use super::layout::{Layout, REFERENCE_LEN, Segment, VolumeBlock};
 use super::map::{Overlay, Recent, Reference};
-use super::record::{BLOCK_LEN, ENTRY_LEN, Entry, Written, checksum, is_sealed};
-use crate::drive::{Buffer, Pieces};
+use super::record::{BLOCK_LEN, ENTRY_LEN, Entry, Written, is_sealed, seal};
 
 const MAGIC: &[u8; 8] = b"lullfsCP";
 const HEADER: usize = 80;
 const RECENT_LEN: usize = 15;
 const NO_SEGMENT: u32 = u32::MAX;
-/// It is encoded in pieces of this length.
-const PIECE: usize = 32 * BLOCK_LEN;
 
 /// The segment that a flow is filling, and what it has put there.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -48,81 +43,35 @@ pub struct Root {
     pub overlay: Overlay,
 }
 
-/// Makes a sealed checkpoint a piece at a time, since one may have 12 MiB.
-pub struct Encoder {
-    /// What is not in a piece yet.
-    rest: Vec<u8>,
-    pieces: Pieces,
-    /// The checksum of each of their blocks, and of them all.
-    sums: Vec<u32>,
-    whole: XxHash3_64,
-    /// The entries of the overlay that are yet to come.
-    missing: usize,
-    most_blocks: u64,
-}
-
-impl Encoder {
-    /// For an overlay with so many `entries`.
-    pub fn new(
-        layout: &Layout,
-        position: Position,
-        open: &[Filling; 2],
-        tables: &[Reference],
-        entries: usize,
-    ) -> Self {
-        let mut bytes = MAGIC.to_vec();
-        bytes.put_u128_le(layout.superblock.id);
-        for number in [position.generation, position.epoch, position.sequence, entries as u64] {
-            bytes.put_u64_le(number);
-        }
-        bytes.put_u32_le(position.clock);
-        bytes.put_u32_le(position.next.0);
-        for filling in open {
-            bytes.put_u32_le(filling.segment.map_or(NO_SEGMENT, |segment| segment.0));
-            bytes.put_u32_le(filling.index.len() as u32);
-        }
-        open.iter().flat_map(|filling| &filling.index).for_each(|written| written.put(&mut bytes));
-        tables.iter().for_each(|reference| bytes.extend_from_slice(&reference.0));
-        let (pieces, sums, whole) = (Pieces::new(), Vec::new(), XxHash3_64::new());
-        Self {
-            rest: bytes,
-            pieces,
-            sums,
-            whole,
-            missing: entries,
-            most_blocks: layout.root_blocks - 1,
-        }
+pub fn encode(
+    layout: &Layout,
+    position: Position,
+    open: [&Filling; 2],
+    tables: &[Reference],
+    overlay: &Overlay,
+) -> Vec<u8> {
+    let mut bytes = Vec::with_capacity(overlay.len() * RECENT_LEN + 64 * BLOCK_LEN);
+    bytes.put_slice(MAGIC);
+    bytes.put_u128_le(layout.superblock.id);
+    for number in [position.generation, position.epoch, position.sequence, overlay.len() as u64] {
+        bytes.put_u64_le(number);
     }
-
-    /// Takes the overlay's next entry.
-    pub fn push(&mut self, block: VolumeBlock, recent: Recent) {
-        self.missing = self.missing.checked_sub(1).expect("the overlay is as it was counted");
-        self.rest.put_uint_le(block.0, 5);
-        self.rest.put_u8(recent.settled.into());
-        recent.entry().put(&mut self.rest);
-        if self.rest.len() >= PIECE {
-            let len = self.rest.len() / BLOCK_LEN * BLOCK_LEN;
-            self.whole.write(&self.rest[..len]);
-            self.cut(len);
-        }
+    bytes.put_u32_le(position.clock);
+    bytes.put_u32_le(position.next.0);
+    for filling in open {
+        bytes.put_u32_le(filling.segment.map_or(NO_SEGMENT, |segment| segment.0));
+        bytes.put_u32_le(filling.index.len() as u32);
     }
-
-    fn cut(&mut self, len: usize) {
-        self.sums.extend(self.rest[..len].chunks(BLOCK_LEN).map(checksum));
-        self.pieces.push(Buffer::copy_of(&self.rest[..len]).freeze());
-        self.rest.drain(..len);
+    open.iter().flat_map(|filling| &filling.index).for_each(|written| written.put(&mut bytes));
+    tables.iter().for_each(|reference| bytes.put_slice(&reference.0));
+    for (block, recent) in overlay {
+        bytes.put_uint_le(block.0, 5);
+        bytes.put_u8(recent.settled.into());
+        recent.entry().put(&mut bytes);
     }
-
-    /// The checkpoint, and the checksums of its blocks.
-    pub fn finish(&mut self) -> (Pieces, Vec<u32>) {
-        self.rest.resize((self.rest.len() + 4).next_multiple_of(BLOCK_LEN) - 4, 0);
-        self.whole.write(&self.rest);
-        self.rest.put_u32_le(self.whole.finish() as u32);
-        self.cut(self.rest.len());
-        assert_eq!(self.missing, 0, "the overlay is as it was counted");
-        assert!(self.sums.len() as u64 <= self.most_blocks, "the overlay is bounded");
-        (std::mem::take(&mut self.pieces), std::mem::take(&mut self.sums))
-    }
+    let bytes = seal(bytes);
+    assert!(bytes.len() < layout.root_blocks as usize * BLOCK_LEN, "the overlay is bounded");
+    bytes
 }
 
 /// The id of the volume whose checkpoint starts with the block `first`.
@@ -197,32 +146,4 @@ pub fn decode(layout: &Layout, bytes: &[u8]) -> Option<Root> {
         overlay.insert(VolumeBlock(block), Recent::new(entry, settled));
     }
     Some(Root { position, open, tables, overlay })
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::units::Size;
-    use crate::volume::log::Superblock;
-
-    #[test]
-    fn a_checkpoint_of_many_pieces_decodes_whatever_its_length() {
-        let layout = Layout::new(Superblock::for_device(Size::gib(1), 1).unwrap()).unwrap();
-        let position =
-            Position { generation: 1, epoch: 2, sequence: 3, clock: 4, next: Segment(5) };
-        let tables = vec![Reference::default(); layout.table_pages as usize];
-        // These lengths lie around the end of the first piece.
-        for count in (8725..8740).chain([0, 30_000]) {
-            let mut encoder = Encoder::new(&layout, position, &Default::default(), &tables, count);
-            let entry =
-                |at: usize| Entry { block: layout.start_of(Segment(1)), checksum: at as u32 };
-            (0..count)
-                .for_each(|at| encoder.push(VolumeBlock(at as u64), Recent::new(entry(at), true)));
-            let (pieces, sums) = encoder.finish();
-            let bytes = pieces.concat();
-            assert!(bytes.chunks(BLOCK_LEN).map(checksum).eq(sums));
-            let overlay = decode(&layout, &bytes).unwrap().overlay;
-            assert!(overlay.values().map(|own| own.entry()).eq((0..count).map(entry)));
-        }
-    }
 }

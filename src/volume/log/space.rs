@@ -1,11 +1,10 @@
 //! The life of a segment: free, open, closed, emptied, and free again after a checkpoint.
 
 use std::collections::{BTreeSet, VecDeque};
-use std::ops::Range;
 
 use roaring::RoaringBitmap;
 
-use super::layout::{Page, Segment};
+use super::layout::Segment;
 use super::map::Map;
 use crate::units::Block;
 
@@ -40,11 +39,8 @@ impl State {
     }
 }
 
-/// What the cleaner, the defragmenter and the verifier must hear of before they go on.
-#[derive(PartialEq, Eq)]
+/// What the cleaner and the verifier must hear of before they go on.
 pub enum News {
-    /// The volume's user has changed a block of this page.
-    Written(Page),
     Opened(Segment),
     /// A block of a victim.
     Died(Segment, Block),
@@ -63,11 +59,11 @@ pub struct Space {
     /// Before it began. They are free when it ends.
     releasing: VecDeque<Segment>,
     live_blocks: u64,
-    /// The victim that is being moved, and its live blocks, for which room is kept.
-    moving: Option<(Segment, u64)>,
+    /// Those of them that are in victims.
+    to_move: u64,
     stuck: u64,
-    /// The segments whose worth as victims may have changed.
-    changed: RoaringBitmap,
+    /// Whether anything has happened that could change the choice of victims.
+    changed: bool,
     news: VecDeque<News>,
 }
 
@@ -97,17 +93,13 @@ impl Space {
         self.stuck = self.stuck + is_stuck(state) - is_stuck(old);
         match old {
             State::Free => _ = self.free.remove(segment.0),
-            State::Closed => _ = self.changed.insert(segment.0),
-            State::Victim => {
-                self.victims.remove(&segment);
-                self.moving.take_if(|(own, _)| *own == segment);
-            }
+            State::Victim => _ = self.victims.remove(&segment),
             _ => {}
         }
         match state {
             State::Free => _ = self.free.insert(segment.0),
             State::Open => self.news.push_back(News::Opened(segment)),
-            State::Closed => _ = self.changed.insert(segment.0),
+            State::Closed => self.changed = true,
             State::Victim => _ = self.victims.insert(segment),
             State::Stuck => _ = self.condemned.remove(&segment),
             State::Emptied => {
@@ -143,35 +135,24 @@ impl Space {
 
     pub fn note_dead(&mut self, segment: Segment, block: Block) {
         self.live_blocks -= 1;
-        match (self.state(segment), &mut self.moving) {
-            (State::Closed, _) => _ = self.changed.insert(segment.0),
-            (State::Victim, moving) => {
-                moving.iter_mut().filter(|own| own.0 == segment).for_each(|(_, live)| *live -= 1);
-                self.news.push_back(News::Died(segment, block));
-            }
-            _ => {}
+        if self.state(segment) == State::Victim {
+            self.to_move -= 1;
+            self.news.push_back(News::Died(segment, block));
         }
     }
 
-    pub fn note_written(&mut self, page: Page) {
-        if self.news.back() != Some(&News::Written(page)) {
-            self.news.push_back(News::Written(page));
-        }
-    }
-
-    pub fn begin_move(&mut self, victim: Segment, live: u64) {
-        self.moving = Some((victim, live));
-    }
-
-    pub fn moving(&self) -> Option<Segment> {
-        self.moving.map(|(segment, _)| segment)
+    pub fn begin_cleaning(&mut self, segment: Segment, live: u64) {
+        self.set(segment, State::Victim);
+        self.to_move += live;
     }
 
     /// A victim that has not been emptied is left in `state`.
-    pub fn end_cleaning(&mut self, segment: Segment, state: State) {
+    pub fn end_cleaning(&mut self, segment: Segment, live: u64, state: State) {
         if self.state(segment) == State::Victim {
             self.set(segment, state);
+            self.to_move -= live;
         }
+        self.changed = true;
     }
 
     /// Has a segment emptied for its damage, unless that has been tried.
@@ -187,22 +168,23 @@ impl Space {
 
     /// Frees the next segment that the checkpoint which has just ended does not need.
     pub fn release(&mut self) -> Option<Segment> {
+        self.changed = true;
         let segment = self.releasing.pop_front()?;
         self.set(segment, State::Free);
         self.condemned.remove(&segment);
         Some(segment)
     }
 
-    pub fn note_changes(&mut self, segments: Range<u32>) {
-        self.changed.insert_range(segments);
+    pub fn note_change(&mut self) {
+        self.changed = true;
     }
 
-    pub fn first_changed(&self) -> Option<Segment> {
-        self.changed.min().map(Segment)
+    pub fn has_changed(&self) -> bool {
+        self.changed
     }
 
-    pub fn forget_changes(&mut self, segments: Range<u32>) {
-        self.changed.remove_range(segments);
+    pub fn take_change(&mut self) -> bool {
+        std::mem::take(&mut self.changed)
     }
 
     pub fn free(&self) -> u64 {
@@ -235,7 +217,7 @@ impl Space {
     }
 
     pub fn to_move(&self) -> u64 {
-        self.moving.map_or(0, |(_, live)| live)
+        self.to_move
     }
 
     pub fn stuck(&self) -> u64 {

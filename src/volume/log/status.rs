@@ -9,7 +9,6 @@ use crate::volume::status::{
 
 pub fn of(log: &Log, now: Time) -> VolumeStatus {
     let (counts, occupancy, layout) = (log.counts(), log.occupancy(), log.layout());
-    let fragmentation = log.fragmentation();
     let segments = LogStatus {
         segments: layout.segments.into(),
         segment_bytes: layout.superblock.segment_blocks * BLOCK.0,
@@ -31,9 +30,6 @@ pub fn of(log: &Log, now: Time) -> VolumeStatus {
             },
             foreground: counts.foreground.0,
         },
-        measured_bytes: fragmentation.measured.0,
-        fragmented_bytes: fragmentation.scattered.0,
-        defragmented_bytes: fragmentation.rejoined.0,
         writes_refused: log.store.commands.failure().map(|errno| cause(errno).to_string()),
     };
     let protection = log.protection(now);

@@ -12,18 +12,12 @@ use super::findings::Findings;
 use super::layout::{Layout, Page, Segment, VolumeBlock};
 use super::map::{Map, Usage};
 use super::pager::Pager;
-use super::record::{BLOCK_LEN, Entry};
+use super::record::Entry;
 use super::root::Filling;
-use super::slice::Slice;
 use super::space::{Failing, Space, State};
-use super::summaries::Summaries;
 use super::writer::{Closed, Flow, Writer};
 use crate::drive::Outcome;
-use crate::units::Block;
 use crate::volume::RequestId;
-
-/// Moves wait while this many of their chunks are on their way to the device.
-const MOVED_IN_FLIGHT: usize = 4;
 
 pub struct Store {
     pub layout: Layout,
@@ -31,8 +25,6 @@ pub struct Store {
     pub pager: Pager,
     pub space: Space,
     pub writer: Writer,
-    pub summaries: Summaries,
-    pub slice: Slice,
     pub findings: Findings,
     pub commands: Commands,
     pub replies: VecDeque<(RequestId, Outcome)>,
@@ -62,6 +54,7 @@ impl Store {
         self.writer.append_zeros(first, count);
         self.remap_as_holes(first, count);
         self.seal_if_full(Flow::Fresh);
+        self.space.note_change();
     }
 
     fn seal_if_full(&mut self, flow: Flow) {
@@ -75,14 +68,7 @@ impl Store {
         self.writer.seal(flow, &mut self.commands).inspect(|closed| self.close(closed));
     }
 
-    pub fn chunk_written(&mut self, start: Block) {
-        self.writer.chunk_written(start);
-        let (segment, _) = self.layout.locate(start).expect("chunks lie in segments");
-        self.space.note_changes(segment.0..segment.0 + 1);
-    }
-
-    pub fn close(&mut self, &Closed { segment, digest, parity_digest, ref trailer }: &Closed) {
-        self.summaries.add(segment, &trailer[..self.layout.summary_blocks as usize * BLOCK_LEN]);
+    pub fn close(&mut self, &Closed { segment, digest, parity_digest, .. }: &Closed) {
         let (live, stamp) = (self.map.usage(segment).live, self.writer.position().clock);
         self.map.set_usage(segment, Usage { live, stamp, digest, parity_digest });
         self.space.set(segment, State::Closed);
@@ -136,12 +122,6 @@ impl Store {
 
     /// Called once the volume's user has changed `block`.
     pub fn note_change(&mut self, block: VolumeBlock) {
-        self.space.note_written(self.layout.page_of(block));
-        self.note_remapped(block);
-    }
-
-    /// Called once `block` has been given a new place, with no word of its old one.
-    pub fn note_remapped(&mut self, block: VolumeBlock) {
         self.pager.note_change(block, &self.map);
         // A map that fits the cache is read once, and from then on every live count is exact.
         // And a lost block that has been overwritten should not go on being reported.
@@ -170,11 +150,6 @@ impl Store {
         }
     }
 
-    /// Whether the device and this turn allow for moving one more block.
-    pub fn may_move_block(&mut self) -> bool {
-        self.writer.chunks_in_flight(Flow::Moved) < MOVED_IN_FLIGHT && self.slice.take(2)
-    }
-
     /// How many more blocks the cleaner could move with no segment being freed.
     pub fn room_for_moves(&self) -> u64 {
         let Filling { segment, index } = self.writer.of(Flow::Moved).filling();
@@ -182,7 +157,7 @@ impl Store {
         self.space.free() * self.layout.payload + left
     }
 
-    /// How many of those are neither promised to a victim nor part of the reserve.
+    /// How many of those are neither promised to victims nor part of the reserve.
     pub fn room_to_spare(&self) -> u64 {
         let needed = self.space.to_move() + self.layout.reserve() * self.layout.payload;
         self.room_for_moves().saturating_sub(needed)

@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use roaring::RoaringBitmap;
 
-use super::commands::{Call, Upkeep};
+use super::commands::Call;
 use super::layout::Segment;
 use super::record::{BLOCK_LEN, checksum, digest, digest_term};
 use super::repair::{Proper, Repairer, note_good, proper};
@@ -72,7 +72,7 @@ impl Verifier {
             let (state, usage) = (store.space.state(segment), store.map.usage(segment));
             if *count == SETTLED {
                 continue;
-            } else if state == State::Open || store.writer.buffered(block).is_some() {
+            } else if state == State::Open {
                 self.due.insert(segment.0);
             } else if usage.live > 0 {
                 *sum = sum.wrapping_add(digest_term(place, checksum(bytes)));
@@ -125,7 +125,7 @@ impl Verifier {
             } else if !blocks.is_empty() && store.map.live(segment) > 0 {
                 let missing = blocks.blocks().collect();
                 self.audits.insert(segment, Audit { sum, missing });
-                store.commands.call(Call::Read(Upkeep::Auditing, blocks));
+                store.commands.call(Call::Audit(blocks));
             }
         }
     }
@@ -133,7 +133,7 @@ impl Verifier {
     pub fn drop_audit(&mut self, segment: Segment, store: &mut Store) {
         self.due.remove(segment.0);
         if self.audits.remove(&segment).is_some() {
-            store.commands.call(Call::Abort(Upkeep::Auditing, store.layout.whole(segment)));
+            store.commands.call(Call::DropAudit(store.layout.whole(segment)));
         }
     }
 

@@ -4,14 +4,13 @@ use bytes::Bytes;
 use rustix::io::Errno;
 
 use super::changes::Change;
-use super::commands::{Purpose, Upkeep};
-use super::layout::VolumeBlock;
+use super::commands::Purpose;
 use super::record::BLOCK_LEN;
 use super::store::Store;
 use super::{Log, findings, status};
 use crate::drive::Outcome;
 use crate::sched::{Event, Scheduler, Ticket};
-use crate::units::{BLOCK, Block, BlockRange, Size, Time};
+use crate::units::{Block, BlockRange, Size, Time};
 use crate::volume::checksums::{Order, Recollection};
 use crate::volume::placement::BlockMap;
 use crate::volume::status::{DamageReport, VolumeStatus};
@@ -44,17 +43,13 @@ impl Volume for Log {
             Request::Read { .. } if len > LONGEST_READ => {
                 store.replies.push_back((id, Err(Errno::INVAL)))
             }
-            Request::Read { .. } => {
-                let [first, end] = [offset.0 / BLOCK.0, (offset + len).0.div_ceil(BLOCK.0)];
-                self.defragmenter.note_read(VolumeBlock(first)..VolumeBlock(end), &store.layout);
-                self.reader.begin(Some(id), offset, len, store)
-            }
+            Request::Read { .. } => self.reader.begin(Some(id), offset, len, store),
             Request::Write { data, .. } => {
                 self.changes.push(Change { id, offset, len, data: Some(data) })
             }
             Request::Zero { .. } => self.changes.push(Change { id, offset, len, data: None }),
         }
-        self.take_turn(now, 0, to);
+        self.advance(now, to);
     }
 
     fn done(&mut self, now: Time, ticket: Ticket, outcome: Outcome, to: &mut Scheduler) {
@@ -96,11 +91,11 @@ impl Volume for Log {
                 store.writer.write_parity(flow, segment, &mut store.commands)
             }
             (Purpose::AfterParity(_), Ok(_)) => {}
-            (Purpose::Chunk(start, _), Ok(_)) => store.chunk_written(start),
+            (Purpose::Chunk(start, _), Ok(_)) => store.writer.chunk_written(start),
             (Purpose::Flush(below), Ok(_)) => self.flusher.flushed(below, store),
             (Purpose::Checkpoint, Ok(_)) => self.checkpointer.command_done(),
         }
-        self.take_turn(now, 0, to);
+        self.advance(now, to);
     }
 
     fn poll_reply(&mut self) -> Option<(RequestId, Outcome)> {
@@ -120,78 +115,66 @@ impl Volume for Log {
     }
 
     fn take_event(&mut self, now: Time, event: Event, to: &mut Scheduler) -> Option<Finding> {
+        let [cleaning, auditing] = self.store.commands.tasks()?;
         let mut finding = None;
         if let Event::Unreadable { blocks, .. } = event {
             self.note_unreadable(blocks, false);
             finding = Some(Finding::Unreadable(blocks));
         }
-        let Self { store, cleaner, defragmenter, verifier, repairer, .. } = self;
-        match (event.task().and_then(|task| store.commands.upkeep_of(task)), event) {
-            (Some(Upkeep::Cleaning), Event::Delivered { blocks, data, source, .. }) => {
-                // Parity lies between one victim's blocks and the next's, so no run has both.
-                let victim =
-                    store.layout.locate(blocks.start).and_then(|(own, _)| cleaner.victim(own));
-                if let Some(victim) = victim {
-                    victim.hold((blocks.start, data), Some(source), store, repairer);
+        let Self { store, cleaner, verifier, repairer, .. } = self;
+        match event {
+            Event::Delivered { task, blocks, data, source } if task == cleaning => {
+                for read in blocks.blocks().zip(data.chunks(BLOCK_LEN)) {
+                    let victim =
+                        store.layout.locate(read.0).and_then(|(own, _)| cleaner.victim(own));
+                    victim
+                        .into_iter()
+                        .for_each(|own| own.take(read, Some(source), store, repairer));
                 }
             }
-            (Some(Upkeep::Cleaning), Event::Unreadable { blocks, .. }) => {
+            Event::Unreadable { task, blocks } if task == cleaning => {
                 for block in blocks.blocks() {
                     let victim =
                         store.layout.locate(block).and_then(|(own, _)| cleaner.victim(own));
                     victim.into_iter().for_each(|own| own.repair(store, repairer));
                 }
             }
-            (Some(Upkeep::Auditing), Event::Delivered { blocks, data, .. }) => {
+            Event::Delivered { task, blocks, data, .. } if task == auditing => {
                 verifier.take_for_audit(blocks, Some(&data), store, repairer)
             }
-            (Some(Upkeep::Auditing), Event::Unreadable { blocks, .. }) => {
+            Event::Unreadable { task, blocks } if task == auditing => {
                 verifier.take_for_audit(blocks, None, store, repairer)
             }
-            (Some(Upkeep::Moving), Event::Delivered { blocks, data, .. }) => {
-                defragmenter.hold(blocks.start, data.clone());
-                for (block, bytes) in blocks.blocks().zip(data.chunks(BLOCK_LEN)) {
-                    if let Some(page) = self.defragmenter.page_in(block) {
-                        self.page_fetched(page, bytes);
-                    }
-                }
+            Event::Slow(_) => {}
+            Event::Recovered(blocks) => {
+                store.commands.note_readable(blocks);
+                return None;
             }
-            (Some(Upkeep::Moving), Event::Unreadable { blocks, .. }) => {
-                defragmenter.give_up_on(blocks, store)
-            }
-            (Some(Upkeep::Moving), Event::Written { task, blocks, outcome }) => {
-                for (ticket, outcome) in
-                    store.commands.written_behind(now, (task, blocks), outcome, to)
-                {
-                    self.done(now, ticket, outcome, to);
-                }
-            }
-            (_, Event::Recovered(blocks)) => store.commands.note_readable(blocks),
-            _ => {}
+            _ => return finding,
         }
+        self.advance(now, to);
         finding
     }
 
-    fn end_batch(&mut self, now: Time, to: &mut Scheduler) {
-        self.take_turn(now, 0, to);
-    }
-
     fn advance(&mut self, now: Time, to: &mut Scheduler) {
-        self.take_turn(now, self.slice, to);
+        self.heed(now, to);
+        if let Some(errno) = self.failure() {
+            let refused = self.changes.drain().chain(self.flusher.drain());
+            self.store.replies.extend(refused.map(|id| (id, Err(errno))));
+            self.cleaner.give_up(&mut self.store);
+        } else {
+            self.advance_writing(now);
+        }
+        self.spread_news();
+        self.verifier.advance(&mut self.store, &mut self.repairer);
+        self.advance_repairs();
+        self.store.commands.release(now, to);
     }
 
     fn next_wake(&self) -> Option<Time> {
-        let Store { writer, commands, slice, .. } = &self.store;
-        let writes = [writer.next_wake(), self.flusher.next_wake()];
-        let others =
-            [commands.next_wake(), self.defragmenter.next_wake(), self.repairer.next_wake()];
-        let at_once = slice.is_another_wanted().then_some(Time(0));
-        let writes = writes.into_iter().filter(|_| commands.may_write());
-        writes.chain(others).flatten().chain(at_once).min()
-    }
-
-    fn is_drained(&self) -> bool {
-        !self.store.slice.is_another_wanted()
+        let writes = [self.store.writer.next_wake(), self.flusher.next_wake()];
+        let writes = writes.into_iter().filter(|_| self.store.commands.may_write());
+        writes.chain([self.repairer.next_wake()]).flatten().min()
     }
 
     fn poll_finding(&mut self, to: &mut Scheduler) -> Option<Finding> {
@@ -230,14 +213,14 @@ impl Volume for Log {
             Some(data) => self.verifier.scrubbed(blocks, data, &mut self.store, &mut self.repairer),
             None => self.note_unreadable(blocks, true),
         }
-        self.take_turn(now, 0, to);
+        self.advance(now, to);
         true
     }
 
     fn finish_scrub(&mut self, now: Time, to: &mut Scheduler) -> Option<Finding> {
         self.verifier.finish();
         self.judging = true;
-        self.take_turn(now, 0, to);
+        self.advance(now, to);
         None
     }
 
@@ -268,7 +251,7 @@ impl Volume for Log {
 
     fn read_failed(&mut self, now: Time, blocks: BlockRange, _: bool, to: &mut Scheduler) {
         self.note_unreadable(blocks, false);
-        self.take_turn(now, 0, to);
+        self.advance(now, to);
     }
 
     fn misread(
@@ -280,7 +263,7 @@ impl Volume for Log {
         to: &mut Scheduler,
     ) {
         self.examine(BlockRange::at(block, 1), true);
-        self.take_turn(now, 0, to);
+        self.advance(now, to);
     }
 
     fn is_sole_writer(&self) -> bool {

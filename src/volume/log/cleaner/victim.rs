@@ -1,9 +1,9 @@
 //! Emptying one segment: its summary, then which blocks are live, then the blocks in any order.
 //!
-//! They wait in memory, and are moved together in the volume's order. Moving them as they came
-//! would cut files up wherever a gap happened to end, and would take room long before it gave any.
+//! They are moved together once all have come, in the volume's order. Moving them as they came
+//! would cut files up wherever a gap happened to end.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
 
@@ -11,42 +11,29 @@ use crate::drive::Outcome;
 use crate::sched::Source;
 use crate::units::{BLOCK, Block, BlockRange};
 use crate::volume::log::Counts;
-use crate::volume::log::commands::{Call, Purpose, Upkeep};
-use crate::volume::log::layout::{Page, Segment, VolumeBlock};
+use crate::volume::log::commands::{Call, Purpose};
+use crate::volume::log::layout::{Page, Segment};
 use crate::volume::log::parity::Image;
 use crate::volume::log::record::{BLOCK_LEN, Entry, Written, checksum, decode_summary};
 use crate::volume::log::repair::Repairer;
 use crate::volume::log::store::Store;
 use crate::volume::log::writer::Flow;
 
-/// A foreground read has at most this many blocks: 1 MiB.
-const LONGEST: u64 = 256;
-/// Looking up this many blocks is as much work as hashing one.
-const LOOKUPS: u64 = 4;
+/// Reading over this many dead blocks is quicker than a command of its own for what follows.
+const BRIDGE: u64 = 64;
 
 /// How a victim's blocks are being got.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 enum Means {
     Background,
-    Foreground,
+    Promoted,
+    /// A foreground read is under way.
+    Reading,
+    /// What that brought, until it is known what in it is live.
+    Held(BlockRange, Bytes),
     /// Something in it is bad, so it waits for the segment to be repaired.
     Repairing,
-    /// It holds the best that parity could make of the segment.
-    Repaired,
 }
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Progress {
-    /// For blocks to be read.
-    Waiting,
-    /// It needs pages of the map, or another turn.
-    Busy,
-    /// All has come that will.
-    Ready,
-}
-
-/// A block's bytes, and how they came.
-type Gathered = (Box<[u8]>, Option<Source>);
 
 pub struct Victim {
     segment: Segment,
@@ -55,45 +42,41 @@ pub struct Victim {
     rank: u64,
     /// The live blocks that it had then.
     live: u64,
-    bridge: u64,
+    /// What it holds is the best that parity could make of it.
+    repaired: bool,
     /// The summary as far as it has come, until `index` is made of it.
     summary: Vec<u8>,
     index: Vec<Written>,
-    /// The blocks of the index that have yet to be looked up.
-    unjudged: BlockRange,
-    /// Blocks that cannot be judged without a page of the map.
-    unsifted: BTreeMap<Page, Vec<Block>>,
-    /// Pages that could not be read, so that their blocks were left out.
-    broken: Vec<Page>,
     /// Blocks to be read: first the summary's, then those that are counted as live.
     wanted: BTreeSet<Block>,
-    /// Foreground reads that are under way.
-    reading: Vec<BlockRange>,
-    /// What has been read, and how, until it is known what in it is live and there is time for it.
-    held: VecDeque<(Block, Bytes, Option<Source>)>,
-    /// Live blocks that have come, in the volume's order.
-    gathered: BTreeMap<(VolumeBlock, Block), Gathered>,
+    /// Live blocks that have come, and how.
+    gathered: BTreeMap<Block, (Box<[u8]>, Option<Source>)>,
+    /// Blocks that cannot be judged without a page of the map.
+    unsifted: BTreeMap<Page, Vec<Block>>,
+}
+
+/// Adds `block` to the last of `runs` if at most `bridge` blocks lie between, or else starts one.
+fn extend(runs: &mut Vec<BlockRange>, block: Block, bridge: u64) {
+    match runs.last_mut().filter(|last| block <= last.end.plus(bridge)) {
+        Some(last) => last.end = block.plus(1),
+        None => runs.push(BlockRange::at(block, 1)),
+    }
 }
 
 impl Victim {
-    pub fn new(segment: Segment, rank: u64, bridge: u64, store: &Store) -> Self {
+    pub fn new(segment: Segment, rank: u64, store: &Store) -> Self {
         let blocks = store.layout.summary(segment);
-        let (index, unsifted, broken, reading, held, gathered) = Default::default();
         Self {
             segment,
             means: Means::Background,
             rank,
             live: store.map.live(segment),
-            bridge,
+            repaired: false,
             summary: vec![0; blocks.extent().len.as_usize()],
-            index,
-            unjudged: BlockRange::at(blocks.start, 0),
-            unsifted,
-            broken,
+            index: Vec::new(),
             wanted: blocks.blocks().collect(),
-            reading,
-            held,
-            gathered,
+            gathered: BTreeMap::new(),
+            unsifted: BTreeMap::new(),
         }
     }
 
@@ -101,69 +84,54 @@ impl Victim {
         self.rank
     }
 
-    /// When it was chosen.
-    pub fn live(&self) -> u64 {
-        self.live
+    /// The dead blocks that it had when it was chosen.
+    pub fn gain(&self, store: &Store) -> u64 {
+        store.layout.payload - self.live
     }
 
     pub fn is_in_background(&self) -> bool {
         self.means == Means::Background
     }
 
-    /// Such a one is not left to wait, so that what the scrub finds of it later stands.
-    pub fn is_damaged(&self) -> bool {
-        self.means == Means::Repaired || !self.broken.is_empty()
-    }
-
-    /// Whether it is known which blocks are live.
-    fn is_sifted(&self) -> bool {
-        !self.index.is_empty() && self.unjudged.is_empty() && self.unsifted.is_empty()
+    /// From the first block that it wants to the last, once all of those are known.
+    fn span(&self) -> Option<BlockRange> {
+        let known = !self.index.is_empty() && self.unsifted.is_empty();
+        let (first, last) = self.wanted.first().zip(self.wanted.last()).filter(|_| known)?;
+        Some(BlockRange::new(*first, last.plus(1)))
     }
 
     /// Lowest for the victim to take from the gaps next. One that is half done costs as much to
     /// read as a new one, so it is left to the gaps until only the slivers remain.
     pub fn turn(&self) -> (bool, u64) {
-        let nearly_done = self.is_sifted() && self.wanted.len() as u64 * 8 <= self.live;
+        let nearly_done = self.span().is_some() && self.wanted.len() as u64 * 8 <= self.live;
         (!nearly_done, if nearly_done { self.rank } else { u64::MAX - self.rank })
-    }
-
-    fn written(&self, block: Block, store: &Store) -> Option<Written> {
-        self.index.get((block.0 - store.layout.start_of(self.segment).0) as usize).copied()
     }
 
     /// A counted block has died.
     pub fn spare(&mut self, block: Block, store: &mut Store) {
-        if let Some(Written { owner: Some(owner), .. }) = self.written(block, store) {
-            self.gathered.remove(&(owner, block));
-        }
+        self.gathered.remove(&block);
         if self.wanted.remove(&block) && self.is_in_background() {
-            store.commands.call(Call::Abort(Upkeep::Cleaning, BlockRange::at(block, 1)));
+            store.commands.call(Call::Spare(BlockRange::at(block, 1)));
         }
     }
 
-    /// Asks for its blocks as background work, beginning with the summary if that is not at hand.
-    pub fn read_ahead(&mut self, store: &mut Store) {
-        if !store.summaries.get(self.segment).is_some_and(|own| self.open_summary(own, store)) {
-            store.commands.call(Call::Read(Upkeep::Cleaning, store.layout.summary(self.segment)));
-        }
+    /// Has the rest go ahead of the foreground. The dead blocks between live ones are read too,
+    /// which makes a few long commands of many short ones.
+    pub fn promote(&mut self, store: &mut Store) {
+        self.means = Means::Promoted;
+        let mut runs = Vec::new();
+        self.wanted.iter().for_each(|block| extend(&mut runs, *block, BRIDGE));
+        runs.into_iter().for_each(|run| store.commands.call(Call::Promote(run)));
     }
 
-    /// Reads the rest in the foreground. That is all of the segment, if the summary has yet to come.
+    /// Reads the rest in the foreground, unless it is already being got in that way.
     pub fn read_now(&mut self, store: &mut Store) {
-        let contents = store.layout.contents(self.segment);
-        self.means = Means::Foreground;
-        store.commands.call(Call::Abort(Upkeep::Cleaning, contents));
-        if self.index.is_empty() {
-            let summary = store.layout.summary(self.segment);
-            self.read(if self.bridge > 0 { contents } else { summary }, store);
-        }
-    }
-
-    fn read(&mut self, blocks: BlockRange, store: &mut Store) {
-        for start in blocks.blocks().step_by(LONGEST as usize) {
-            let piece = BlockRange::at(start, LONGEST).intersect(blocks);
-            self.reading.push(piece);
-            store.commands.read(piece, Purpose::Victim(self.segment, piece));
+        if matches!(self.means, Means::Background | Means::Promoted) {
+            self.means = Means::Reading;
+            let contents = store.layout.contents(self.segment);
+            let blocks = self.span().unwrap_or(contents);
+            store.commands.call(Call::Spare(contents));
+            store.commands.read(blocks, Purpose::Victim(self.segment, blocks));
         }
     }
 
@@ -174,52 +142,33 @@ impl Victim {
         store: &mut Store,
         repairer: &mut Repairer,
     ) {
-        let was_awaited = self.reading.extract_if(.., |own| *own == blocks).count() > 0;
         match outcome {
-            _ if !was_awaited || self.means != Means::Foreground => {}
-            Ok(data) => self.hold((blocks.start, data), None, store, repairer),
+            _ if self.means != Means::Reading => {}
+            Ok(data) => self.means = Means::Held(blocks, data),
             Err(_) => self.repair(store, repairer),
         }
     }
 
-    /// Takes what has been read from `start` on. With no source, the cleaner read it itself. Any of
-    /// the summary is used at once, since the rest waits for that.
-    pub fn hold(
-        &mut self,
-        (start, data): (Block, Bytes),
-        from: Option<Source>,
-        store: &mut Store,
-        repairer: &mut Repairer,
-    ) {
-        let summary = store.layout.summary(self.segment);
-        let blocks = (start.0..).map(Block).zip(data.chunks(BLOCK_LEN));
-        for read in blocks.filter(|(block, _)| summary.contains(*block)) {
-            self.take(read, from, store, repairer);
-        }
-        self.held.extend((start < summary.start).then_some((start, data, from)));
-    }
-
     pub fn repair(&mut self, store: &mut Store, repairer: &mut Repairer) {
-        if matches!(self.means, Means::Background | Means::Foreground) {
-            self.means = Means::Repairing;
-            store.commands.call(Call::Abort(Upkeep::Cleaning, store.layout.contents(self.segment)));
+        if !self.repaired
+            && std::mem::replace(&mut self.means, Means::Repairing) != Means::Repairing
+        {
+            store.commands.call(Call::Spare(store.layout.contents(self.segment)));
             repairer.order(self.segment);
         }
     }
 
     /// Takes the best that a repair could make of the whole segment.
-    pub fn take_repaired(&mut self, image: Image, store: &mut Store, repairer: &mut Repairer) {
+    pub fn take_repaired(&mut self, image: Image, store: &Store, repairer: &mut Repairer) {
         if self.means == Means::Repairing {
-            self.means = Means::Repaired;
-            self.held.clear();
+            self.means = Means::Held(store.layout.whole(self.segment), image.into_bytes().into());
+            self.repaired = true;
             repairer.withdraw(self.segment);
-            let start = store.layout.start_of(self.segment);
-            self.hold((start, image.into_bytes().into()), None, store, repairer);
         }
     }
 
-    /// Takes `block` if it is wanted.
-    fn take(
+    /// Takes `block` if it is wanted. With no source, the cleaner read it itself.
+    pub fn take(
         &mut self,
         (block, bytes): (Block, &[u8]),
         from: Option<Source>,
@@ -229,58 +178,52 @@ impl Victim {
         if self.means == Means::Repairing || !self.wanted.remove(&block) {
             return;
         }
-        let summary = store.layout.summary(self.segment);
-        let bad = if summary.contains(block) {
-            let at = (block.0 - summary.start.0) as usize * BLOCK_LEN;
-            self.summary[at..][..BLOCK_LEN].copy_from_slice(bytes);
-            if !self.wanted.is_empty() || self.open_summary(&self.summary.clone(), store) {
-                return;
+        let place = block.0 - store.layout.start_of(self.segment).0;
+        if let Some(part) = place.checked_sub(store.layout.payload) {
+            self.summary[part as usize * BLOCK_LEN..][..BLOCK_LEN].copy_from_slice(bytes);
+            if self.wanted.is_empty() {
+                self.open_summary(store, repairer);
             }
-            summary
-        } else if let Some(Written { owner: Some(owner), checksum: proper }) =
-            self.written(block, store)
-            && checksum(bytes) == proper
-        {
-            self.gathered.insert((owner, block), (bytes.into(), from));
-            return;
+        } else if checksum(bytes) == self.index[place as usize].checksum {
+            self.gathered.insert(block, (bytes.into(), from));
         } else {
-            BlockRange::at(block, 1)
-        };
-        self.wanted.extend(bad.blocks().filter(|_| self.means != Means::Repaired));
-        self.repair(store, repairer);
+            self.wanted.extend((!self.repaired).then_some(block));
+            self.repair(store, repairer);
+        }
     }
 
-    /// Returns whether it is the summary that the segment was given.
-    fn open_summary(&mut self, summary: &[u8], store: &Store) -> bool {
+    fn open_summary(&mut self, store: &mut Store, repairer: &mut Repairer) {
         let (layout, digest) = (store.layout, store.map.usage(self.segment).digest);
-        let Some(index) = decode_summary(&layout, summary, digest) else { return false };
-        (self.index, self.summary, self.wanted) = (index, Vec::new(), BTreeSet::new());
-        self.unjudged = BlockRange::at(layout.start_of(self.segment), layout.payload);
-        true
+        let Some(index) = decode_summary(&layout, &self.summary, digest) else {
+            self.wanted.extend(layout.summary(self.segment).blocks().filter(|_| !self.repaired));
+            return self.repair(store, repairer);
+        };
+        (self.index, self.summary) = (index, Vec::new());
+        self.sift(BlockRange::at(layout.start_of(self.segment), layout.payload).blocks(), store);
     }
 
     /// Wants those of `blocks` that are live, and sets aside those that need a page.
     fn sift(&mut self, blocks: impl Iterator<Item = Block>, store: &mut Store) {
-        let mut live = Vec::new();
+        let (start, mut runs) = (store.layout.start_of(self.segment), Vec::new());
         for block in blocks {
-            let Some(owner) = self.written(block, store).and_then(|own| own.owner) else {
-                continue;
-            };
+            let Some(owner) = self.index[(block.0 - start.0) as usize].owner else { continue };
             if store.map.get(owner).is_some_and(|entry| entry.block == block) {
-                live.push(block);
+                self.wanted.insert(block);
+                extend(&mut runs, block, 0);
             } else if store.map.settled(owner).is_none() {
                 self.unsifted.entry(store.layout.page_of(owner)).or_default().push(block);
             }
         }
-        self.wanted.extend(&live);
         // Once all that are counted have been found, the others need no looking up.
         if (self.wanted.len() + self.gathered.len()) as u64 == store.map.live(self.segment) {
             self.unsifted.clear();
         }
-        for run in
-            BlockRange::joining(live, 0).into_iter().filter(|_| self.means == Means::Background)
-        {
-            store.commands.call(Call::Read(Upkeep::Cleaning, run));
+        match self.means {
+            Means::Background => {
+                runs.into_iter().for_each(|run| store.commands.call(Call::Clean(run)))
+            }
+            Means::Promoted if self.unsifted.is_empty() => self.promote(store),
+            _ => {}
         }
     }
 
@@ -288,62 +231,35 @@ impl Victim {
     pub fn sift_with(&mut self, page: Page, store: &mut Store) {
         if let Some(blocks) = self.unsifted.remove(&page) {
             let is_broken = store.map.is_broken(page);
-            self.broken.extend(is_broken.then_some(page));
-            if is_broken && self.is_in_background() {
-                self.read_now(store);
-            }
             self.sift(blocks.into_iter().filter(|_| !is_broken), store);
         }
     }
 
-    /// Whether a page that it went without has been read since.
-    pub fn deserves_another_try(&self, store: &Store) -> bool {
-        self.broken.iter().any(|page| !store.map.is_broken(*page))
-    }
-
-    /// Does what can be done without waiting.
-    pub fn advance(&mut self, store: &mut Store, repairer: &mut Repairer) -> Progress {
-        while !self.unjudged.is_empty() {
-            if !store.slice.allows_more() {
-                return Progress::Busy;
-            }
-            let part = BlockRange::at(self.unjudged.start, store.slice.left() * LOOKUPS);
-            let part = part.intersect(self.unjudged);
-            store.slice.spend(part.count().div_ceil(LOOKUPS));
-            self.unjudged.start = part.end;
-            self.sift(part.blocks(), store);
-        }
-        if !self.unsifted.is_empty() {
-            let _ = self.unsifted.keys().all(|page| store.try_load(*page));
-            return Progress::Busy;
-        }
-        while self.is_sifted()
-            && let Some((start, data, from)) = self.held.pop_front()
-        {
-            let blocks = (start.0..).map(Block).zip(data.chunks(BLOCK_LEN));
-            for (at, (block, bytes)) in blocks.enumerate() {
-                if self.wanted.contains(&block) && !store.slice.take(1) {
-                    self.held.push_front((block, data.slice(at * BLOCK_LEN..), from));
-                    return Progress::Busy;
+    /// Does what can be done without waiting. Returns whether all has come that will.
+    pub fn advance(&mut self, store: &mut Store, repairer: &mut Repairer) -> bool {
+        if let Means::Held(blocks, data) = self.means.clone() {
+            // The first time round may only find the summary, which comes last.
+            for _ in 0..2 {
+                if !self.wanted.is_empty() {
+                    let read = blocks.blocks().zip(data.chunks(BLOCK_LEN));
+                    read.for_each(|block| self.take(block, None, store, repairer));
                 }
-                self.take((block, bytes), from, store, repairer);
             }
         }
-        if self.means == Means::Foreground && self.is_sifted() && self.reading.is_empty() {
-            for run in BlockRange::joining(self.wanted.iter().copied(), self.bridge) {
-                self.read(run, store);
-            }
-        }
-        if self.wanted.is_empty() { Progress::Ready } else { Progress::Waiting }
+        let _ = self.unsifted.keys().all(|page| store.try_load(*page));
+        self.wanted.is_empty() && self.unsifted.is_empty()
     }
 
-    /// Appends what has come and is still live, and counts it in `moved`. Returns whether that was
-    /// all of it.
-    pub fn move_out(&mut self, moved: &mut Counts, store: &mut Store) -> bool {
-        while !self.gathered.is_empty() && store.may_move_block() {
-            let ((owner, block), (bytes, from)) = self.gathered.pop_first().expect("there is one");
-            let written = self.written(block, store).expect("it was in the index");
+    /// Appends what has come and is still live, and counts it in `moved`.
+    pub fn move_out(&mut self, moved: &mut Counts, store: &mut Store) {
+        let (start, mut blocks) = (store.layout.start_of(self.segment), Vec::new());
+        for (block, (bytes, from)) in std::mem::take(&mut self.gathered) {
+            let written = self.index[(block.0 - start.0) as usize];
             let entry = Entry { block, checksum: written.checksum };
+            blocks.extend(written.owner.map(|owner| (owner, entry, bytes, from)));
+        }
+        blocks.sort_unstable_by_key(|(owner, ..)| *owner);
+        for (owner, entry, bytes, from) in blocks {
             if store.map.confirm(owner, entry) {
                 store.findings.note_moved(entry.block, owner);
                 store.begin_chunk(Flow::Moved);
@@ -352,6 +268,5 @@ impl Victim {
             }
             store.bury();
         }
-        self.gathered.is_empty()
     }
 }

@@ -4,14 +4,12 @@
 //! segment until the page is next at hand, when the change is *settled*. So every change to a
 //! page that is at hand is settled, and a live count is never too low.
 
-mod snapshot;
 mod tables;
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 
 use bytes::Bytes;
 
-use self::snapshot::Snapshot;
 pub use self::tables::{Reference, Tables, Usage};
 use super::Tuning;
 use super::layout::{Layout, Page, Segment, VolumeBlock};
@@ -43,17 +41,13 @@ pub struct Map {
     tables: Tables,
     overlay: Overlay,
     /// Pages as they are on the device, each with whether it was used since the clock last passed.
-    /// A hash table would now and then take a millisecond to rebuild itself.
-    clean: BTreeMap<Page, (Bytes, bool)>,
+    clean: HashMap<Page, (Bytes, bool)>,
     clock: VecDeque<Page>,
     cache_pages: usize,
     dirty: BTreeMap<Page, Bytes>,
     dirty_pages: usize,
     /// The pages that a checkpoint is writing, the tables' too.
     frozen: BTreeMap<Page, Bytes>,
-    /// The first of the map's among them that the directory does not point to yet.
-    unrenewed: Option<Page>,
-    snapshot: Snapshot,
     /// Blocks that have stopped being counted, for the owner to take.
     dead: Vec<Block>,
     /// Pages of which neither copy could be read when last tried.
@@ -67,7 +61,7 @@ pub fn entries(page: &[u8]) -> impl Iterator<Item = Entry> {
 impl Map {
     pub fn new(layout: Layout, tables: Tables, overlay: Overlay, tuning: Tuning) -> Self {
         let Tuning { cache_pages, dirty_pages, .. } = tuning;
-        let (clean, clock, dirty, frozen, unrenewed, snapshot, dead, broken) = Default::default();
+        let (clean, clock, dirty, frozen, dead, broken) = Default::default();
         Self {
             layout,
             tables,
@@ -78,8 +72,6 @@ impl Map {
             dirty,
             dirty_pages,
             frozen,
-            unrenewed,
-            snapshot,
             dead,
             broken,
         }
@@ -157,7 +149,6 @@ impl Map {
     pub fn is_blank(&self, page: Page) -> bool {
         self.tables.reference(page).slot().is_none()
             && !self.dirty.contains_key(&page)
-            && !self.frozen.contains_key(&page)
             && self.overlay.range(self.layout.mapped_by(page)).next().is_none()
     }
 
@@ -182,17 +173,6 @@ impl Map {
         self.overlay.get(&block).map(|recent| recent.entry()).or_else(|| self.stored(block))
     }
 
-    /// The present entries of all the blocks of `page`. None if that must be read first.
-    pub fn entries_of(&self, page: Page) -> Option<Vec<Entry>> {
-        let blocks = self.layout.mapped_by(page);
-        let (first, count) = (blocks.start.0, (blocks.end.0 - blocks.start.0) as usize);
-        let mut all: Vec<_> = entries(self.at_hand(page)?).take(count).collect();
-        for (block, recent) in self.overlay.range(blocks) {
-            all[(block.0 - first) as usize] = recent.entry();
-        }
-        Some(all)
-    }
-
     /// None also if the entry that a change hides is still counted.
     pub fn settled(&self, block: VolumeBlock) -> Option<Entry> {
         self.get(block).filter(|_| self.overlay.get(&block).is_none_or(|recent| recent.settled))
@@ -203,8 +183,8 @@ impl Map {
             Some(recent) => Some((recent.entry(), recent.settled)),
             None => self.stored(block).map(|stored| (stored, true)),
         };
-        let recent = Recent::new(entry, replaced.is_some_and(|(_, settled)| settled));
-        self.snapshot.preserve(block, self.overlay.insert(block, recent));
+        self.overlay
+            .insert(block, Recent::new(entry, replaced.is_some_and(|(_, settled)| settled)));
         self.dead
             .extend(replaced.map(|(old, _)| old).filter(|old| !old.is_hole()).map(|old| old.block));
     }
@@ -212,7 +192,6 @@ impl Map {
     /// Whether `counted`, which is known to be counted as the data of `block`, still is its data.
     /// If so the overlay now says that, and if not it is settled. Neither needs the page.
     pub fn confirm(&mut self, block: VolumeBlock, counted: Entry) -> bool {
-        self.snapshot.preserve(block, self.overlay.get(&block).copied());
         let recent = self.overlay.entry(block).or_insert(Recent::new(counted, true));
         if recent.block != counted.block && !std::mem::replace(&mut recent.settled, true) {
             self.dead.push(counted.block);
@@ -232,7 +211,6 @@ impl Map {
         let blocks = self.layout.mapped_by(page);
         for (block, recent) in self.overlay.range_mut(blocks.clone()) {
             let stored = Entry::of(&bytes[(block.0 - blocks.start.0) as usize * ENTRY_LEN..]);
-            self.snapshot.preserve(*block, Some(*recent));
             if !std::mem::replace(&mut recent.settled, true) && !stored.is_hole() {
                 self.dead.push(stored.block);
             }
@@ -268,7 +246,7 @@ impl Map {
         for (block, entry) in changed.map(|(at, recent)| (*at, recent.entry())).collect::<Vec<_>>()
         {
             entry.put(&mut &mut bytes[self.place(block)..]);
-            self.snapshot.preserve(block, self.overlay.remove(&block));
+            self.overlay.remove(&block);
         }
         self.dirty.insert(page, bytes.into());
         true
@@ -295,38 +273,16 @@ impl Map {
         &self.frozen
     }
 
-    /// Fixes the pages and the overlay that a checkpoint will write. It takes them a little at a
-    /// time: `freeze_next` until that is done, and then `read_snapshot`.
-    pub fn begin_freezing(&mut self) {
+    /// Fixes the pages that a checkpoint will write.
+    pub fn freeze(&mut self) {
         self.frozen = std::mem::take(&mut self.dirty);
-        (self.unrenewed, self.snapshot) = (Some(Page(self.layout.table_pages)), Snapshot::of_now());
-        self.tables.begin_freezing();
+        self.frozen.iter().for_each(|(page, bytes)| self.tables.renew(*page, bytes));
+        self.frozen.extend(self.tables.freeze());
     }
 
-    /// Gives one more frozen page its new place. Returns false once all have theirs.
-    pub fn freeze_next(&mut self) -> bool {
-        let next = self.unrenewed.and_then(|from| self.frozen.range(from..).next());
-        self.unrenewed = next.map(|(page, _)| Page(page.0 + 1));
-        if let Some((page, bytes)) = next {
-            self.tables.renew(*page, bytes);
-            return true;
-        }
-        let Some((page, bytes)) = self.tables.freeze_next() else { return false };
-        self.frozen.insert(page, bytes);
-        true
-    }
-
-    /// About `count` more entries of the overlay as it was. None once all have been read.
-    pub fn read_snapshot(&mut self, count: usize) -> Option<Vec<(VolumeBlock, Recent)>> {
-        self.snapshot.read(&self.overlay, count)
-    }
-
-    /// Lets go of one more page of a checkpoint that is durable. Returns false once none is left.
-    pub fn thaw_next(&mut self) -> bool {
-        let Some((page, bytes)) = self.frozen.pop_first() else { return false };
-        if page.0 >= self.layout.table_pages {
-            self.cache(page, bytes);
-        }
-        true
+    /// The checkpoint is durable.
+    pub fn thaw(&mut self) {
+        let pages = std::mem::take(&mut self.frozen).split_off(&Page(self.layout.table_pages));
+        pages.into_iter().for_each(|(page, bytes)| self.cache(page, bytes));
     }
 }

@@ -2,7 +2,7 @@
 //!
 //! They are kept as they are stored, so an empty volume's are untouched zeros.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
 use bytes::{Buf, BufMut, Bytes};
 
@@ -65,17 +65,12 @@ pub struct Tables {
     /// To the tables' own pages.
     references: Vec<Reference>,
     dirty: BTreeSet<Page>,
-    /// The pages that a checkpoint has yet to copy.
-    freezing: BTreeSet<Page>,
-    /// Those of them that have changed since it began, as they were then.
-    before: BTreeMap<Page, Bytes>,
 }
 
 impl Tables {
     pub fn new(layout: Layout, references: Vec<Reference>) -> Self {
         let bytes = vec![0; layout.table_pages as usize * BLOCK_LEN];
-        let (dirty, freezing, before) = Default::default();
-        Self { layout, bytes, references, dirty, freezing, before }
+        Self { layout, bytes, references, dirty: BTreeSet::new() }
     }
 
     pub fn page_mut(&mut self, page: Page) -> &mut [u8] {
@@ -91,9 +86,7 @@ impl Tables {
     }
 
     pub fn make_dirty(&mut self, page: Page) {
-        if !self.freezing.contains(&page) {
-            self.dirty.insert(page);
-        }
+        self.dirty.insert(page);
     }
 
     fn reference_at(&self, page: Page) -> usize {
@@ -108,6 +101,11 @@ impl Tables {
             + (index % USAGES_PER_PAGE) as usize * USAGE_LEN
     }
 
+    fn change(&mut self, at: usize) -> &mut [u8] {
+        self.dirty.insert(Page((at / BLOCK_LEN) as u64));
+        &mut self.bytes[at..]
+    }
+
     pub fn reference(&self, page: Page) -> Reference {
         match self.references.get(page.0 as usize) {
             Some(reference) => *reference,
@@ -115,12 +113,10 @@ impl Tables {
         }
     }
 
-    /// Points the directory at the contents that the present checkpoint gives a page of the map.
+    /// Points the directory at the new contents of a page of the map.
     pub fn renew(&mut self, page: Page, contents: &[u8]) {
-        let (reference, at) =
-            (self.reference(page).succeeded_by(contents), self.reference_at(page));
-        self.freezing.insert(Page((at / BLOCK_LEN) as u64));
-        (&mut self.bytes[at..]).put_slice(&reference.0);
+        let reference = self.reference(page).succeeded_by(contents);
+        self.change(self.reference_at(page)).put_slice(&reference.0);
     }
 
     pub fn usage(&self, segment: Segment) -> Usage {
@@ -130,31 +126,21 @@ impl Tables {
     }
 
     pub fn set_usage(&mut self, segment: Segment, usage: Usage) {
-        let at = self.usage_at(segment);
-        let page = Page((at / BLOCK_LEN) as u64);
-        if self.dirty.insert(page) && self.freezing.contains(&page) {
-            let contents = Bytes::copy_from_slice(self.page_mut(page));
-            self.before.insert(page, contents);
-        }
-        let mut bytes = &mut self.bytes[at..];
+        let mut bytes = self.change(self.usage_at(segment));
         bytes.put_u16_le(usage.live);
         bytes.put_u32_le(usage.stamp);
         bytes.put_u32_le(usage.digest);
         bytes.put_u32_le(usage.parity_digest);
     }
 
-    /// A checkpoint begins, which will write the changed pages as they are now.
-    pub fn begin_freezing(&mut self) {
-        self.freezing = std::mem::take(&mut self.dirty);
-    }
-
-    /// Copies the next of those, and gives it a new reference.
-    pub fn freeze_next(&mut self) -> Option<(Page, Bytes)> {
-        let page = self.freezing.pop_first()?;
-        let contents = self.before.remove(&page);
-        let contents = contents.unwrap_or_else(|| Bytes::copy_from_slice(self.page_mut(page)));
-        let reference = &mut self.references[page.0 as usize];
-        *reference = reference.succeeded_by(&contents);
-        Some((page, contents))
+    /// Copies the changed pages for a checkpoint, and gives them new references.
+    pub fn freeze(&mut self) -> Vec<(Page, Bytes)> {
+        let dirty = std::mem::take(&mut self.dirty);
+        let copy = |page: Page| {
+            let (contents, index) = (Bytes::copy_from_slice(self.page_mut(page)), page.0 as usize);
+            self.references[index] = self.references[index].succeeded_by(&contents);
+            (page, contents)
+        };
+        dirty.into_iter().map(copy).collect()
     }
 }

@@ -18,7 +18,7 @@ use super::root::{Filling, Position};
 use crate::drive::Operation;
 use crate::units::{Block, Span, Time};
 
-/// Changes wait while this many of their chunks are on their way to the device.
+/// Changes wait while this many chunks are on their way to the device.
 pub const CHUNKS_IN_FLIGHT: usize = 8;
 /// Fresh data goes to the device after this long even if nobody flushes it.
 const LINGER: Span = Span::secs(1);
@@ -145,11 +145,8 @@ impl Writer {
         self.unwritten.remove(&start);
     }
 
-    pub fn chunks_in_flight(&self, flow: Flow) -> usize {
-        self.unwritten
-            .values()
-            .filter(|own| own.sequence.is_some() == (flow == Flow::Fresh))
-            .count()
+    pub fn chunks_in_flight(&self) -> usize {
+        self.unwritten.len()
     }
 
     /// The sequence number below which every chunk has been written.

@@ -1,19 +1,16 @@
 //! What a log volume asks of the scheduler, and what its commands have shown of the device.
 
-mod deferred;
-
 use std::collections::{BTreeMap, BTreeSet};
 
 use rustix::io::Errno;
 
-use self::deferred::Deferred;
 use super::findings::FLAW_LIMIT;
 use super::layout::{Page, Segment};
 use super::reader::Fetch;
 use super::repair::RepairId;
 use super::writer::Flow;
-use crate::drive::{Kind, Operation, Outcome};
-use crate::sched::{Scheduler, TaskId, Ticket, Work, WriteFailure};
+use crate::drive::{Kind, Operation};
+use crate::sched::{Scheduler, TaskId, Ticket, Work};
 use crate::units::{Block, BlockRange, Size, Time};
 
 /// Why a command was sent.
@@ -52,21 +49,13 @@ impl Purpose {
 /// Has a command carried out, and answered through `Log::done`.
 pub type Backend = Box<dyn FnMut(&mut Scheduler, Time, Ticket, Operation, &Purpose) + Send>;
 
-/// The volume's tasks on the scheduler.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Upkeep {
-    /// The reading of victims.
-    Cleaning,
-    Auditing,
-    /// The writing of moved data, and the defragmenter's reads. As one task, they do not take the
-    /// head from each other with every command.
-    Moving,
-}
-
 /// A call to the task interface that is yet to be made.
 pub enum Call {
-    Read(Upkeep, BlockRange),
-    Abort(Upkeep, BlockRange),
+    Clean(BlockRange),
+    Promote(BlockRange),
+    Spare(BlockRange),
+    Audit(BlockRange),
+    DropAudit(BlockRange),
 }
 
 pub struct Commands {
@@ -77,11 +66,8 @@ pub struct Commands {
     /// flush: of two at once on a buffered image, only one would hear of an error.
     exclusive: BTreeMap<Ticket, Option<BlockRange>>,
     outbox: Vec<(Ticket, Operation)>,
-    deferred: Deferred,
-    /// No write before this one is deferred any longer.
-    hurried: Ticket,
-    /// One for each `Upkeep`, once there is a scheduler.
-    tasks: Option<[TaskId; 3]>,
+    /// The cleaner's and the audits', once there is a scheduler.
+    tasks: Option<[TaskId; 2]>,
     calls: Vec<Call>,
     written: Size,
     /// Why nothing may be written. After a failed write, what the device holds is unknown.
@@ -105,8 +91,6 @@ impl Commands {
             under_way,
             exclusive,
             outbox,
-            deferred: Deferred::default(),
-            hurried: Ticket(0),
             tasks,
             calls,
             written,
@@ -146,28 +130,22 @@ impl Commands {
         self.calls.push(call);
     }
 
-    /// Has the moved data so far written with the foreground. Until then it is background work.
-    pub fn hurry(&mut self) {
-        self.hurried = self.next_ticket();
-    }
-
     /// Makes the calls, and hands over the commands that need not wait.
     pub fn release(&mut self, now: Time, scheduler: &mut Scheduler) {
         let tasks = &mut scheduler.tasks;
-        let open =
-            || [Work::Finite, Work::Endless, Work::Endless].map(|work| tasks.open(now, work));
-        let ids = *self.tasks.get_or_insert_with(open);
+        let open = || [Work::Finite, Work::Endless].map(|work| tasks.open(now, work));
+        let [cleaning, auditing] = *self.tasks.get_or_insert_with(open);
         for call in self.calls.drain(..) {
             match call {
-                Call::Read(upkeep, blocks) => drop(tasks.read(ids[upkeep as usize], blocks)),
-                Call::Abort(upkeep, blocks) => tasks.abort(ids[upkeep as usize], blocks),
+                Call::Clean(blocks) => drop(tasks.read(cleaning, blocks)),
+                Call::Promote(blocks) => {
+                    tasks.read(cleaning, blocks);
+                    tasks.promote(cleaning, blocks);
+                }
+                Call::Spare(blocks) => tasks.abort(cleaning, blocks),
+                Call::Audit(blocks) => drop(tasks.read(auditing, blocks)),
+                Call::DropAudit(blocks) => tasks.abort(auditing, blocks),
             }
-        }
-        let moving = ids[Upkeep::Moving as usize];
-        while let Some((ticket, rest)) =
-            self.deferred.pop_urgent(now, self.hurried, (&mut scheduler.tasks, moving))
-        {
-            (self.backend)(scheduler, now, ticket, rest, &self.under_way[&ticket]);
         }
         let may_go = |(ticket, operation): &mut (Ticket, Operation)| {
             let (kind, blocks) = (operation.kind(), operation.extent().touched_blocks());
@@ -177,31 +155,8 @@ impl Commands {
             })
         };
         for (ticket, operation) in self.outbox.extract_if(.., may_go) {
-            match (&self.under_way[&ticket], operation) {
-                (&Purpose::Chunk(start, Flow::Moved), Operation::Write(_, pieces))
-                    if ticket >= self.hurried =>
-                {
-                    let write = (start, pieces[0].clone());
-                    self.deferred.begin(now, ticket, write, (&mut scheduler.tasks, moving));
-                }
-                (purpose, operation) => (self.backend)(scheduler, now, ticket, operation, purpose),
-            }
+            (self.backend)(scheduler, now, ticket, operation, &self.under_way[&ticket]);
         }
-    }
-
-    /// Takes word of a background write. Returns the commands that it has ended.
-    pub fn written_behind(
-        &mut self,
-        now: Time,
-        (task, blocks): (TaskId, BlockRange),
-        outcome: Result<(), WriteFailure>,
-        scheduler: &mut Scheduler,
-    ) -> Vec<(Ticket, Outcome)> {
-        self.deferred.written(now, blocks, outcome, (&mut scheduler.tasks, task))
-    }
-
-    pub fn next_wake(&self) -> Option<Time> {
-        self.deferred.next_wake()
     }
 
     pub fn end(&mut self, ticket: Ticket) -> Purpose {
@@ -209,10 +164,8 @@ impl Commands {
         self.under_way.remove(&ticket).expect("the scheduler answers each ticket once")
     }
 
-    pub fn upkeep_of(&self, task: TaskId) -> Option<Upkeep> {
-        let mut all =
-            self.tasks?.into_iter().zip([Upkeep::Cleaning, Upkeep::Auditing, Upkeep::Moving]);
-        all.find(|(own, _)| *own == task).map(|(_, upkeep)| upkeep)
+    pub fn tasks(&self) -> Option<[TaskId; 2]> {
+        self.tasks
     }
 
     pub fn next_ticket(&self) -> Ticket {

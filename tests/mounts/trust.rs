@@ -156,6 +156,8 @@ fn writing_far_more_than_a_cgroup_holds_hangs_nothing() {
         );
         site.unless_it_hangs("m", || Ran::of(site.command("sh").args(["-c", &script]))).ok();
         assert_eq!(site.path("m/file").metadata().unwrap().len(), 800 << 20);
+        // A pass that began while the file was being written may rightly leave it unscanned.
+        let _ = site.run("lullfs scan wait m");
         site.run("lullfs scan start m").ok();
         site.run("lullfs scan wait m").ok();
         let status = site.status("m");

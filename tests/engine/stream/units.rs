@@ -303,8 +303,9 @@ fn large_units_are_put_together_from_gaps_in_bounded_memory() {
     let small = busy_stream(no_scrub(Policy::default()), true, 4096, None).0;
     for unit in [65_536, 4 << 20] {
         let (seconds, held) = busy_stream(no_scrub(Policy::default()), true, unit, None);
+        // The run of small units ends before the first control period, and these do not.
         assert!(
-            held <= Size::mib(48) && seconds < small * 3.0,
+            held <= Size::mib(48) && seconds < small * 3.5,
             "{held:?}, {seconds} and {small} s"
         );
     }

@@ -69,10 +69,16 @@ fn a_moved_file_is_no_damage(site: &Site, fstype: &str, moves: &str) {
     let padded: Vec<u8> =
         contents.chunks(piece).flat_map(|own| [&[7; 1 << 16], own].concat()).collect();
     file.write_all_at(&padded, 0).and_then(|()| file.sync_data()).unwrap();
-    for at in (0..contents.len()).step_by(piece) {
-        let mode = rustix::fs::FallocateFlags::COLLAPSE_RANGE;
-        rustix::fs::fallocate(&file, mode, at as u64, piece as u64).unwrap();
+    if fstype == "btrfs" {
+        // It cannot cut a file, and its balance moves one however it lies.
+        file.write_all_at(&contents, 0).and_then(|()| file.set_len(4 * MIB)).unwrap();
+    } else {
+        for at in (0..contents.len()).step_by(piece) {
+            let mode = rustix::fs::FallocateFlags::COLLAPSE_RANGE;
+            rustix::fs::fallocate(&file, mode, at as u64, piece as u64).unwrap();
+        }
     }
+    file.sync_all().unwrap();
     drop(file);
     assert_eq!(site.scrub_afresh(), 0);
     site.unmount();
